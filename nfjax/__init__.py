@@ -1,0 +1,62 @@
+"""Periodic solutions of next generation neural field models, by the method of Laing and Omel'chenko.
+
+The names listed here are the public interface. The modules below them can change in any release.
+"""
+
+from ._errors import AccuracyWarning, ConvergenceError
+from ._version import __version__
+from .models.domains import Network, Ring, Torus
+from .models.field import AbstractField, Connection
+from .models.forcing import Forcing
+from .models.kernels import CosineKernel, FourierKernel, LocalKernel, MatrixKernel, UniformKernel
+from .models.pulses import pulse
+from .models.qif import Population, QIFField
+from .models.synapses import AlphaSynapse, Delay, ExponentialSynapse, GammaDelay, SynapseChain
+from .models.theta import ThetaField
+from .models.two_population import TwoPopulationField
+from .models.winfree import WinfreeField
+from .riccati.periodic import Magnus, RiccatiSolution, ThreeTrajectories, periodic_riccati
+from .simulation.field import Trajectory, simulate
+from .solutions.find_orbit import find_orbit
+from .solutions.find_steady_state import find_steady_state
+from .solutions.solution import Orbit, SteadyState
+from .solutions.solve import solve
+
+__all__ = [
+    "AbstractField",
+    "AccuracyWarning",
+    "AlphaSynapse",
+    "Connection",
+    "ConvergenceError",
+    "CosineKernel",
+    "Delay",
+    "ExponentialSynapse",
+    "Forcing",
+    "FourierKernel",
+    "GammaDelay",
+    "LocalKernel",
+    "Magnus",
+    "MatrixKernel",
+    "Network",
+    "Orbit",
+    "Population",
+    "QIFField",
+    "RiccatiSolution",
+    "Ring",
+    "SteadyState",
+    "SynapseChain",
+    "ThetaField",
+    "ThreeTrajectories",
+    "Torus",
+    "Trajectory",
+    "TwoPopulationField",
+    "UniformKernel",
+    "WinfreeField",
+    "__version__",
+    "find_orbit",
+    "find_steady_state",
+    "periodic_riccati",
+    "pulse",
+    "simulate",
+    "solve",
+]

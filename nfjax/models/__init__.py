@@ -1,0 +1,1 @@
+"""The model interface, its parts, and the built-in models."""

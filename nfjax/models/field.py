@@ -1,0 +1,165 @@
+"""The interface that every model implements."""
+
+import abc
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from .._tracing import concrete
+from .domains import AbstractDomain, Ring
+from .forcing import Forcing
+from .kernels import AbstractKernel, UniformKernel
+from .parameters import (
+    Part,
+    Profile,
+    Scalar,
+    as_parameter,
+    describe,
+    get_path,
+    map_profiles,
+    parts,
+    set_paths,
+)
+from .synapses import AbstractSynapse, Instantaneous
+
+
+class Connection(Part):
+    """Adds weight · (kernel ∗ synapse ∗ source) to the target.
+
+    In a `QIFField`, source and target number the populations. In the `coupling` of your own
+    model they number an output and a drive.
+
+    Args:
+        source: The index of what is sent.
+        target: The index of what receives it.
+        weight: The strength, negative for inhibition.
+        kernel: The spread in space.
+        synapse: The delay or filter in time, or `None` for neither.
+    """
+
+    source: int = eqx.field(static=True)
+    target: int = eqx.field(static=True)
+    weight: Scalar = eqx.field(converter=as_parameter)
+    kernel: AbstractKernel = eqx.field(default_factory=UniformKernel)
+    synapse: AbstractSynapse | None = None
+
+    def _settle(self) -> None:
+        super()._settle()
+        self._require("kernel", AbstractKernel, "CosineKernel(A=1.0)")
+        self._require("synapse", AbstractSynapse | None, "Delay(1.0) or None")
+
+    @property
+    def _filter(self) -> AbstractSynapse:
+        return Instantaneous() if self.synapse is None else self.synapse
+
+
+class AbstractField(Part):
+    """The base class of all models: z' = c0 + c1 z + c2 z² at each point, coupled through drives.
+
+    Subclass it, declare the parameters as fields, and write `coefficients`, `outputs` and
+    `coupling`. Numbers in the fields become arrays and are checked to be finite.
+
+    Attributes:
+        domain: Where the field lives: a `Ring` (the default), `Torus` or `Network`. Keyword only.
+        positive: Class attribute. The names of fields that must be above zero.
+        nonnegative: Class attribute. The names of fields that must not be below zero.
+        profiles: Class attribute. The names of fields that users can give as a function of x or
+            as samples. Inside `coefficients` they hold a number or a value for each point.
+        spike_phase: Class attribute. The phase θ at which a neuron fires; π by default.
+    """
+
+    domain: AbstractDomain = eqx.field(default_factory=Ring, kw_only=True)
+
+    spike_phase: ClassVar[float] = math.pi
+
+    @abc.abstractmethod
+    def coefficients(
+        self, drive: Float[Array, "drives points"], x: Float[Array, "..."], t: Scalar
+    ) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
+        """c0, c1 and c2, each broadcastable to (populations, points).
+
+        Each point's values can depend on that point's drives and position alone, and on `t`
+        only through a `Forcing` that the model holds.
+        """
+
+    @abc.abstractmethod
+    def outputs(self, z: Complex[Array, "populations points"]) -> Float[Array, "outputs points"]:
+        """The real signals that each point sends, as functions of its own z."""
+
+    @abc.abstractmethod
+    def coupling(self) -> Sequence[Connection]:
+        """The connections from outputs to drives. Those with the same target add up."""
+
+    @property
+    def n_populations(self) -> int:
+        """The number of populations at each point. Override it if there is more than one."""
+        return 1
+
+    def get(self, path: str) -> Any:
+        """The parameter at a dotted path, such as `"kernel.A"` or `"connections.0.weight"`."""
+        return get_path(self, path)
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+        """A copy with new parameters: `replace(eta0=-0.9)` or `replace({"kernel.A": -4})`."""
+        changes = {**(changes or {}), **named}
+        for path in changes:
+            get_path(self, path)
+        return set_paths(self, changes)
+
+    def __repr__(self) -> str:
+        text = describe(self)
+        domain = f"domain={describe(self.domain)}"
+        standard = domain == f"domain=Ring(length={2 * math.pi:.8g})"
+        text = text.replace(f"{domain}, ", "", 1)
+        return text if standard else f"{text[:-1]}, {domain})"
+
+    def _settle(self) -> None:
+        super()._settle()
+        self._require("domain", AbstractDomain, "Ring(length=10.0)")
+        for name, value in vars(self).items():
+            if isinstance(value, Forcing):
+                self._put(name, value._split(self.n_populations))
+        for name, value in vars(map_profiles(copy.copy(self), self._sample)).items():
+            self._put(name, value)
+        for part in parts(self):
+            if isinstance(part, AbstractKernel):
+                part.check_domain(self.domain)
+
+    def _sample(self, profile: Any, label: str) -> Profile:
+        """A profile as samples, which can be saved and differentiated and never recompile."""
+        domain = self.domain
+        if callable(profile):
+            profile = as_parameter(profile(domain.grid(domain.profile_points)))
+            if not isinstance(profile, jax.Array) or profile.dtype != np.float64:
+                raise TypeError(f"The function given for {label} must return real numbers.")
+            count = domain.profile_points**domain.dim
+            if profile.shape not in ((), (count,)):
+                raise ValueError(
+                    f"The function given for {label} must return one value for each position, "
+                    f"shape ({count},); got {profile.shape}."
+                )
+            profile = jnp.broadcast_to(profile, (count,))
+            if (values := concrete(profile)) is not None and not np.isfinite(values).all():
+                raise ValueError(f"The function given for {label} must be finite at every x.")
+        return domain.profile(profile, label)
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, AbstractField):
+        raise TypeError(
+            f"The first argument must be a model, such as a ThetaField; got {type(model).__name__}."
+        )
+
+
+def forcing_period(model: AbstractField) -> Scalar | None:
+    forcings = [part for part in parts(model) if isinstance(part, Forcing)]
+    if len(forcings) > 1:
+        raise ValueError("A model can hold one Forcing. Give it one amplitude for each population.")
+    return forcings[0].period if forcings else None

@@ -1,0 +1,86 @@
+"""Periodic input."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import _fourier
+from .._errors import AccuracyWarning
+from .._tracing import concrete
+from .parameters import Part, Profile, Scalar, as_parameter, set_paths
+
+
+class Forcing(Part):
+    """Adds amplitude · sin(2πt/period) to the excitability.
+
+    Args:
+        amplitude: A number, a function of x or samples on a grid; or, with several populations,
+            a list with one of these for each.
+        period: The period of the input.
+        waveform: What to use in place of the sine: a 2π-periodic function of the phase
+            2πt/period, or its values at evenly spaced phases from 0. It is kept as a Fourier
+            series. A function that needs more than 255 harmonics is cut off, with an
+            `AccuracyWarning`.
+    """
+
+    amplitude: Profile | tuple[Profile, ...] = eqx.field(converter=as_parameter)
+    period: Scalar = eqx.field(converter=as_parameter)
+    waveform: Float[Array, " samples"] | None = eqx.field(default=None, converter=as_parameter)
+
+    positive = ("period",)
+    profiles = ("amplitude",)
+
+    def _settle(self) -> None:
+        if callable(self.waveform):
+            self._put("waveform", _sample_waveform(self.waveform))
+        super()._settle()
+        if self.waveform is not None and not (
+            isinstance(self.waveform, jax.Array) and self.waveform.ndim == 1
+        ):
+            raise ValueError(
+                "Forcing.waveform must be a function of phase or a list of its values."
+            )
+
+    def __call__(self, t: Float[ArrayLike, ""], population: int = 0) -> Float[Array, "..."]:
+        """The input to one population at time `t`, for use in a model's `coefficients`."""
+        amplitude = self.amplitude
+        amplitude = amplitude[population] if isinstance(amplitude, tuple) else amplitude
+        if self.waveform is None:
+            return amplitude * jnp.sin(2 * np.pi * t / self.period)
+        waves = _fourier.waves(len(self.waveform), jnp.reshape(t / self.period, 1))[0]
+        return amplitude * (waves @ jnp.fft.fft(self.waveform)).real
+
+    def _split(self, populations: int) -> "Forcing":
+        """Read a leading axis with one entry for each population as such."""
+        amplitude = self.amplitude
+        if isinstance(amplitude, jax.Array) and amplitude.shape[:1] == (populations,):
+            amplitude = tuple(amplitude)
+        if isinstance(amplitude, tuple) and len(amplitude) != populations:
+            raise ValueError(
+                f"Forcing.amplitude has {len(amplitude)} entries for {populations} population(s)."
+            )
+        return set_paths(self, {"amplitude": amplitude}, check=False)
+
+
+def _sample_waveform(function: Callable[[Any], Any]) -> Float[Array, " samples"]:
+    fine = 2**14
+    values = jnp.asarray(function(2 * np.pi * np.arange(fine) / fine), dtype=float)
+    spectrum = jnp.fft.rfft(jnp.broadcast_to(values, (fine,)))
+    samples = 512
+    if (known := concrete(spectrum)) is not None and (norm := np.linalg.norm(known)) > 0:
+        lost = {n: np.linalg.norm(known[n // 2 :]) / norm for n in (32, 128, samples)}
+        samples = next((n for n in lost if lost[n] < 1e-10), samples)
+        if lost[samples] > 1e-8:
+            warnings.warn(
+                f"The waveform is not smooth: keeping 255 harmonics changes it by {lost[samples]:.1e} "
+                "(relative, root mean square). Smooth it, or give its samples.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+    return jnp.fft.irfft(spectrum[: samples // 2], samples) * samples / fine

@@ -1,0 +1,69 @@
+"""A field of theta neurons."""
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from .._errors import whole_number
+from .field import AbstractField, Connection
+from .forcing import Forcing
+from .kernels import AbstractKernel
+from .parameters import Profile, Scalar, as_parameter
+from .pulses import MAX_SHARPNESS, pulse
+from .synapses import AbstractSynapse
+
+Triple = tuple[Complex[Array, "..."], Complex[Array, "..."], Complex[Array, "..."]]
+
+
+def theta_coefficients(current: Float[Array, "..."], width: Float[ArrayLike, "..."]) -> Triple:
+    """c0, c1 and c2 of z' = [(i·current − width)(1 + z)² − i(1 − z)²]/2."""
+    outer = (1j * (current - 1) - width) / 2
+    return outer, 1j * (current + 1) - width, outer
+
+
+class ThetaField(AbstractField):
+    """Theta neurons with pulse coupling, the main model of Laing and Omel'chenko.
+
+        z' = [(i(η0 + I) − γ)(1 + z)² − i(1 − z)²]/2,    I = κ · kernel ∗ synapse ∗ H_n(z)
+
+    The drive is I and the output is H_n.
+
+    Args:
+        eta0: The centre of the Lorentzian distribution of excitabilities: a number, a function of
+            x, or samples on a regular grid.
+        gamma: Its half-width, above zero.
+        kappa: The coupling strength.
+        kernel: The coupling in space.
+        n: The sharpness of the pulse.
+        synapse: The delay or filter of the coupling.
+        forcing: A periodic input, added to `eta0`.
+    """
+
+    eta0: Profile = eqx.field(converter=as_parameter)
+    gamma: Scalar = eqx.field(converter=as_parameter)
+    kappa: Scalar = eqx.field(converter=as_parameter)
+    kernel: AbstractKernel
+    n: int = eqx.field(default=2, static=True)
+    synapse: AbstractSynapse | None = None
+    forcing: Forcing | None = None
+
+    positive = ("gamma",)
+    profiles = ("eta0",)
+
+    def _settle(self) -> None:
+        whole_number("ThetaField.n", self.n, 1, MAX_SHARPNESS)
+        self._require("kernel", AbstractKernel, "CosineKernel(A=-5.0)")
+        self._require("synapse", AbstractSynapse | None, "Delay(1.0) or None")
+        self._require("forcing", Forcing | None, "Forcing(0.1, 5.0) or None")
+        super()._settle()
+
+    def coefficients(
+        self, drive: Float[Array, "1 points"], x: Float[Array, "..."], t: Scalar
+    ) -> Triple:
+        external = 0.0 if self.forcing is None else self.forcing(t)
+        return theta_coefficients(self.eta0 + external + drive, self.gamma)
+
+    def outputs(self, z: Complex[Array, "1 points"]) -> Float[Array, "1 points"]:
+        return pulse(z, self.n)
+
+    def coupling(self) -> list[Connection]:
+        return [Connection(0, 0, self.kappa, self.kernel, self.synapse)]

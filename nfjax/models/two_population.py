@@ -1,0 +1,71 @@
+"""Excitatory and inhibitory theta neurons on a ring."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from .domains import Ring
+from .field import AbstractField, Connection
+from .kernels import CosineKernel
+from .parameters import Profile, Scalar, as_parameter
+from .pulses import pulse
+from .theta import Triple, theta_coefficients
+
+
+class TwoPopulationField(AbstractField):
+    """An excitatory population u (index 0) and an inhibitory one v (index 1) of theta neurons.
+
+    Each follows the equation of `ThetaField`, with K = (1 + cos x)/2π and
+
+        u:  excitability η0 + ε sin x,  drive w_ee K∗H_2(u) − w_ei K∗H_2(v)
+        v:  excitability η_v,           drive w_ie K∗H_2(u) − w_ii K∗H_2(v)
+
+    Args:
+        eta0: The mean excitability of u: a number, a function of x, or samples.
+        eta_v: The same for v.
+        epsilon: The modulation of the excitability of u.
+        gamma: The half-width of both distributions of excitability, above zero.
+        w_ee: The weight from u to u.
+        w_ei: The weight from v to u.
+        w_ie: The weight from u to v.
+        w_ii: The weight from v to v.
+    """
+
+    eta0: Profile = eqx.field(converter=as_parameter)
+    eta_v: Profile = eqx.field(converter=as_parameter)
+    epsilon: Scalar = eqx.field(converter=as_parameter)
+    gamma: Scalar = eqx.field(converter=as_parameter)
+    w_ee: Scalar = eqx.field(converter=as_parameter)
+    w_ei: Scalar = eqx.field(converter=as_parameter)
+    w_ie: Scalar = eqx.field(converter=as_parameter)
+    w_ii: Scalar = eqx.field(converter=as_parameter)
+
+    positive = ("gamma",)
+    profiles = ("eta0", "eta_v")
+
+    def _settle(self) -> None:
+        self._require("domain", Ring, "Ring(length=10.0)")
+        super()._settle()
+
+    @property
+    def n_populations(self) -> int:
+        return 2
+
+    def coefficients(
+        self, drive: Float[Array, "2 points"], x: Float[Array, "..."], t: Scalar
+    ) -> Triple:
+        eta_u = self.eta0 + self.epsilon * jnp.sin(2 * jnp.pi * self.domain.locate(x)[0])
+        eta = jnp.stack(jnp.broadcast_arrays(eta_u, self.eta_v))
+        return theta_coefficients(eta + drive, self.gamma)
+
+    def outputs(self, z: Complex[Array, "2 points"]) -> Float[Array, "2 points"]:
+        return pulse(z, 2)
+
+    def coupling(self) -> list[Connection]:
+        kernel = CosineKernel(1.0)
+        return [
+            Connection(0, 0, self.w_ee, kernel),
+            Connection(1, 0, -self.w_ei, kernel),
+            Connection(0, 1, self.w_ie, kernel),
+            Connection(1, 1, -self.w_ii, kernel),
+        ]

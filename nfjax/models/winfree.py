@@ -1,0 +1,52 @@
+"""A field of Winfree oscillators."""
+
+import math
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from .field import AbstractField, Connection
+from .kernels import AbstractKernel
+from .parameters import Profile, Scalar, as_parameter
+from .pulses import pulse
+
+
+class WinfreeField(AbstractField):
+    """Winfree oscillators with response curve −sin θ/√π and a pulse that peaks at θ = 0.
+
+        z' = (iω0 − Δ) z + I (1 − z²)/(2√π),    I = ε · kernel ∗ H_2(−z)
+
+    The paper's kernel, 0.1 + 0.3 cos x, is `FourierKernel([0.1, 0.3])`.
+
+    Args:
+        omega0: The centre of the Lorentzian distribution of frequencies: a number, a function of
+            x, or samples.
+        delta: Its half-width, above zero.
+        epsilon: The coupling strength.
+        kernel: The coupling in space.
+    """
+
+    omega0: Profile = eqx.field(converter=as_parameter)
+    delta: Scalar = eqx.field(converter=as_parameter)
+    epsilon: Scalar = eqx.field(converter=as_parameter)
+    kernel: AbstractKernel
+
+    positive = ("delta",)
+    profiles = ("omega0",)
+    spike_phase = 0.0
+
+    def _settle(self) -> None:
+        self._require("kernel", AbstractKernel, "FourierKernel([0.1, 0.3])")
+        super()._settle()
+
+    def coefficients(
+        self, drive: Float[Array, "1 points"], x: Float[Array, "..."], t: Scalar
+    ) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
+        push = drive / (2 * math.sqrt(math.pi))
+        return push, 1j * self.omega0 - self.delta, -push
+
+    def outputs(self, z: Complex[Array, "1 points"]) -> Float[Array, "1 points"]:
+        return pulse(-z, 2)
+
+    def coupling(self) -> list[Connection]:
+        return [Connection(0, 0, self.epsilon, self.kernel)]

@@ -1,0 +1,1 @@
+"""The periodic solution of one Riccati equation. Nothing here knows of neurons."""

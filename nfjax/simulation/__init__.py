@@ -1,0 +1,1 @@
+"""The field in time, and the spiking network behind it."""

@@ -1,0 +1,156 @@
+"""Direct simulation of the field."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._display import Summarised, progress_bar
+from .._errors import ConvergenceError, positive_number
+from .._tracing import require_values
+from ..models.field import AbstractField
+from ..models.sites import Sites, layout, voltage
+from ..models.states import read_state, regrid
+from .memory import FieldState, Synapses
+from .run import AbstractStart, Run, choose_points, initial_state, move, pace, restart
+from .stepper import Block
+
+MAX_SAVED = 2**27
+
+
+class Trajectory(Summarised, AbstractStart):
+    """The result of `simulate`.
+
+    Attributes:
+        model: The model that was simulated.
+        ts: Evenly spaced times, both ends included.
+        z: The order parameter, with shape (times, populations, points).
+        points: The number of grid points along a side.
+    """
+
+    model: AbstractField
+    ts: Float[Array, " times"]
+    z: Complex[Array, "times populations points"]
+    points: int = eqx.field(static=True)
+    _drive_modes: Float[Array, "times drives modes"]
+    _final: FieldState
+
+    __repr__ = Summarised.__repr__
+
+    @property
+    def x(self) -> Float[Array, "..."]:
+        """The positions of the grid points."""
+        return jnp.asarray(self.model.domain.grid(self.points))
+
+    def _sites(self) -> Sites:
+        return Sites.grid(self.model, layout(self.model, self.points).modes, self.points)
+
+    def drive(self) -> Float[Array, "times drives points"]:
+        """The input that each point receives from the coupling."""
+        return self._drive_modes @ self._sites().basis
+
+    def outputs(self) -> Float[Array, "times outputs points"]:
+        """The signals that each point sends."""
+        return jax.vmap(self._sites().outputs)(self.z)
+
+    def firing_rate(self) -> Float[Array, "times populations points"]:
+        """The firing rate at each time."""
+        return jax.vmap(self._sites().firing_rate)(self.z, self.drive(), self.ts)
+
+    def voltage(self) -> Float[Array, "times populations points"]:
+        """The mean voltage tan(θ/2) at each time."""
+        return voltage(self.z)
+
+    def _resume(self, model: AbstractField, points: int) -> FieldState:
+        state, new, old = self._final, Synapses.of(model), Synapses.of(self.model)
+        same_memory = (
+            type(model) is type(self.model)
+            and layout(model, self.points) == layout(self.model, self.points)
+            and new.stages == old.stages
+            and bool(new.lags) == bool(old.lags)
+            and max(new.lags, default=0) <= max(old.lags, default=0)
+        )
+        if same_memory:
+            return move(model, state, points)
+        return restart(model, regrid(model, state.z, points), state.t)
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        return "Trajectory", {
+            "model": repr(self.model),
+            "time": f"{self.ts[0]:g} to {self.ts[-1]:g}, at {len(self.ts)} times",
+            "z": f"shape {self.z.shape}",
+        }
+
+
+def gather(model: AbstractField, points: int, blocks: list[Block]) -> Trajectory:
+    ts, z, drive = (jnp.asarray(np.concatenate([b[i] for b in blocks])) for i in range(3))
+    return Trajectory(model, ts, z, points, drive, blocks[-1].state)
+
+
+def simulate(
+    model: AbstractField,
+    z0: Any,
+    t1: float,
+    *,
+    points: int | None = None,
+    dt: float | None = None,
+    history: Any = None,
+    tol: float = 1e-9,
+    progress: bool = True,
+) -> Trajectory:
+    """Integrate the field from time 0 to `t1`.
+
+    Args:
+        model: Any model.
+        z0: The start: a number, an array of shape (points,) or (populations, points), or a
+            function of x, taken to have been constant before time 0. Or an `Orbit`, a
+            `SteadyState` or a `Trajectory`, which bring their own past. A trajectory carries on
+            from its last time.
+        t1: The final time.
+        points: The grid. By default it is that of `z0`; failing that, 256 on a ring, 32 a side on
+            a torus, and one point if nothing varies in space.
+        dt: The largest spacing of the saved times. It does not limit the accuracy.
+        history: An orbit, steady state or trajectory that supplies the past of delays and filters
+            while `z0` supplies the present. Use it to kick a solution.
+        tol: The error allowed in each step.
+        progress: Whether a long run shows a progress bar.
+
+    Raises:
+        ConvergenceError: If the model is too stiff. Its `best` is the trajectory so far.
+    """
+    require_values("simulate", (model, z0, t1), "For derivatives of an orbit, use `solve`.")
+    if history is None:
+        points = choose_points(model, z0, points)
+        state = initial_state(model, z0, points)
+    elif isinstance(history, AbstractStart):
+        points = choose_points(model, history, points)
+        state = history._resume(model, points)._replace(z=read_state(model, z0, points))
+    else:
+        raise TypeError("history must be an Orbit, a SteadyState or a Trajectory.")
+    duration = positive_number("t1", t1) - state.t
+    if duration <= 0:
+        raise ValueError(f"t1 must be later than {state.t:g}, where the trajectory ends.")
+    if dt is None:
+        wanted = max(200, 8 * duration * pace(model, points))
+        samples = math.ceil(min(wanted, max(MAX_SAVED // 16 // state.z.size, 20)))
+    else:
+        samples = math.ceil(duration / positive_number("dt", dt) * (1 - 1e-12))
+    if (samples + 1) * state.z.size > MAX_SAVED:
+        raise ValueError(
+            f"The trajectory would hold {(samples + 1) * state.z.size:.3g} values, beyond the limit "
+            f"of {MAX_SAVED:.3g}. Raise dt, or use fewer points."
+        )
+    run, blocks = Run(model, state, positive_number("tol", tol)), []
+    with progress_bar(progress, "simulate", total=samples + 1) as bar:
+        try:
+            for block in run.blocks(duration, samples):
+                blocks.append(block)
+                bar.update(len(block.ts))
+        except ConvergenceError as error:
+            error.best = gather(model, points, blocks) if blocks else None
+            raise
+    return gather(model, points, blocks)

@@ -1,0 +1,130 @@
+"""Error estimates, and the ladder of resolutions that they lead up.
+
+Each source of error is measured by the residual that a finer discretisation leaves, turned into a
+change of the solution by the Jacobian that Newton's method already has.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as linalg
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..models.field import AbstractField
+from ..models.parameters import Scalar
+from ..models.sites import layout
+from .grid import Grid, Resolution
+from .local import Series
+from .newton import Root
+from .system import couple, drive_scale, output_moments
+
+HARMONICS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+# The estimates are first order, and neglect what lies beyond the finer discretisation.
+_SAFETY = 1.5
+
+
+class Errors(NamedTuple):
+    """Relative errors in the drive and the period, by the part of the resolution to blame."""
+
+    points: Any
+    harmonics: Any
+    steps: Any
+    # What would be cut off the drive by each number of harmonics, from 0.
+    tails: Float[Array, " harmonics"]
+
+    def total(self, ignore: tuple[str, ...] = ()) -> Any:
+        return sum(getattr(self, name) for name in Resolution._fields if name not in ignore)
+
+
+class Defects(NamedTuple):
+    """What each refinement adds to the residual: points, harmonics, steps."""
+
+    residuals: Float[Array, "3 size"]
+    tails: Float[Array, " harmonics"]
+
+
+@eqx.filter_jit
+def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) -> Defects:
+    terms = series.shape[-1]
+    wide = terms - 1
+    fine = Grid(grid.points, None, grid.modes, grid.width, 2 * grid.steps)
+    padded = jnp.pad(series, ((0, 0), (0, 0), (0, wide)))
+    # Half a cell flips the sign of the leading alias. The second direction moves by a quarter,
+    # so that the aliases of diagonal stripes change too.
+    shift = np.array([0.5, 0.25])[: model.domain.dim] * bool(model.domain.translations)
+
+    def variant(tail: Array, case: Any) -> tuple[Array, Array]:
+        moved, with_tail = case
+        sums = output_moments(
+            model, fine.shifted(moved * shift), padded + with_tail * tail, period, wide
+        )
+        drive = couple(model, grid.modes, sums.outputs, period)
+        return jnp.where(moved, tail, drive.at[..., :terms].set(0)), drive
+
+    # With twice the steps: as it is, on the moved grid, and with twice the harmonics.
+    cases = np.array([[0, 1, 0], [0, 0, 1]], float)[:, : 3 if grid.steps else 2]
+    _, (plain, moved, *richer) = jax.lax.scan(variant, jnp.zeros_like(padded), tuple(cases))
+    richer = richer[0] if richer else plain
+    changes = [(moved - plain) / 2, richer - plain, (plain - padded) * 16 / 15]
+    power = jnp.sum(richer[..., 1:] ** 2, axis=(0, 1)).reshape(-1, 2).sum(axis=1)
+    tails = jnp.sqrt(jnp.append(jnp.cumsum(power[::-1])[::-1], 0.0))
+    residuals = jnp.stack([change[..., :terms].ravel() for change in changes])
+    return Defects(residuals, tails / drive_scale(series))
+
+
+@jax.jit
+def weigh(
+    found: Defects, root: Root, series: Series, scale: Scalar, weights: Float[Array, " extras"]
+) -> Errors:
+    """Turn defects into errors. `weights` make the change in each extra unknown a relative one."""
+    size = series.size
+    # The grid's push on the pattern is taken up by the unfoldings, so it shows in every variant's
+    # residual. It belongs to the points, not to the steps.
+    residuals = (found.residuals / scale).at[2].add(-root.push * 16 / 15)
+    changes = linalg.lu_solve(root.factors, jnp.pad(residuals, ((0, 0), (0, len(weights)))).T).T
+    drive = jnp.linalg.norm(changes[:, :size], axis=1) * scale / drive_scale(series)
+    extras = jnp.abs(changes[:, size:] * weights).max(axis=1)
+    drive = jnp.hypot(drive, found.tails[series.shape[-1] // 2] * np.array([0, 1, 0]))
+    points, harmonics, steps = _SAFETY * jnp.maximum(drive, extras)
+    return Errors(points, harmonics, steps * (series.shape[-1] > 1), found.tails)
+
+
+def fewest_steps(harmonics: int, at_least: float = 0) -> int:
+    """The smallest number of steps on the ladder that samples these harmonics well."""
+    return 2 ** math.ceil(math.log2(max(4 * harmonics, 32, at_least)))
+
+
+def harmonics_for(tails: Float[np.ndarray, " harmonics"], target: float) -> int:
+    """The first rung at which the tail, continued geometrically if need be, is below `target`."""
+    # The last values are too small, because what lies beyond them is missing.
+    last = 3 * (len(tails) - 1) // 4
+    needed = int(np.argmax(tails <= target))
+    if needed > last and tails[last] < tails[last // 2]:
+        decay = math.log(tails[last // 2] / tails[last]) / (last - last // 2)
+        needed = min(last + math.log(tails[last] / target) / decay, 2 * len(tails))
+    return next((rung for rung in HARMONICS if rung >= needed), HARMONICS[-1])
+
+
+def finer(
+    model: AbstractField, now: Resolution, errors: Errors, tol: float, pinned: tuple[str, ...]
+) -> Resolution:
+    """The next resolution to try, raising each part that takes more than its share of `tol`."""
+    points, harmonics, steps = now
+    share = tol / 3
+    if "points" not in pinned and errors.points > share:
+        # Every point of a local connection adds unknowns, so such grids grow more slowly.
+        gentle = layout(model, points).local
+        points = points + 2 * max(points // 4, 1) if gentle else 2 * points
+    if "harmonics" not in pinned and errors.harmonics > share:
+        tails = np.asarray(errors.tails)
+        rung = next((rung for rung in HARMONICS if rung > harmonics), 2 * harmonics)
+        harmonics = max(rung, harmonics_for(tails, tails[harmonics] * share / errors.harmonics))
+    if steps:
+        factor = min((errors.steps / share) ** 0.25, 4) if "steps" not in pinned else 0
+        if factor > 1 or steps < 4 * harmonics:
+            steps = fewest_steps(harmonics, steps * max(factor, 1))
+    return Resolution(points, harmonics, steps)

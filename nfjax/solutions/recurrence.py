@@ -1,0 +1,113 @@
+"""Reading a period and a first guess off a simulated drive."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import fft
+from scipy.interpolate import CubicSpline
+
+from .._fourier import time_table
+
+# A mismatch below this counts as a near repeat, worth a try of Newton's method.
+NEAR = 0.03
+_MAX_CYCLES = 16
+
+
+class Repeat(NamedTuple):
+    """A lag after which the signal nearly repeats."""
+
+    period: float
+    # How far from repeating it is at the end of the record, and in the middle, over its swing.
+    mismatch: float
+    earlier: float
+
+
+class Record:
+    """The drive's modes over a stretch of evenly spaced times."""
+
+    def __init__(
+        self, ts: Float[np.ndarray, " times"], drive: Float[np.ndarray, "times drives modes"]
+    ):
+        self.ts, self.shape = ts, drive.shape[1:]
+        self.values = drive.reshape(len(ts), -1)
+        self.spline = CubicSpline(ts, self.values)
+        self.late = self.values[-(len(ts) // 3) :]
+        self.size = max(float(np.sqrt(np.mean(np.sum(self.late**2, axis=1)))), 1e-6)
+        self.swing = _swing(self.late)
+
+    def is_steady(self) -> bool:
+        """Whether all that is left is a slow creep, such as that of a bump towards a grid point."""
+        s = np.linspace(-1, 1, len(self.late))
+        trend = np.vander(s, 4) @ np.polyfit(s, self.late, 3)
+        shrinking = (
+            self.swing <= _swing(self.values[: len(self.late)]) or self.swing < 1e-10 * self.size
+        )
+        return (
+            _swing(self.late - trend) < 3e-6 * self.size
+            and self.swing < 1e-3 * self.size
+            and shrinking
+        )
+
+    def is_fading(self) -> bool:
+        return self.swing < 0.8 * _swing(self.values[: len(self.late)])
+
+    def _mismatch(self, lag: float, end: float) -> float:
+        span = max(lag, (self.ts[-1] - self.ts[0]) / 8)
+        ts = self.ts[(self.ts > end - span) & (self.ts <= end)]
+        gap = self.spline(ts) - self.spline(ts - lag)
+        swing = max(_swing(self.spline(ts)), 1e-6 * self.size)
+        return float(np.sqrt(np.mean(np.sum(gap**2, axis=1)))) / swing
+
+    def _lags(self) -> list[float]:
+        """The lags at which the last third of the record is locally closest to itself."""
+        window = len(self.late)
+        x = self.values - self.late.mean(axis=0)
+        n = fft.next_fast_len(len(x) + window)
+        spectrum = fft.rfft(x, n, axis=0) * fft.rfft(x[-window:], n, axis=0).conj()
+        energy = np.concatenate([[0], np.cumsum(np.sum(x**2, axis=1))])
+        first = len(x) - window - np.arange(window)
+        cross = fft.irfft(spectrum.sum(axis=1), n)[first]
+        gap = energy[first + window] - energy[first] + energy[-1] - energy[-1 - window] - 2 * cross
+        gap /= window * self.swing**2
+        before, here, after = gap[:-2], gap[1:-1], gap[2:]
+        # The signal must have gone away before it can come back.
+        away = np.maximum.accumulate(gap)[1:-1] > 0.5
+        dips = np.flatnonzero((here < before) & (here <= after) & (here < 0.2) & away)
+        offsets = (before - after)[dips] / (2 * (before + after - 2 * here)[dips])
+        return list((dips + 1 + offsets) * (self.ts[1] - self.ts[0]))[:64]
+
+    def repeats(self, forcing: float | None) -> list[Repeat]:
+        """The near repeats, shortest first."""
+        third = (self.ts[-1] - self.ts[0]) / 3
+        if forcing is None:
+            lags = self._lags()
+        else:
+            lags = [n * forcing for n in range(1, _MAX_CYCLES + 1) if n * forcing <= third]
+        found = []
+        for lag in lags:
+            if (mismatch := self._mismatch(lag, self.ts[-1])) < NEAR:
+                found.append(Repeat(lag, mismatch, self._mismatch(lag, self.ts[-1] - third)))
+        return found
+
+    def series(
+        self, period: float, harmonics: int, forcing: float | None
+    ) -> Float[np.ndarray, "drives modes terms"]:
+        """The Fourier coefficients of the last period."""
+        end = self.ts[-1] if forcing is None else np.floor(self.ts[-1] / forcing + 1e-9) * forcing
+        samples = 4 * harmonics + 4
+        phases = np.arange(samples) / samples
+        # Fading from one period into the one before closes the curve smoothly.
+        fade = np.sin(np.pi / 2 * np.sin(np.pi / 2 * phases) ** 2)[:, None] ** 2
+        last, before = (self.spline(end + (phases - n) * period) for n in (1, 2))
+        series = ((1 - fade) * last + fade * before).T @ time_table(phases, harmonics) / samples
+        return series.reshape(*self.shape, -1)
+
+    def mean(self) -> Float[np.ndarray, "drives modes 1"]:
+        return np.average(self.late, axis=0, weights=np.hanning(len(self.late))).reshape(
+            *self.shape, 1
+        )
+
+
+def _swing(values: Float[np.ndarray, "times signals"]) -> float:
+    return float(np.sqrt(np.sum(np.var(values, axis=0))))

@@ -1,0 +1,75 @@
+"""Simulating in ever longer stretches, to see where the motion goes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..models.field import AbstractField, forcing_period
+from ..models.probe import default_points
+from ..models.sites import layout
+from ..models.states import points_of
+from ..simulation.field import Trajectory, gather
+from ..simulation.memory import Synapses
+from ..simulation.run import AbstractStart, Run, choose_points, initial_state, move, pace
+from .recurrence import Record
+
+_TOL = 1e-8
+_MAX_SAMPLES = 2**18
+
+
+class Watch:
+    """A simulation that keeps only the drive."""
+
+    def __init__(self, model: AbstractField, start: Any, points: int | None):
+        self.model, self.pinned = model, points is not None
+        own = choose_points(model, start, points)
+        state = initial_state(model, start, own)
+        usual = default_points(model, uniform_start=own == 1)
+        # A coarse start says nothing about the grid that the motion needs.
+        if not self.pinned and own < usual:
+            state = move(model, state, usual)
+        self.run = Run(model, state, _TOL)
+        self.pace = pace(model, self.points)
+        forcing = forcing_period(model)
+        self.forcing = None if forcing is None else float(forcing)
+        self.first = max(120 / self.pace, 12 * (self.forcing or 0), 8 * Synapses.of(model).slowest)
+        self.elapsed = 0.0
+        self._last: Any = None
+
+    @property
+    def points(self) -> int:
+        return points_of(self.model, self.run.state.z)
+
+    def trajectory(self) -> Trajectory:
+        """The end of the simulation so far, from which it can carry on."""
+        return gather(self.model, points_of(self.model, self._last.state.z), [self._last])
+
+    def records(self, max_time: float | None) -> Iterator[Record]:
+        """Each stretch is as long as all those before it."""
+        cheap = self.run.state.z.size <= 64
+        limit = self.first * (256 if cheap else 64) if max_time is None else max_time
+        dt = min(0.25 / self.pace, (self.forcing or np.inf) / 32)
+        while self.elapsed < limit * (1 - 1e-9):
+            duration = min(max(self.first, self.elapsed), limit - self.elapsed)
+            if self.elapsed == 8 * self.first:
+                self._refine_grid()
+            samples = int(np.clip(duration / dt, 64, _MAX_SAMPLES))
+            kept = []
+            for block in self.run.blocks(duration, samples):
+                self._last = block
+                kept.append((block.ts, block.drive, block.steps))
+            ts, drive, steps = map(np.concatenate, zip(*kept, strict=True))
+            self.elapsed += duration
+            # The samples must resolve the sharpest part of the motion.
+            hardest = steps[len(steps) // 2 :].max() * len(steps) / samples
+            dt = duration / samples * min(1.0, 3 / hardest)
+            yield Record(ts, drive)
+
+    def _refine_grid(self) -> None:
+        """A coarse grid can make a pattern wander that would otherwise settle."""
+        domain, points = self.model.domain, self.points
+        fixed = self.pinned or points == 1 or layout(self.model, points).local
+        if domain.translations and not fixed and points <= domain.default_points:
+            finer = points * (4 if domain.dim == 1 else 2)
+            self.run.state = move(self.model, self.run.state, finer)
