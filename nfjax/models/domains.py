@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .. import _fourier
 from .._errors import whole_number
 from .._tracing import concrete
-from .parameters import Part, Profile, Scalar, as_parameter
+from .parameters import Part, Profile, Scalar, as_parameter, put
 
 # The non-zero wavevectors of a basis, one of each pair ±k.
 Modes = tuple[tuple[int, ...], ...]
@@ -174,7 +174,7 @@ class Torus(AbstractPeriodicDomain):
         super()._settle()
         if self.lengths.shape not in ((), (2,)):
             raise ValueError(f"Torus.lengths must be one or two numbers; got {self.lengths.shape}.")
-        self._put("lengths", jnp.broadcast_to(self.lengths, (2,)))
+        put(self, "lengths", jnp.broadcast_to(self.lengths, (2,)))
 
     @property
     def default_points(self) -> int:
@@ -199,7 +199,7 @@ class Network(AbstractDomain):
     nodes: int = eqx.field(static=True)
 
     def _settle(self) -> None:
-        self._put("nodes", whole_number("Network.nodes", self.nodes, 1, 2048))
+        put(self, "nodes", whole_number("Network.nodes", self.nodes, 1, 2048))
 
     @property
     def default_points(self) -> int:

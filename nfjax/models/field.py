@@ -1,7 +1,6 @@
 """The interface that every model implements."""
 
 import abc
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -25,6 +24,8 @@ from .parameters import (
     get_path,
     map_profiles,
     parts,
+    put,
+    require,
     set_paths,
 )
 from .synapses import AbstractSynapse, Instantaneous
@@ -52,8 +53,8 @@ class Connection(Part):
 
     def _settle(self) -> None:
         super()._settle()
-        self._require("kernel", AbstractKernel, "CosineKernel(A=1.0)")
-        self._require("synapse", AbstractSynapse | None, "Delay(1.0) or None")
+        require(self, "kernel", AbstractKernel, "CosineKernel(A=1.0)")
+        require(self, "synapse", AbstractSynapse | None, "Delay(1.0) or None")
 
     @property
     def _filter(self) -> AbstractSynapse:
@@ -122,12 +123,12 @@ class AbstractField(Part):
 
     def _settle(self) -> None:
         super()._settle()
-        self._require("domain", AbstractDomain, "Ring(length=10.0)")
+        require(self, "domain", AbstractDomain, "Ring(length=10.0)")
         for name, value in vars(self).items():
             if isinstance(value, Forcing):
-                self._put(name, value._split(self.n_populations))
-        for name, value in vars(map_profiles(copy.copy(self), self._sample)).items():
-            self._put(name, value)
+                put(self, name, value._split(self.n_populations))
+        for name, value in vars(map_profiles(self, lambda *given: self._sample(*given))).items():
+            put(self, name, value)
         for part in parts(self):
             if isinstance(part, AbstractKernel):
                 part.check_domain(self.domain)

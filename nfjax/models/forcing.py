@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _fourier
 from .._errors import AccuracyWarning
 from .._tracing import concrete
-from .parameters import Part, Profile, Scalar, as_parameter, set_paths
+from .parameters import Part, Profile, Scalar, as_parameter, put, set_paths
 
 
 class Forcing(Part):
@@ -38,7 +38,7 @@ class Forcing(Part):
 
     def _settle(self) -> None:
         if callable(self.waveform):
-            self._put("waveform", _sample_waveform(self.waveform))
+            put(self, "waveform", _sample_waveform(self.waveform))
         super()._settle()
         if self.waveform is not None and not (
             isinstance(self.waveform, jax.Array) and self.waveform.ndim == 1

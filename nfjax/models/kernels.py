@@ -17,7 +17,7 @@ from .. import _fourier
 from .._errors import AccuracyWarning, positive_number, whole_number
 from .._tracing import concrete
 from .domains import AbstractDomain, AbstractPeriodicDomain, Modes, Network, Ring
-from .parameters import Part, Scalar, as_parameter
+from .parameters import Part, Scalar, as_parameter, put
 
 
 class AbstractKernel(Part):
@@ -117,7 +117,7 @@ class FourierKernel(AbstractKernel):
             raise ValueError("FourierKernel.cos and .sin must be non-empty lists of real numbers.")
         terms = max(map(len, series))
         for name, part in zip(("cos", "sin"), series, strict=True):
-            self._put(name, part if len(part) == terms else jnp.pad(part, (0, terms - len(part))))
+            put(self, name, part if len(part) == terms else jnp.pad(part, (0, terms - len(part))))
         if self.wavevectors is not None:
             table = np.asarray(self.wavevectors)
             if table.dtype.kind not in "iu" or table.ndim not in (1, 2) or len(table) != terms:
@@ -125,7 +125,7 @@ class FourierKernel(AbstractKernel):
                     f"FourierKernel.wavevectors must be whole numbers, one wavevector for each "
                     f"of the {terms} coefficients; got {self.wavevectors!r}."
                 )
-            self._put("wavevectors", tuple(map(tuple, table.reshape(terms, -1).tolist())))
+            put(self, "wavevectors", tuple(map(tuple, table.reshape(terms, -1).tolist())))
 
     @classmethod
     def from_function(

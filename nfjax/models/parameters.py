@@ -35,7 +35,8 @@ def as_parameter(value: Any) -> Any:
     except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind in "iuf":
-        return jnp.asarray(array, dtype=float)
+        # Under `grad`, a tracer can wrap a Python float until some arithmetic is done on it.
+        return jnp.asarray(array, dtype=float) + 0.0 if is_traced(array) else jax.device_put(array.astype(float))
     if isinstance(value, list | tuple):
         return tuple(as_parameter(item) for item in value)
     return value
@@ -67,51 +68,54 @@ class Part(eqx.Module):
             value = getattr(self, field.name)
             if field.metadata.get("static"):
                 if field.type in (int, "int"):
-                    self._put(field.name, whole_number(self._label(field.name), value, 0))
+                    put(self, field.name, whole_number(_label(self, field.name), value, 0))
                 continue
             if field.type in (int, "int"):
                 raise TypeError(
-                    f"{self._label(field.name)} is an integer, so it is structure and not a "
+                    f"{_label(self, field.name)} is an integer, so it is structure and not a "
                     f"parameter. Declare it as `{field.name}: int = eqx.field(static=True)`."
                 )
             empty = isinstance(value, list | tuple) and not value
-            self._put(field.name, () if empty else as_parameter(value))
-            self._check_field(field)
+            put(self, field.name, () if empty else as_parameter(value))
+            _check_field(self, field)
 
-    def _put(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)
 
-    def _label(self, name: str) -> str:
-        return f"{type(self).__name__}.{name}"
+# These are functions and not methods because Equinox binds methods slowly, and `replace` is hot.
+def put(part: Part, name: str, value: Any) -> None:
+    object.__setattr__(part, name, value)
 
-    def _check_field(self, field: dataclasses.Field) -> None:
-        name, value = field.name, getattr(self, field.name)
-        label = self._label(name)
-        if name in self.profiles:
-            entries = value if isinstance(value, tuple) else (value,)
-            if not all(isinstance(entry, jax.Array) or callable(entry) for entry in entries):
-                raise TypeError(f"{label} must be real numbers or a function of x; got {value!r}.")
-        elif field.type in (Scalar, float, "float") or name in self.positive + self.nonnegative:
-            if not isinstance(value, jax.Array) or value.dtype != np.float64:
-                raise TypeError(f"{label} must be a real number; got {value!r}.")
-            if value.ndim and field.type in (Scalar, float, "float"):
-                raise ValueError(
-                    f"{label} must be one number; got an array of shape {value.shape}."
-                )
-        for entry in value if isinstance(value, tuple) else (value,):
-            numbers = concrete(entry) if isinstance(entry, jax.Array) else None
-            if numbers is None:
-                continue
-            if not np.isfinite(numbers).all():
-                raise ValueError(f"{label} must be finite, but it holds NaN or infinity.")
-            if name in self.positive and (numbers <= 0).any():
-                raise ValueError(f"{label} must be positive; got {numbers.min():g}.")
-            if name in self.nonnegative and (numbers < 0).any():
-                raise ValueError(f"{label} must not be negative; got {numbers.min():g}.")
 
-    def _require(self, name: str, kind: Any, example: str) -> None:
-        if not isinstance(value := getattr(self, name), kind):
-            raise TypeError(f"{self._label(name)} must be, for example, {example}; got {value!r}.")
+def require(part: Part, name: str, kind: Any, example: str) -> None:
+    if not isinstance(value := getattr(part, name), kind):
+        raise TypeError(f"{_label(part, name)} must be, for example, {example}; got {value!r}.")
+
+
+def _label(part: Part, name: str) -> str:
+    return f"{type(part).__name__}.{name}"
+
+
+def _check_field(part: Part, field: dataclasses.Field) -> None:
+    name, value = field.name, getattr(part, field.name)
+    label = _label(part, name)
+    if name in part.profiles:
+        entries = value if isinstance(value, tuple) else (value,)
+        if not all(isinstance(entry, jax.Array) or callable(entry) for entry in entries):
+            raise TypeError(f"{label} must be real numbers or a function of x; got {value!r}.")
+    elif field.type in (Scalar, float, "float") or name in part.positive + part.nonnegative:
+        if not isinstance(value, jax.Array) or value.dtype != np.float64:
+            raise TypeError(f"{label} must be a real number; got {value!r}.")
+        if value.ndim and field.type in (Scalar, float, "float"):
+            raise ValueError(f"{label} must be one number; got an array of shape {value.shape}.")
+    for entry in value if isinstance(value, tuple) else (value,):
+        numbers = concrete(entry) if isinstance(entry, jax.Array) else None
+        if numbers is None:
+            continue
+        if not np.isfinite(numbers).all():
+            raise ValueError(f"{label} must be finite, but it holds NaN or infinity.")
+        if name in part.positive and (numbers <= 0).any():
+            raise ValueError(f"{label} must be positive; got {numbers.min():g}.")
+        if name in part.nonnegative and (numbers < 0).any():
+            raise ValueError(f"{label} must not be negative; got {numbers.min():g}.")
 
 
 def _children(node: Any) -> dict[str, Any]:
@@ -199,11 +203,21 @@ def admissible(root: Any) -> Bool[Array, ""]:
     return jnp.all(jnp.array(flags))
 
 
+def _varies(node: Any) -> bool:
+    """Whether some parameter in `node` is a function or an array of samples."""
+    return any(callable(leaf) or np.ndim(leaf) for leaf in _profile_leaves(node))
+
+
+def _profile_leaves(node: Any) -> list[Any]:
+    values = (getattr(part, name) for part in parts(node) for name in part.profiles)
+    return [leaf for value in values for leaf in (value if isinstance(value, tuple) else (value,))]
+
+
 def map_profiles(node: T, function: Callable[[Any, str], Any]) -> T:
     """Apply `function(value, label)` to each parameter in `node` that varies in space."""
     if isinstance(node, tuple):
         return tuple(map_profiles(item, function) for item in node)  # pyright: ignore
-    if not isinstance(node, Part) or not any(part.profiles for part in parts(node)):
+    if not isinstance(node, Part) or not _varies(node):
         return node
 
     def visit(value: Any, label: str) -> Any:
@@ -214,14 +228,15 @@ def map_profiles(node: T, function: Callable[[Any, str], Any]) -> T:
     new = copy.copy(node)
     for name, child in _children(node).items():
         varies = name in node.profiles
-        new._put(name, visit(child, node._label(name)) if varies else map_profiles(child, function))
+        put(
+            new, name, visit(child, _label(node, name)) if varies else map_profiles(child, function)
+        )
     return new
 
 
 def profile_values(node: Any) -> list[Profile]:
     """The parameters in `node` that vary in space."""
-    values = (getattr(part, name) for part in parts(node) for name in part.profiles)
-    return [leaf for leaf in jax.tree.leaves(list(values)) if np.ndim(leaf)]
+    return [leaf for leaf in _profile_leaves(node) if np.ndim(leaf)]
 
 
 def describe(node: Any) -> str:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 from .field import AbstractField, Connection
 from .forcing import Forcing
 from .kernels import AbstractKernel, UniformKernel
-from .parameters import Part, Profile, Scalar, as_parameter
+from .parameters import Part, Profile, Scalar, as_parameter, put, require
 from .states import state_array
 from .theta import Triple, theta_coefficients
 
@@ -38,7 +38,7 @@ class Population(Part):
 
     def _settle(self) -> None:
         super()._settle()
-        self._require("gap_kernel", AbstractKernel, "CosineKernel(A=1.0)")
+        require(self, "gap_kernel", AbstractKernel, "CosineKernel(A=1.0)")
 
 
 class QIFField(AbstractField):
@@ -62,7 +62,7 @@ class QIFField(AbstractField):
 
     def _settle(self) -> None:
         for name, kind in (("populations", Population), ("connections", Connection)):
-            self._put(name, items := _as_tuple(getattr(self, name)))
+            put(self, name, items := _as_tuple(getattr(self, name)))
             if not all(isinstance(item, kind) for item in items):
                 raise TypeError(f"QIFField.{name} must be a list of {kind.__name__}.")
         if not self.populations:
@@ -73,7 +73,7 @@ class QIFField(AbstractField):
                     f"Connection {number} runs from population {link.source} to {link.target}, "
                     f"but the populations are numbered 0 to {self.n_populations - 1}."
                 )
-        self._require("forcing", Forcing | None, "Forcing(0.1, 5.0) or None")
+        require(self, "forcing", Forcing | None, "Forcing(0.1, 5.0) or None")
         super()._settle()
 
     @property

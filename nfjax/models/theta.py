@@ -7,7 +7,7 @@ from .._errors import whole_number
 from .field import AbstractField, Connection
 from .forcing import Forcing
 from .kernels import AbstractKernel
-from .parameters import Profile, Scalar, as_parameter
+from .parameters import Profile, Scalar, as_parameter, require
 from .pulses import MAX_SHARPNESS, pulse
 from .synapses import AbstractSynapse
 
@@ -51,9 +51,9 @@ class ThetaField(AbstractField):
 
     def _settle(self) -> None:
         whole_number("ThetaField.n", self.n, 1, MAX_SHARPNESS)
-        self._require("kernel", AbstractKernel, "CosineKernel(A=-5.0)")
-        self._require("synapse", AbstractSynapse | None, "Delay(1.0) or None")
-        self._require("forcing", Forcing | None, "Forcing(0.1, 5.0) or None")
+        require(self, "kernel", AbstractKernel, "CosineKernel(A=-5.0)")
+        require(self, "synapse", AbstractSynapse | None, "Delay(1.0) or None")
+        require(self, "forcing", Forcing | None, "Forcing(0.1, 5.0) or None")
         super()._settle()
 
     def coefficients(

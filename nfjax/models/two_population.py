@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float
 from .domains import Ring
 from .field import AbstractField, Connection
 from .kernels import CosineKernel
-from .parameters import Profile, Scalar, as_parameter
+from .parameters import Profile, Scalar, as_parameter, require
 from .pulses import pulse
 from .theta import Triple, theta_coefficients
 
@@ -44,7 +44,7 @@ class TwoPopulationField(AbstractField):
     profiles = ("eta0", "eta_v")
 
     def _settle(self) -> None:
-        self._require("domain", Ring, "Ring(length=10.0)")
+        require(self, "domain", Ring, "Ring(length=10.0)")
         super()._settle()
 
     @property

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .field import AbstractField, Connection
 from .kernels import AbstractKernel
-from .parameters import Profile, Scalar, as_parameter
+from .parameters import Profile, Scalar, as_parameter, require
 from .pulses import pulse
 
 
@@ -36,7 +36,7 @@ class WinfreeField(AbstractField):
     spike_phase = 0.0
 
     def _settle(self) -> None:
-        self._require("kernel", AbstractKernel, "FourierKernel([0.1, 0.3])")
+        require(self, "kernel", AbstractKernel, "FourierKernel([0.1, 0.3])")
         super()._settle()
 
     def coefficients(

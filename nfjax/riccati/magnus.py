@@ -2,7 +2,7 @@
 
 With z = n/d the Riccati equation is linear: (n, d)' = [[c1/2, c0], [−c2, −c1/2]] (n, d). The
 propagator over a period is the Möbius map whose fixed point starts the periodic solution, and
-the propagators on the way carry that point to every other time.
+the maps of the steps carry that point to every other time.
 """
 
 import math
@@ -78,7 +78,7 @@ def _select_step(t: Any, y: Any, maps: Any) -> Any:
 
 
 def _propagate(maps: Mobius) -> Mobius:
-    """The propagators from time zero to the end of each step, at one point."""
+    """The propagator over all the steps, at one point."""
     steps = len(maps.a)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_select_step),
@@ -88,12 +88,11 @@ def _propagate(maps: Mobius) -> Mobius:
         dt0=1,
         y0=((1.0, 0.0), (0.0, 0.0), (0.0, 0.0), (1.0, 0.0)),
         args=_to_pairs(maps),
-        saveat=diffrax.SaveAt(steps=True),
         max_steps=steps,
         adjoint=diffrax.ForwardMode(),
         throw=False,
     )
-    return _from_pairs(solution.ys)
+    return Mobius(*(entry[0] for entry in _from_pairs(solution.ys)))
 
 
 @jax.jit
@@ -102,9 +101,8 @@ def _periodic_nodes(first: Samples, second: Samples) -> Complex[Array, "steps *b
     # The steps' exponentials do not depend on the state, so they are all formed at once, which is
     # three times faster than forming each inside the loop.
     maps = Mobius(*(entry.reshape(shape[0], -1) for entry in step_map(first, second)))
-    propagators = jax.vmap(_propagate, in_axes=1, out_axes=1)(maps)
-    start = Mobius(*(entry[-1] for entry in propagators)).fixed_point()
-    return jnp.roll(propagators(start), 1, axis=0).reshape(shape)
+    start = jax.vmap(_propagate, in_axes=1)(maps).fixed_point()
+    return jax.lax.scan(lambda z, step: (step(z), z), start, maps)[1].reshape(shape)
 
 
 @jax.custom_jvp

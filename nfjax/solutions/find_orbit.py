@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from .._display import progress_bar
@@ -17,6 +18,7 @@ from .grid import MAX_HARMONICS, MAX_STEPS, MAX_UNKNOWNS, Resolution, check_size
 from .recurrence import Record, Repeat
 from .refine import check_tol, converge, refine
 from .solution import AbstractSolution, Orbit, assemble, recast, require_solution
+from .solve import alike, solve
 from .watch import Watch
 
 
@@ -67,9 +69,9 @@ def find_orbit(
 
         if not isinstance(start, Orbit):
             return refine(_settle(model, start, pins, tol, max_time, report), tol, report)
-        guess = adopt(model, start, pins)
+        require_solution(start, "find_orbit")
         try:
-            guess, _ = converge(guess)
+            guess, _ = converge(adopt(model, start, pins))
         except ConvergenceError as failure:
             try:
                 guess = _settle(model, start, pins, tol, max_time, report)
@@ -100,8 +102,11 @@ def read_pins(model: AbstractField, points: Any, harmonics: Any, steps: Any) -> 
 
 def adopt(model: AbstractField, solution: AbstractSolution, pins: dict[str, int]) -> Any:
     """A solution as a guess for `model`, with the given parts of its resolution pinned."""
-    require_solution(solution, "A start")
     check_compatible(model, solution.model)
+    if alike(model, solution.model) and not eqx.tree_equal(model, solution.model):
+        # Walking from the solution's own model reaches further than a plain Newton iteration.
+        walked = solve(model, solution, throw=False)
+        solution = walked if walked.converged else solution
     points, harmonics, steps = solution._resolution
     if points == 1 or layout(model, 1).modes != layout(solution.model, 1).modes:
         points = max(points, default_points(model))

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from .._errors import ConvergenceError, positive_number
+from ..models.field import forcing_period
 from .accuracy import Errors, finer
 from .grid import Resolution, check_size
 from .newton import PRIMES, Root, Status, repeats
 from .solution import assemble, recast
 from .solve import Solution, explain
+from .system import drive_scale
 
 SMALLEST_TOL = 1e-12
 
@@ -26,17 +28,18 @@ def check_tol(tol: Any) -> float:
 
 def converge(guess: Solution) -> tuple[Solution, Root]:
     """Newton's method, reducing an orbit that is traversed several times to its own period."""
-    series, period, root = guess._newton()
-    resolution = guess._resolution
+    root, model, resolution = guess._newton(), guess.model, guess._resolution
     if root.status == Status.REPEATED:
-        forced = np.asarray(guess._cycles) > 1
+        forced = forcing_period(model) is not None
+        y, series = np.asarray(root.y), guess.coefficients
+        period = guess._period if forced else np.exp(y[series.size])
+        series = drive_scale(series) * y[: series.size].reshape(series.shape)
         times = int(PRIMES[np.argmax(repeats(series, guess._cycles if forced else None))])
-        return converge(
-            assemble(guess.model, stride(series, times), period / times, resolution, guess._pinned)
-        )
-    if root.status != Status.CONVERGED:
+        shorter = assemble(model, stride(series, times), period / times, resolution, guess._pinned)
+        return converge(shorter)
+    if not root.converged:
         raise ConvergenceError(explain(root))
-    return assemble(guess.model, series, period, resolution, guess._pinned), root
+    return assemble(model, root.series, root.period, resolution, guess._pinned), root
 
 
 def stride(series: Any, times: int) -> np.ndarray:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
@@ -20,7 +19,7 @@ from .accuracy import Errors, defects, weigh
 from .evaluate import Quantity, evaluate
 from .grid import Grid, Resolution
 from .local import Series
-from .newton import Root, newton
+from .newton import Root, newton, walk
 from .system import drive_scale
 
 MAX_VALUES = 2**27
@@ -68,7 +67,7 @@ class AbstractSolution(Summarised, AbstractStart):
         """
 
         def one(solution: "AbstractSolution") -> Scalar:
-            total = solution._errors(solution._newton()[2]).total()
+            total = solution._errors(solution._newton()).total()
             return jnp.where(solution.converged, total, jnp.nan)
 
         return detach(self)._each(one)
@@ -87,12 +86,12 @@ class AbstractSolution(Summarised, AbstractStart):
         """How many periods of the forcing the period holds."""
         forced = forcing_period(self.model)
         if forced is None:
-            return np.ones(())
+            return np.ones(self.converged.shape)
         return jnp.maximum(jnp.round(detach(self._period / forced)), 1.0)
 
-    def _newton(self, cycles: Any = None) -> tuple[Series, Scalar, Root]:
-        cycles = self._cycles if cycles is None else cycles
-        return newton(self.model, self._grid(), self.coefficients, self._period, cycles)
+    def _newton(self) -> Root:
+        problem = walk(self.model, self.model, self.coefficients, self._period, self._cycles)
+        return newton(problem, self._grid())
 
     def _errors(self, root: Root) -> Errors:
         series = self.coefficients

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._errors import ConvergenceError
 from .._tracing import concrete, detach, is_traced
@@ -13,9 +14,9 @@ from ..models.parameters import Scalar
 from ..simulation.run import check_compatible
 from .grid import Grid, check_size
 from .local import Series
-from .newton import Root, Status
+from .newton import Problem, Root, Status, newton, pack, walk
 from .solution import AbstractSolution, assemble, recast, require_solution
-from .system import System
+from .system import Line, System
 
 Solution = TypeVar("Solution", bound=AbstractSolution)
 
@@ -48,35 +49,37 @@ def solve(model: AbstractField, guess: Solution, *, throw: bool = True) -> Solut
     check_size(model, resolution)
     if not resolution.steps:
         require_unforced(model)
+    start, target = detach(guess), detach(model)
     # A forced orbit keeps its number of cycles when the period of the forcing changes.
-    cycles = guess._cycles if forcing_period(guess.model) is not None else None
-    start = recast(detach(guess), detach(model), resolution)
-    cycles = start._cycles if cycles is None else cycles
-    series, period, root = start._newton(cycles)
-    status = concrete(root.status)
-    if throw and status is not None and status != Status.CONVERGED:
+    cycles = start._cycles
+    if not alike(target, start.model):
+        start = recast(start, target, resolution)
+        cycles = cycles if forcing_period(guess.model) is not None else start._cycles
+    problem = walk(target, start.model, start.coefficients, start._period, cycles)
+    root = newton(problem, Grid.of(model, resolution.points, resolution.steps))
+    if throw and (converged := concrete(root.converged)) is not None and not converged:
         raise ConvergenceError(explain(root))
-    series, period, converged = _mask(series, period, root.status)
+    series, period = root.series, root.period
     if is_traced(model):
         grid = Grid.of(model, resolution.points, resolution.steps, fixed=True)
-        series, period = _implicit(model, (series, period, cycles), grid)
-    return assemble(model, series, period, resolution, guess._pinned, converged)
+        series, period = _implicit(model, (problem, series, period), grid)
+    return assemble(model, series, period, resolution, guess._pinned, root.converged)
+
+
+def alike(first: AbstractField, second: AbstractField) -> bool:
+    """Whether two models differ in their numbers alone."""
+    (a, one), (b, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    return one == other and all(np.shape(x) == np.shape(y) for x, y in zip(a, b, strict=True))
 
 
 def explain(root: Root) -> str:
     return Status(int(root.status)).explain(float(root.residual))
 
 
-@jax.jit
-def _mask(series: Series, period: Scalar, status: Any) -> tuple[Series, Scalar, Any]:
-    converged = status == Status.CONVERGED
-    return jnp.where(converged, series, jnp.nan), jnp.where(converged, period, jnp.nan), converged
-
-
 @eqx.filter_custom_jvp
 def _implicit(model: AbstractField, found: Any, grid: Grid) -> tuple[Series, Scalar]:
     """The solution that has been `found`, as a function of the model."""
-    return found[:2]
+    return found[1:]
 
 
 @_implicit.def_jvp
@@ -84,23 +87,26 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
     model, found, grid = primals
     # Going through `_implicit` again gives derivatives of every order.
     series, period = _implicit(model, found, grid)
-    return (series, period), _tangent(model, tangents[0], series, period, found, grid)
+    return (series, period), _tangent(model, tangents[0], series, period, found[0], grid)
 
 
 @eqx.filter_jit
 def _tangent(
-    model: AbstractField, change: Any, series: Series, period: Scalar, found: Any, grid: Grid
+    model: AbstractField,
+    change: Any,
+    series: Series,
+    period: Scalar,
+    problem: Problem,
+    grid: Grid,
 ) -> tuple[Series, Scalar]:
-    fixed = System.near(detach(model), grid, found[0], found[2])
-    y = fixed.pack(series, period)
-
     def system(model: AbstractField) -> System:
-        return eqx.tree_at(lambda system: system.model, fixed, model)
+        return problem._replace(line=Line(model, None)).system(grid)
 
+    y = pack(series, period, problem.scale, problem.symmetric, 0.0)
     _, jacobian = system(model).jacobian(y)
     _, push = eqx.filter_jvp(lambda model: system(model).residual(y)[0], (model,), (change,))
     dy = -jnp.linalg.solve(jacobian, jnp.zeros_like(y) if push is None else push)
     _, moved = eqx.filter_jvp(lambda m, y: system(m).unpack(y)[1:], (model, y), (change, dy))
     # NaN where the solve failed, even for a forced period, which needs no solve.
-    poison = 1 + 0 * found[1]
+    poison = 1 + 0 * period
     return moved[0] * poison, (0 * dy[0] if moved[1] is None else moved[1]) * poison

@@ -1,7 +1,10 @@
 """The self-consistency equation for the drive, with its phase conditions and its Jacobian.
 
 The unknowns are, in order: the drive's coefficients over a fixed scale; the logarithm of the
-period; one unfolding for each translation; and, in continuation, the parameter.
+period; one unfolding for each translation; and a parameter p that moves the model along a line.
+
+Continuation leaves p free. `solve` uses it too, to walk from the guess's model to the new one: the
+residual is far more nonlinear off a branch than along it, so the first step follows the tangent.
 """
 
 from typing import Any, NamedTuple
@@ -133,80 +136,55 @@ def pins(
     return jnp.stack(rows), jnp.stack(active)
 
 
-def symmetries(model: AbstractField, steps: int) -> Bool[Array, " symmetries"]:
+@eqx.filter_jit
+def symmetries(model: AbstractField, periodic: bool) -> Bool[Array, " symmetries"]:
     """Whether a shift in time, and then along each direction, takes solutions to solutions."""
-    free = bool(steps) and forcing_period(model) is None
+    free = periodic and forcing_period(model) is None
     return jnp.concatenate([jnp.array([free]), translations(model)])
 
 
-class Arc(NamedTuple):
-    """The free parameter of a continuation step, and the plane that picks one solution."""
+class Line(NamedTuple):
+    """The models base + p · direction."""
 
-    # The model's pytree, holding 1 at the parameter and 0 elsewhere.
+    base: AbstractField
+    # A pytree like the model's, or None to stay put.
     direction: Any
-    normal: Vector
-    anchor: Vector
 
-
-def with_parameter(model: AbstractField, direction: Any, value: ArrayLike) -> AbstractField:
-    return jax.tree.map(
-        lambda old, here: jnp.where(here != 0, value, old) if eqx.is_array(old) else old,
-        model,
-        direction,
-    )
+    def at(self, p: ArrayLike) -> AbstractField:
+        if self.direction is None:
+            return self.base
+        return jax.tree.map(
+            lambda base, step: base + p * step if eqx.is_inexact_array(base) else base, *self
+        )
 
 
 class System(eqx.Module):
     """The equations near a given guess."""
 
-    model: AbstractField
+    line: Line
     grid: Grid
     scale: Scalar
     pins: Float[Array, "symmetries size"]
     active: Bool[Array, " symmetries"]
     # For a forced orbit, the number of forcing periods in its own.
     cycles: Scalar
-    arc: Arc | None
+    # The last equation is normal · y = level.
+    normal: Vector
+    level: Scalar
     shape: tuple[int, ...] = eqx.field(static=True)
-
-    @classmethod
-    def near(
-        cls,
-        model: AbstractField,
-        grid: Grid,
-        series: Series,
-        cycles: Scalar,
-        scale: Scalar | None = None,
-        arc: Arc | None = None,
-    ) -> "System":
-        symmetric = symmetries(model, grid.steps)
-        if arc is not None:
-            # A symmetry that holds at one value of the parameter alone is none of the branch.
-            nearby = with_parameter(model, arc.direction, arc.anchor[-1] * 1.01 + 0.01)
-            symmetric &= symmetries(nearby, grid.steps)
-        scale = drive_scale(series) if scale is None else scale
-        return cls(
-            model, grid, scale, *pins(series, grid.modes, symmetric), cycles, arc, series.shape
-        )
 
     @property
     def size(self) -> int:
         return self.pins.shape[1]
 
-    def pack(self, series: Series, period: Scalar) -> Vector:
-        extras = jnp.zeros(len(self.pins)).at[0].set(jnp.where(self.active[0], jnp.log(period), 0))
-        return jnp.concatenate([series.ravel() / self.scale, extras])
-
     def unfoldings(self, y: Vector) -> Float[Array, " translations"]:
-        return y[self.size + 1 : self.size + len(self.pins)]
+        return y[self.size + 1 : -1]
 
     def unpack(self, y: Vector) -> tuple[AbstractField, Series, Scalar]:
         return self._join(y[: self.size], y[self.size :])
 
     def _join(self, drive: Array, extras: Array) -> tuple[AbstractField, Series, Scalar]:
-        model = self.model
-        if self.arc is not None:
-            model = with_parameter(model, self.arc.direction, extras[-1])
+        model = self.line.at(extras[-1])
         forced = forcing_period(model)
         period = jnp.exp(extras[0]) if forced is None else self.cycles * forced
         return model, self.scale * drive.reshape(self.shape), period
@@ -214,17 +192,15 @@ class System(eqx.Module):
     def _close(self, drive: Array, extras: Array, outputs: Array) -> Vector:
         """The residual, given the outputs that the points produce."""
         model, _, period = self._join(drive, extras)
-        own = extras[: len(self.pins)]
         caused = couple(model, self.grid.modes, outputs, period).ravel() / self.scale
-        rows = [
-            drive - caused + own[1:] @ self.pins[1:],
-            # A guess is orthogonal to its own derivative, so the phase conditions are homogeneous.
-            jnp.where(self.active, self.pins @ drive, own),
-        ]
-        if self.arc is not None:
-            y = jnp.concatenate([drive, extras])
-            rows.append((self.arc.normal @ (y - self.arc.anchor))[None])
-        return jnp.concatenate(rows)
+        return jnp.concatenate(
+            [
+                drive - caused + extras[1:-1] @ self.pins[1:],
+                # A guess is orthogonal to its own derivative, so no constant appears here.
+                jnp.where(self.active, self.pins @ drive, extras[:-1]),
+                (self.normal @ jnp.concatenate([drive, extras]) - self.level)[None],
+            ]
+        )
 
     def residual(self, y: Vector) -> tuple[Vector, Moments]:
         model, series, period = self.unpack(y)
@@ -237,7 +213,7 @@ class System(eqx.Module):
         model, series, period = self.unpack(y)
         grid = self.grid
         # Of the extra unknowns, only the period and the parameter reach the points.
-        felt = np.eye(len(extras))[[0] if self.arc is None else [0, -1]]
+        felt = np.eye(len(extras))[[0] if self.line.direction is None else [0, -1]]
 
         def chunk(number: Array) -> Any:
             def solve_points(extras: Array) -> tuple[Array, Any]:
@@ -265,6 +241,6 @@ class System(eqx.Module):
         columns = [
             jnp.eye(self.size) - loop_matrix(model, grid.modes, response, period),
             self.pins,
-            *([] if self.arc is None else [self.arc.normal[None, : self.size]]),
+            self.normal[None, : self.size],
         ]
         return closed(zero), jnp.hstack([jnp.vstack(columns), jax.jacfwd(closed)(zero)])

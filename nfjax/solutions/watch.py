@@ -11,7 +11,7 @@ from ..models.sites import layout
 from ..models.states import points_of
 from ..simulation.field import Trajectory, gather
 from ..simulation.memory import Synapses
-from ..simulation.run import AbstractStart, Run, choose_points, initial_state, move, pace
+from ..simulation.run import Run, choose_points, initial_state, move, pace
 from .recurrence import Record
 
 _TOL = 1e-8
