@@ -28,15 +28,14 @@ def as_parameter(value: Any) -> Any:
     require_x64()
     if isinstance(value, jax.Array) and value.dtype == np.float64 and not value.weak_type:
         return value
-    if isinstance(value, eqx.Module) or not isinstance(value, list | tuple | jax.typing.ArrayLike):
+    if not isinstance(value, (list, tuple, int, float, np.generic, np.ndarray, jax.Array)):
         return value
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind in "iuf":
-        # Under `grad`, a tracer can wrap a Python float until some arithmetic is done on it.
-        return jnp.asarray(array, dtype=float) + 0.0 if is_traced(array) else jax.device_put(array.astype(float))
+        return array.astype(float) if is_traced(array) else jax.device_put(array.astype(float))
     if isinstance(value, list | tuple):
         return tuple(as_parameter(item) for item in value)
     return value
