@@ -1,0 +1,85 @@
+"""Settings for the whole suite, and the reference solutions, each found once a session."""
+
+import os
+
+import jax
+import matplotlib
+import pytest
+from cases import bump, gamma_rhythm, theta, two_populations, uniform, wave, winfree
+from hypothesis import HealthCheck, settings
+
+import nfjax as nf
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"
+
+# A first call compiles, so no deadline can hold.
+settings.register_profile(
+    "nfjax",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("nfjax")
+
+
+def pytest_configure(config):
+    # Compilation is most of the suite's time. The environment carries the cache to subprocesses.
+    default = config.rootpath / ".pytest_cache" / "jax"
+    directory = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(default))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    jax.config.update("jax_compilation_cache_dir", directory)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # A worker can read an entry that another is still writing. JAX then warns, and compiles.
+    config.addinivalue_line(
+        "filterwarnings", "ignore:Error (reading|writing) persistent compilation cache entry"
+    )
+
+
+@pytest.fixture(scope="session")
+def alternating():
+    return nf.find_orbit(theta(), bump, progress=False)
+
+
+@pytest.fixture(scope="session")
+def coarse():
+    """The alternating bumps at the resolution of the paper."""
+    return nf.find_orbit(theta(), bump, points=256, harmonics=10, steps=64, progress=False)
+
+
+@pytest.fixture(scope="session")
+def breathing():
+    return nf.find_orbit(theta(-2.5), bump, progress=False)
+
+
+@pytest.fixture(scope="session")
+def delayed():
+    return nf.find_orbit(theta(-2.0, 0.1, synapse=nf.Delay(1.0)), bump, progress=False)
+
+
+@pytest.fixture(scope="session")
+def steady_bump():
+    return nf.find_steady_state(theta(-2.0, 0.1), bump)
+
+
+@pytest.fixture(scope="session")
+def uniform_orbit():
+    return nf.find_orbit(uniform(), 0.5, progress=False)
+
+
+@pytest.fixture(scope="session")
+def gamma_orbit():
+    return nf.find_orbit(gamma_rhythm(), 0.0, progress=False)
+
+
+@pytest.fixture(scope="session")
+def two_population_orbit():
+    return nf.find_orbit(two_populations(), wave, progress=False)
+
+
+@pytest.fixture(scope="session")
+def winfree_orbit():
+    return nf.find_orbit(winfree(), bump, progress=False)
