@@ -1,6 +1,7 @@
 """The models and starts that the tests share."""
 
 import jax.numpy as jnp
+import numpy as np
 
 import nfjax as nf
 
@@ -41,3 +42,66 @@ def gamma_rhythm():
             nf.Connection(1, 0, -13.0, synapse=nf.ExponentialSynapse(5.0)),
         ],
     )
+
+
+def adapting(eta=6.0, excitation=13.0, adaptation=-16.0, tau=5.0, gap=0.0):
+    """One QIF population with fast excitation and slow adaptation, on one point, from z = 0.
+
+    Along the excitation, "connections.0.weight", the orbit is stable from 11 to its period
+    doubling. The doubled orbit is stable from there to 18. By shooting with SciPy's DOP853:
+
+        excitation   period      leading multiplier
+        13           3.7138389   -0.6567426
+        14           3.6130982   -0.8458065
+        14.7980853   3.5313581   -1
+        14.9         3.5208193   -1.0198546
+        15           7.0049392    0.8511818  (the doubled orbit)
+    """
+    return nf.QIFField(
+        [nf.Population(eta, 1.0, gap=gap)],
+        [
+            nf.Connection(0, 0, excitation),
+            nf.Connection(0, 0, adaptation, synapse=nf.ExponentialSynapse(tau)),
+        ],
+    )
+
+
+def bursting():
+    """Bursts of sharp population spikes, from z = 0."""
+    return adapting(0.0, 15.0, -15.0, 10.0)
+
+
+def gap_rhythm():
+    """A rhythm that gap junctions cause, from z = 0."""
+    return adapting(1.0, 0.0, -1.0, 1.0, gap=3.0)
+
+
+def inhibitory(forcing=None):
+    """An inhibitory rhythm of period 3.2285 on one point, from z = 0.
+
+    It locks 1:1 to Forcing(0.5, 3.2), and 1:2 to Forcing(1.0, 1.6).
+    """
+    link = nf.Connection(0, 0, -10.0, synapse=nf.ExponentialSynapse(1.0))
+    return nf.QIFField([nf.Population(3.0, 0.2)], [link], forcing)
+
+
+def twenty_nodes():
+    """Twenty unequal inhibitory populations with random connections, which lock, from z = 0."""
+    rng = np.random.default_rng(0)
+    weights = rng.uniform(size=(20, 20)) * (rng.uniform(size=(20, 20)) < 0.5)
+    kernel = nf.MatrixKernel(weights / weights.sum(axis=1, keepdims=True))
+    return nf.QIFField(
+        [nf.Population(np.linspace(2.9, 3.1, 20), 0.2)],
+        [nf.Connection(0, 0, -10.0, kernel, nf.ExponentialSynapse(1.0))],
+        domain=nf.Network(20),
+    )
+
+
+def torus():
+    """A spot that alternates between two places on a diagonal, from `spot`."""
+    return theta(-0.4, 0.1, synapse=nf.ExponentialSynapse(0.1), domain=nf.Torus())
+
+
+def spot(position):
+    x, y = position
+    return -0.3 + 0.35 * jnp.sin(x) + 0.25 * jnp.sin(y)
