@@ -3,6 +3,7 @@
 The names listed here are the public interface. The modules below them can change in any release.
 """
 
+from . import plot
 from ._errors import AccuracyWarning, ConvergenceError
 from ._version import __version__
 from .models.domains import Network, Ring, Torus
@@ -17,10 +18,17 @@ from .models.two_population import TwoPopulationField
 from .models.winfree import WinfreeField
 from .riccati.periodic import Magnus, RiccatiSolution, ThreeTrajectories, periodic_riccati
 from .simulation.field import Trajectory, simulate
+from .simulation.network import simulate_network
+from .simulation.network_trajectory import NetworkTrajectory
 from .solutions.find_orbit import find_orbit
 from .solutions.find_steady_state import find_steady_state
 from .solutions.solution import Orbit, SteadyState
 from .solutions.solve import solve
+from .sweeping.result import Sweep
+from .sweeping.sweep import sweep
+from .stability.floquet import floquet
+from .stability.multiplier import multiplier
+from .stability.spectrum import Spectrum
 
 __all__ = [
     "AbstractField",
@@ -38,12 +46,15 @@ __all__ = [
     "Magnus",
     "MatrixKernel",
     "Network",
+    "NetworkTrajectory",
     "Orbit",
     "Population",
     "QIFField",
     "RiccatiSolution",
     "Ring",
+    "Spectrum",
     "SteadyState",
+    "Sweep",
     "SynapseChain",
     "ThetaField",
     "ThreeTrajectories",
@@ -55,8 +66,13 @@ __all__ = [
     "__version__",
     "find_orbit",
     "find_steady_state",
+    "floquet",
+    "multiplier",
     "periodic_riccati",
+    "plot",
     "pulse",
     "simulate",
+    "simulate_network",
     "solve",
+    "sweep",
 ]

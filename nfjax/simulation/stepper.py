@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from .._errors import ConvergenceError
 from ..models.field import AbstractField
 from ..models.parameters import Scalar
-from ..models.sites import Sites, connections, layout
+from ..models.sites import Layout, Sites, connections, layout
 from .memory import FieldState, History
 
 _MAX_HISTORY = 2**18
@@ -37,6 +37,33 @@ def block_length(z: np.ndarray) -> int:
     return int(np.clip(2**21 // z.size, 8, 512))
 
 
+def field_rates(
+    sites: Sites,
+    sizes: Layout,
+    t: Scalar,
+    z: Complex[Array, "populations points"],
+    filters: Float[Array, "stages modes"],
+    history: History | None,
+) -> tuple[Array, Array, Float[Array, "drives modes"]]:
+    """The field equation: the rates of change of z and of the filters, and the drive's modes."""
+    now = sites.project(sites.outputs(z))
+    drive, changes = [jnp.zeros(sizes.size)] * sizes.drives, []
+    for link in connections(sites.model):
+        signal, lag = now[link.source], link._filter.lag
+        if lag is not None and history is not None:
+            signal = jnp.where(lag > 0, history(t - lag)[link.source], signal)
+        for tau in link._filter.stages:
+            stage = filters[len(changes)]
+            changes.append((signal - stage) / tau)
+            signal = stage
+        drive[link.target] += (
+            link.weight * link.kernel.matrix(sites.model.domain, sizes.modes) @ signal
+        )
+    modes = jnp.stack(drive)
+    velocity = sites.coefficients(modes @ sites.basis, t).velocity(z)
+    return velocity, jnp.array(changes).reshape(filters.shape), modes
+
+
 @eqx.filter_jit
 def _advance(
     model: AbstractField,
@@ -50,9 +77,8 @@ def _advance(
 ) -> tuple[Array, Array, Array, Int[Array, " intervals"], Bool[Array, " intervals"], Any]:
     t0, width, tol = clock
     intervals, written = counts
-    sizes, links = layout(model, points), connections(model)
+    sizes = layout(model, points)
     sites = Sites.grid(model, sizes.modes, points)
-    matrices = [link.weight * link.kernel.matrix(model.domain, sizes.modes) for link in links]
 
     def pack(z: Array, filters: Array) -> Array:
         return jnp.concatenate([z.real.ravel(), z.imag.ravel(), filters.ravel()])
@@ -65,21 +91,8 @@ def _advance(
         return sites.project(sites.outputs(z))
 
     def rates(t: Scalar, y: Array, history: History | None) -> tuple[Array, Array]:
-        z, filters = unpack(y)
-        now = emitted(z)
-        drive, changes = [jnp.zeros(sizes.size)] * sizes.drives, []
-        for link, matrix in zip(links, matrices, strict=True):
-            signal, lag = now[link.source], link._filter.lag
-            if lag is not None and history is not None:
-                signal = jnp.where(lag > 0, history(t - lag)[link.source], signal)
-            for tau in link._filter.stages:
-                stage = filters[len(changes)]
-                changes.append((signal - stage) / tau)
-                signal = stage
-            drive[link.target] += matrix @ signal
-        modes = jnp.stack(drive)
-        velocity = sites.coefficients(modes @ sites.basis, t).velocity(z)
-        return pack(velocity, jnp.array(changes)), modes
+        velocity, changes, drive = field_rates(sites, sizes, t, *unpack(y), history)
+        return pack(velocity, changes), drive
 
     def record(t: Scalar, y: Array, history: History | None) -> tuple[Array, Array]:
         change, drive = rates(t, y, history)

@@ -47,15 +47,22 @@ class Defects(NamedTuple):
     tails: Float[Array, " harmonics"]
 
 
+def alias_shift(model: AbstractField) -> Float[np.ndarray, " dim"]:
+    """A move of the grid, in cells, that changes the errors of its sums.
+
+    Half a cell flips the sign of the leading alias. The second direction moves by a quarter, so
+    that the aliases of diagonal stripes change too.
+    """
+    return np.array([0.5, 0.25])[: model.domain.dim] * bool(model.domain.translations)
+
+
 @eqx.filter_jit
 def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) -> Defects:
     terms = series.shape[-1]
     wide = terms - 1
     fine = Grid(grid.points, None, grid.modes, grid.width, 2 * grid.steps)
     padded = jnp.pad(series, ((0, 0), (0, 0), (0, wide)))
-    # Half a cell flips the sign of the leading alias. The second direction moves by a quarter,
-    # so that the aliases of diagonal stripes change too.
-    shift = np.array([0.5, 0.25])[: model.domain.dim] * bool(model.domain.translations)
+    shift = alias_shift(model)
 
     def variant(tail: Array, case: Any) -> tuple[Array, Array]:
         moved, with_tail = case

@@ -173,8 +173,8 @@ class Linearisation(NamedTuple):
         return jnp.einsum("lodmrs->orldsm", packed[..., unpack])
 
 
-def rest_residues(sites: Sites, series: Series) -> tuple[Array, Array]:
-    """μ and r such that, at rest, δoutputs = Σ_populations Re[r δdrive/(∂/∂t − μ)]."""
+def rest_linearisation(sites: Sites, series: Series) -> tuple[Array, Array, Array]:
+    """μ, pushes and slopes: at rest, δz' = μ δz + pushes δdrive and δoutputs = Re(slopes δz)."""
     c = rest_coefficients(sites, series)
     z, drive = equilibrium(*c), series[..., 0] @ sites.basis
 
@@ -184,7 +184,7 @@ def rest_residues(sites: Sites, series: Series) -> tuple[Array, Array]:
 
         return jax.jvp(velocity, (drive,), (jnp.broadcast_to(unit[:, None], drive.shape),))[1]
 
-    return c.slope(z), sites.output_slopes(z)[:, None] * jax.vmap(push)(np.eye(len(series)))
+    return c.slope(z), jax.vmap(push)(np.eye(len(series))), sites.output_slopes(z)
 
 
 def local_response(
@@ -198,7 +198,8 @@ def local_response(
 ) -> Inexact[Array, "outputs modes terms drives modes terms"]:
     """The outputs' answer to a periodic change in the drive, or to that times exp(exponent · t)."""
     if not steps:
-        mu, residues = rest_residues(sites, series)
+        mu, pushes, slopes = rest_linearisation(sites, series)
+        residues = slopes[:, None] * pushes
         if exponent is None:
             gain = (residues / -mu).real
         else:

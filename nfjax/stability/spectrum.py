@@ -1,0 +1,95 @@
+"""The result of a stability analysis."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Complex
+
+from .._display import Summarised
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Spectrum(Summarised):
+    """The result of `floquet`.
+
+    A steady state has the same form. Its `exponents` are its eigenvalues, and its multipliers are
+    those of one unit of time.
+
+    Attributes:
+        exponents: log(multipliers)/period, with imaginary parts within ±π/period for an orbit.
+        essential_exponents: The same for `essential`.
+        trivial_exponents: The same for `trivial`.
+        radius: Every multiplier outside this circle is in `multipliers` or `trivial`.
+        period: The period of the orbit, or `None` for a steady state.
+        error: The estimated error of `multipliers`, relative for those beyond 1.
+        certain: Whether every multiplier is further from the unit circle than the error, so that
+            `n_unstable` can be trusted.
+        points: The grid used, which is finer than the solution's where that was needed.
+        eigenfunctions: If asked for, a perturbation δz at time 0 on the solution's grid for each
+            multiplier, with largest modulus 1. Those of a complex pair are the real and the
+            imaginary part of its eigenvector.
+    """
+
+    exponents: Complex[np.ndarray, " discrete"]
+    essential_exponents: Complex[np.ndarray, " essential"]
+    trivial_exponents: Complex[np.ndarray, " symmetries"]
+    radius: float
+    period: float | None
+    error: float
+    certain: bool
+    points: int
+    eigenfunctions: Complex[np.ndarray, "discrete populations points"] | None = None
+
+    def _exp(self, exponents: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = np.exp(exponents * (self.period or 1.0))
+        return np.where(abs(values.imag) < 1e-14 * abs(values), values.real, values)
+
+    @property
+    def multipliers(self) -> Complex[np.ndarray, " discrete"]:
+        """The discrete multipliers that are not trivial, largest first, with multiplicity."""
+        return self._exp(self.exponents)
+
+    @property
+    def essential(self) -> Complex[np.ndarray, " essential"]:
+        """The essential spectrum: each point's own multiplier, and its conjugate.
+
+        From the dense method, it is every eigenvalue inside `radius`.
+        """
+        return self._exp(self.essential_exponents)
+
+    @property
+    def trivial(self) -> Complex[np.ndarray, " symmetries"]:
+        """The multipliers of the time shift and then of translations, where these are symmetries.
+
+        They are 1 in the continuum, so their distance from 1 checks the accuracy. NaN stands for
+        one that a coarse grid has pushed inside `radius`.
+        """
+        return self._exp(self.trivial_exponents)
+
+    @property
+    def n_unstable(self) -> int:
+        """The number of `multipliers` outside the unit circle."""
+        return int(np.sum(self.exponents.real > 0))
+
+    @property
+    def stable(self) -> bool:
+        """Whether the solution is certainly stable."""
+        return self.certain and not self.n_unstable
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        def listing(values: np.ndarray) -> str:
+            shown = [f"{v.real:.6g}" if not v.imag else f"{v:.6g}" for v in values[:6]]
+            return ", ".join(shown + ["..."] * (len(values) > 6)) or "none"
+
+        verdict = f"unstable ({self.n_unstable} growing)" if self.n_unstable else "stable"
+        rows = {"verdict": verdict if self.certain else f"uncertain, but {verdict} as computed"}
+        if self.period is None:
+            rows["eigenvalues"] = f"{listing(self.exponents)} (Re > {np.log(self.radius):.4g})"
+            rows["essential"] = f"Re ≤ {self.essential_exponents.real.max(initial=-np.inf):.4g}"
+            rows["trivial"] = listing(self.trivial_exponents)
+        else:
+            rows["multipliers"] = f"{listing(self.multipliers)} (modulus > {self.radius:.4g})"
+            rows["essential"] = f"modulus ≤ {np.abs(self.essential).max(initial=0):.4g}"
+            rows["trivial"] = listing(self.trivial)
+        return "Spectrum", rows | {"error": f"{self.error:.1e} on {self.points} points"}

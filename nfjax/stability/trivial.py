@@ -1,0 +1,79 @@
+"""Setting apart the multipliers that symmetries force to be 1, by their eigenfunctions."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Complex
+
+from .._fourier import time_table
+from ..models.domains import Modes
+from ..models.field import AbstractField
+from ..models.sites import layout
+from ..solutions.local import Series
+from ..solutions.solution import AbstractSolution
+from ..solutions.system import pins, symmetries
+from .roots import PHASES, Roots
+
+
+class Sorted(NamedTuple):
+    """The roots as trivial and not, the latter largest first."""
+
+    logs: Complex[np.ndarray, " roots"]
+    # Where each of `logs` stands in the roots that were sorted.
+    index: np.ndarray
+    # The time shift comes first. NaN marks one that is so far from 1 as to be inside the circle.
+    trivial: Complex[np.ndarray, " symmetries"]
+    # What the trivial multipliers say of the error, from the time shift and from translations.
+    time_error: float
+    space_error: float
+
+
+@eqx.filter_jit
+def _pins(model: AbstractField, modes: Modes, series: Series) -> tuple[Array, Array]:
+    return pins(series, modes, symmetries(model, series.shape[-1] > 1))
+
+
+def _unit_rows(array: np.ndarray) -> np.ndarray:
+    rows = array.reshape(len(array), int(np.prod(array.shape[1:])))
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+
+
+def sort_roots(solution: AbstractSolution, roots: Roots) -> Sorted:
+    series = solution.coefficients
+    modes = layout(solution.model, solution.points).modes
+    rows, active = map(np.asarray, _pins(solution.model, modes, series))
+    table = time_table(PHASES[: roots.drives.shape[-1]], series.shape[-1] // 2)
+    moves = _unit_rows(rows[active].reshape(-1, *series.shape) @ table.T)
+    shapes, logs = _unit_rows(roots.drives), roots.logs.copy()
+    # Symmetries share the multiplier 1, so an eigenfunction can be any mixture of theirs.
+    span, picked = np.linalg.qr(moves.T.astype(complex))[0], []
+    while span.shape[1] and len(picked) < len(logs):
+        overlaps = shapes @ span.conj()
+        cosines = np.minimum(np.linalg.norm(overlaps, axis=1), 1)
+        cost = np.sqrt(1 - cosines**2) + 0.1 * np.minimum(abs(logs), 5)
+        cost[picked] = np.inf
+        if cosines[best := int(np.argmin(cost))] < 0.7:
+            break
+        picked.append(best)
+        span = span @ np.linalg.svd(overlaps[best, None].conj())[2][1:].conj().T
+    others = [i for i in range(len(logs)) if i not in picked]
+    trivial, errors = np.full(len(moves), np.nan, complex), np.full(len(moves), 1 - roots.radius)
+    for i in sorted(picked, key=lambda i: -abs(moves @ shapes[i]).max()):
+        slot = np.argmax(np.where(np.isnan(trivial), abs(moves @ shapes[i]), -1))
+        trivial[slot], errors[slot] = logs[i], abs(logs[i])
+        parallel = {j: abs(np.vdot(shapes[i], shapes[j])) for j in others if abs(logs[j]) < 0.5}
+        if parallel and parallel[j := max(parallel, key=parallel.__getitem__)] > 0.99:
+            # At a fold the two form a Jordan block. Each is then ill-conditioned; their sum is not.
+            if abs(logs[i].imag + logs[j].imag) < 1e-9:
+                logs[j] = (logs[j] + logs[i]).real
+                errors[slot] *= np.sqrt(max(1 - parallel[j] ** 2, 0))
+    others.sort(key=lambda j: (-round(logs[j].real, 11), -logs[j].imag))
+    in_time = int(active[0])
+    return Sorted(
+        logs[others],
+        np.array(others, int),
+        trivial,
+        float(errors[:in_time].max(initial=0)),
+        float(errors[in_time:].max(initial=0)),
+    )
