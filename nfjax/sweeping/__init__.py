@@ -1,0 +1,1 @@
+"""Solutions over a grid of parameter values, on one device or many."""

@@ -1,0 +1,107 @@
+"""The result of a sweep."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._display import Summarised
+from ..solutions.solution import AbstractSolution, assemble
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Sweep(Summarised):
+    """Orbits or steady states on a grid of parameter values, with one axis for each parameter.
+
+    `sweep[i]` or `sweep[i, j]` is one member, an `Orbit` or a `SteadyState`.
+
+    Attributes:
+        parameters: The values along each axis by dotted path, in the order of the axes.
+        converged: Where a solution was found. Elsewhere the numbers are NaN.
+        complete: False if the sweep was interrupted, so that some members were never tried.
+    """
+
+    parameters: dict[str, Float[np.ndarray, " _values"]]
+    converged: Bool[np.ndarray, "*grid"]
+    complete: bool
+    _start: AbstractSolution
+    _coefficients: Float[np.ndarray, "*grid drives modes terms"]
+    _periods: Float[np.ndarray, "*grid"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of values along each axis."""
+        return self.converged.shape
+
+    @property
+    def period(self) -> Float[np.ndarray, "*grid"]:
+        """The period of each orbit."""
+        if not self._start._resolution.steps:
+            raise AttributeError("Steady states have no period. Use `map` for other quantities.")
+        return self._periods
+
+    @functools.cached_property
+    def error(self) -> Float[np.ndarray, "*grid"]:
+        """Each member's estimated relative error. It costs about as much as the sweep did."""
+        return self.map(lambda member: member.error)
+
+    def map(self, function: Callable[[Any], Any]) -> Any:
+        """`function` of each converged member, one at a time, with NaN for the others.
+
+        Args:
+            function: Takes an `Orbit` or `SteadyState`. Returns a number, an array or a pytree.
+
+        Returns:
+            The same pytree, whose arrays begin with the axes of the grid. Booleans become 0 and 1.
+        """
+
+        def spread(*values: Any) -> np.ndarray:
+            stacked = np.stack(values)
+            full = np.full(self.shape + stacked.shape[1:], np.nan, np.result_type(stacked, float))
+            full[self.converged] = stacked
+            return full
+
+        found = (function(self[tuple(index)]) for index in np.argwhere(self.converged))
+        return jax.tree.map(spread, *found)
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> Any:
+        indices = index if isinstance(index, tuple) else (index,)
+        whole = all(np.ndim(i) == 0 and np.asarray(i).dtype.kind in "iu" for i in indices)
+        if not whole or len(indices) != len(self.shape):
+            raise TypeError(
+                f"A member of this sweep takes one whole number for each of "
+                f"{', '.join(self.parameters)}; got {index!r}."
+            )
+        indices, start = tuple(map(int, indices)), self._start
+        axes = zip(self.parameters.items(), indices, strict=True)
+        return assemble(
+            start.model.replace({path: values[i] for (path, values), i in axes}),
+            self._coefficients[indices],
+            self._periods[indices],
+            start._resolution,
+            start._pinned,
+            self.converged[indices],
+        )
+
+    def __iter__(self) -> Iterator[Any]:
+        """Every member, with the last axis running fastest."""
+        return (self[index] for index in np.ndindex(self.shape))
+
+    def __len__(self) -> int:
+        return self.converged.size
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        rows = {
+            path: f"{len(values)} from {values.min():.6g} to {values.max():.6g}"
+            for path, values in self.parameters.items()
+        }
+        rows["converged"] = f"{self.converged.sum()} of {self.converged.size}"
+        if self._start._resolution.steps:
+            rows["period"] = f"{np.nanmin(self.period):.6g} to {np.nanmax(self.period):.6g}"
+        rows["resolution"] = str(self._start._resolution)
+        title = f"Sweep of {type(self._start).__name__}s"
+        return title if self.complete else f"{title} (interrupted)", rows
