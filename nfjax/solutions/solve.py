@@ -5,7 +5,10 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg as linalg
 import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
 from .._errors import ConvergenceError
 from .._tracing import concrete, detach, is_traced
@@ -14,9 +17,9 @@ from ..models.parameters import Scalar
 from ..simulation.run import check_compatible
 from .grid import Grid, check_size
 from .local import Series
-from .newton import Problem, Root, Status, newton, pack, walk
+from .newton import Factors, Problem, Root, Status, newton, pack, walk
 from .solution import AbstractSolution, assemble, recast, require_solution
-from .system import Line, System
+from .system import Line, System, Vector
 
 Solution = TypeVar("Solution", bound=AbstractSolution)
 
@@ -87,26 +90,50 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
     model, found, grid = primals
     # Going through `_implicit` again gives derivatives of every order.
     series, period = _implicit(model, found, grid)
-    return (series, period), _tangent(model, tangents[0], series, period, found[0], grid)
+    # As one vector, so that a single compilation serves every choice of parameters.
+    numbers = jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array), is_leaf=lambda x: x is None)
+    given = jax.tree.leaves(tangents[0], is_leaf=lambda x: x is None)
+    change = jnp.concatenate(
+        [
+            np.zeros(number.size) if tangent is None else tangent.ravel()
+            for number, tangent in zip(numbers, given, strict=True)
+            if number is not None
+        ]
+    )
+    # The Jacobian is a kernel of its own, which forward and reverse mode share.
+    y, factors = _factorise(model, series, period, found[0], grid)
+    return (series, period), _tangent(model, change, y, factors, found[0], grid)
+
+
+def _system(model: AbstractField, problem: Problem, grid: Grid) -> System:
+    return problem._replace(line=Line(model, None)).system(grid)
+
+
+@eqx.filter_jit
+def _factorise(
+    model: AbstractField, series: Series, period: Scalar, problem: Problem, grid: Grid
+) -> tuple[Vector, Factors]:
+    y = pack(series, period, problem.scale, problem.symmetric, 0.0)
+    return y, linalg.lu_factor(_system(model, problem, grid).jacobian(y)[1])
 
 
 @eqx.filter_jit
 def _tangent(
     model: AbstractField,
-    change: Any,
-    series: Series,
-    period: Scalar,
+    change: Float[Array, " parameters"],
+    y: Vector,
+    factors: Factors,
     problem: Problem,
     grid: Grid,
 ) -> tuple[Series, Scalar]:
-    def system(model: AbstractField) -> System:
-        return problem._replace(line=Line(model, None)).system(grid)
+    numbers, rest = eqx.partition(model, eqx.is_inexact_array)
+    flat, unravel = ravel_pytree(numbers)
 
-    y = pack(series, period, problem.scale, problem.symmetric, 0.0)
-    _, jacobian = system(model).jacobian(y)
-    _, push = eqx.filter_jvp(lambda model: system(model).residual(y)[0], (model,), (change,))
-    dy = -jnp.linalg.solve(jacobian, jnp.zeros_like(y) if push is None else push)
-    _, moved = eqx.filter_jvp(lambda m, y: system(m).unpack(y)[1:], (model, y), (change, dy))
+    def system(flat: Array) -> System:
+        return _system(eqx.combine(unravel(flat), rest), problem, grid)
+
+    _, push = jax.jvp(lambda flat: system(flat).residual(y)[0], (flat,), (change,))
+    dy = -linalg.lu_solve(factors, push)
+    _, moved = jax.jvp(lambda flat, y: system(flat).unpack(y)[1:], (flat, y), (change, dy))
     # NaN where the solve failed, even for a forced period, which needs no solve.
-    poison = 1 + 0 * period
-    return moved[0] * poison, (0 * dy[0] if moved[1] is None else moved[1]) * poison
+    return moved[0], moved[1] * (1 + 0 * y[0])
