@@ -6,6 +6,9 @@ The names listed here are the public interface. The modules below them can chang
 from . import plot
 from ._errors import AccuracyWarning, ConvergenceError
 from ._version import __version__
+from .fitting.fit import fit
+from .fitting.recording import Recording
+from .fitting.result import Fit
 from .models.domains import Network, Ring, Torus
 from .models.field import AbstractField, Connection
 from .models.forcing import Forcing
@@ -24,11 +27,11 @@ from .solutions.find_orbit import find_orbit
 from .solutions.find_steady_state import find_steady_state
 from .solutions.solution import Orbit, SteadyState
 from .solutions.solve import solve
-from .sweeping.result import Sweep
-from .sweeping.sweep import sweep
 from .stability.floquet import floquet
 from .stability.multiplier import multiplier
 from .stability.spectrum import Spectrum
+from .sweeping.result import Sweep
+from .sweeping.sweep import sweep
 
 __all__ = [
     "AbstractField",
@@ -39,6 +42,7 @@ __all__ = [
     "CosineKernel",
     "Delay",
     "ExponentialSynapse",
+    "Fit",
     "Forcing",
     "FourierKernel",
     "GammaDelay",
@@ -50,6 +54,7 @@ __all__ = [
     "Orbit",
     "Population",
     "QIFField",
+    "Recording",
     "RiccatiSolution",
     "Ring",
     "Spectrum",
@@ -66,6 +71,7 @@ __all__ = [
     "__version__",
     "find_orbit",
     "find_steady_state",
+    "fit",
     "floquet",
     "multiplier",
     "periodic_riccati",

@@ -1,0 +1,1 @@
+"""Fitting parameters to a loss or to data."""

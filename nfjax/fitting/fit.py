@@ -1,0 +1,186 @@
+"""`fit`: minimising a loss over the parameters of an orbit's model."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._display import progress_bar
+from .._errors import AccuracyWarning, ConvergenceError, whole_number
+from .._tracing import require_values
+from ..solutions.refine import check_tol, refine
+from ..solutions.solution import AbstractSolution, require_solution
+from ..stability.floquet import floquet
+from .descent import Descent, Outcome
+from .objective import Objective, Point
+from .result import Fit
+from .uncertainty import uncertainty
+from .unknowns import Unknowns
+
+# An error beyond this is worth a warning even if the user has pinned the resolution.
+_COARSE = 1e-3
+
+
+def fit(
+    loss: Callable[[Any], Any],
+    orbit: AbstractSolution,
+    parameters: Sequence[str],
+    *,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    tol: float = 1e-6,
+    max_steps: int = 200,
+    stability: bool = True,
+    progress: bool = True,
+) -> Fit:
+    """Minimise `loss(orbit)` over some parameters of the orbit's model.
+
+    Each solve starts from the last orbit, and a step that loses the orbit is shortened. So it
+    finds a local minimum on the branch that `orbit` lies on. After Ctrl-C it returns the best
+    fit so far.
+
+    Args:
+        loss: A JAX function of an orbit. If it returns one number, that is minimised. If it
+            returns an array, or a list or other pytree, those are residuals: their sum of squares
+            is minimised, which takes fewer steps and gives standard errors.
+        orbit: The start, an `Orbit` or a `SteadyState`.
+        parameters: The dotted paths to fit, of numbers or arrays.
+        bounds: `(low, high)` for some of those paths, with `None` for no bound. Parameters that
+            must be positive, or not negative, stay so without it.
+        tol: The relative error allowed in the final orbit, from the parts of its resolution that
+            are not pinned. If it is exceeded, the orbit is refined and the fit goes on.
+        max_steps: How many steps to try, accepted or not.
+        stability: Whether to check that the final orbit is stable.
+        progress: Whether a long fit shows its loss.
+
+    Warns:
+        AccuracyWarning: If the fit does not converge, the residuals cannot tell some parameters
+            apart, or the final orbit is unstable or poorly resolved.
+    """
+    require_values("fit", orbit, "Transform `solve` instead.")
+    require_solution(orbit, "fit")
+    tol, max_steps = check_tol(tol), whole_number("max_steps", max_steps)
+    unknowns = Unknowns(orbit.model, parameters, bounds)
+    objective = Objective(loss, orbit, unknowns)
+    start = objective.at(np.zeros(unknowns.size), orbit)
+    if not start.finite:
+        raise ValueError(
+            "The derivative of the loss is NaN or infinite for the orbit given. Look for a square "
+            "root or a norm at zero, or for NaN in data that `jnp.where` only hides."
+        )
+    if not np.any(start.gradient if start.jacobian is None else start.jacobian):
+        if not _is_minimum(objective, start):
+            raise ValueError(
+                f"The loss does not depend on {', '.join(unknowns.starts)}. It must compute its "
+                "value from the orbit that it is given, with jax.numpy."
+            )
+    run = _Run(objective, start)
+    with progress_bar(progress, "fit", unit="step") as bar:
+        try:
+            run.minimise(tol, max_steps, bar)
+            run.check(stability)
+        except KeyboardInterrupt:
+            run.doubts.append("It was interrupted before the final orbit was checked.")
+    result = run.result()
+    for doubt in (
+        run.doubts if result.converged else [f"The fit has not converged. {result.message}"]
+    ):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    return result
+
+
+def _is_minimum(objective: Objective, point: Point) -> bool:
+    """Whether a gradient of exactly zero belongs to a minimum, and not to a constant loss."""
+    unknowns = objective.unknowns
+    nearby = (np.clip(point.u + step, unknowns.lower, unknowns.upper) for step in (1e-4, -1e-4))
+    trials = (objective.reach(u, point.orbit) for u in nearby)
+    return any(trial is not None and trial.gradient.any() for trial in trials)
+
+
+class _Run:
+    """The state of a fit, from which a result can be made at any moment."""
+
+    def __init__(self, objective: Objective, start: Point):
+        self.objective, self.descent, self.history = (
+            objective,
+            Descent(objective, start),
+            [start.loss],
+        )
+        self.stable: bool | None = None
+        self.doubts: list[str] = []
+
+    def minimise(self, tol: float, max_steps: int, bar: Any) -> None:
+        trials = 0
+        while True:
+            for _ in self.descent:
+                self._record()
+                bar.set_postfix_str(f"loss {self.history[-1]:.6g}", refresh=False)
+                bar.update()
+                if (trials := trials + 1) >= max_steps:
+                    self.descent.outcome = Outcome.TOO_MANY_STEPS
+                    return
+            point = self.descent.point
+            if self.descent.outcome != Outcome.CONVERGED:
+                return
+            try:
+                finer = refine(point.orbit, tol)
+            except ConvergenceError as error:
+                self.doubts.append(f"The fitted orbit could not be refined. {error}")
+                return
+            if finer._resolution == point.orbit._resolution:
+                return
+            if not (again := self.objective.at(point.u, finer)).finite:
+                self.doubts.append(
+                    f"The fitted orbit needs {finer._resolution} to reach tol = {tol:g}, but the "
+                    "loss is not finite there."
+                )
+                return
+            self.descent = Descent(self.objective, again)
+
+    def _record(self) -> None:
+        if (loss := self.descent.point.loss) != self.history[-1]:
+            self.history.append(loss)
+
+    def check(self, stability: bool) -> None:
+        orbit = self.descent.point.orbit
+        if self.descent.outcome != Outcome.CONVERGED:
+            return
+        if orbit._pinned and not (error := float(orbit.error)) < _COARSE:
+            self.doubts.append(
+                f"The fitted orbit has an error of {error:.1e} with {orbit._resolution}. Pin a "
+                "finer resolution with `find_orbit`, and fit again from there."
+            )
+        if not stability:
+            return
+        try:
+            spectrum = floquet(orbit)
+        except (ConvergenceError, ValueError) as error:
+            self.doubts.append(f"The stability of the fitted orbit is not known. {error}")
+            return
+        self.stable = bool(spectrum.stable) if spectrum.certain else None
+        if self.stable is None:
+            self.doubts.append("The stability of the fitted orbit is uncertain: see `floquet`.")
+        elif not self.stable:
+            self.doubts.append(
+                "The fitted orbit is unstable, so the fitted model would not show it in a "
+                "simulation. Try `bounds`, or pass stability=False if that is intended."
+            )
+
+    def result(self) -> Fit:
+        self._record()
+        point, unknowns = self.descent.point, self.objective.unknowns
+        outcome = self.descent.outcome or Outcome.INTERRUPTED
+        converged, values = outcome == Outcome.CONVERGED, unknowns.by_path(unknowns.values(point.u))
+        history = np.array(self.history)
+        result = Fit(point.orbit, values, converged, outcome.value, history, stable=self.stable)
+        if point.jacobian is None or not converged:
+            return result
+        covariance, undetermined = uncertainty(point, unknowns)
+        if undetermined.any():
+            self.doubts.append(
+                f"The data cannot tell apart, or do not feel, {unknowns.names(undetermined)}: "
+                "other values fit as well. Fit fewer parameters, or add other kinds of data."
+            )
+        errors = unknowns.by_path(np.sqrt(np.diag(covariance)))
+        return dataclasses.replace(result, standard_errors=errors, covariance=covariance)

@@ -1,0 +1,103 @@
+"""The loss and its derivatives as functions of the unknowns.
+
+Nothing here is jitted. The kernels of `solve` and of the orbit's methods are, so a new loss or new
+data compile nothing again, and a loss is free to use Python control flow.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..solutions.solution import MAX_VALUES, AbstractSolution
+from ..solutions.solve import solve
+from .unknowns import Unknowns, Vector
+
+# How many columns of a wide Jacobian are formed at once.
+_COLUMNS = 16
+
+
+class Point(NamedTuple):
+    """The unknowns, their orbit, and the loss there."""
+
+    u: Vector
+    orbit: Any
+    loss: float
+    gradient: Vector
+    # Of the residuals, in a least-squares fit.
+    jacobian: Float[np.ndarray, "residuals unknowns"] | None
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.loss) and np.isfinite(self.gradient).all())
+
+
+class Objective:
+    def __init__(self, loss: Callable[[Any], Any], orbit: AbstractSolution, unknowns: Unknowns):
+        if not callable(loss):
+            raise TypeError(f"loss must be a function of an orbit; got {type(loss).__name__}.")
+        self.loss, self.unknowns = loss, unknowns
+        first = self._values(orbit)
+        self.scalar = first.ndim == 0
+        if first.size * unknowns.size > MAX_VALUES:
+            raise ValueError(
+                f"{first.size} residuals × {unknowns.size} parameters are beyond the limit of "
+                f"{MAX_VALUES:.3g}. Bin the data, or return their sum of squares as a scalar loss."
+            )
+        if not np.isfinite(first).all():
+            raise ValueError(
+                "The loss is NaN or infinite for the orbit given. For data with missing values, "
+                "use a `Recording`."
+            )
+
+    def _values(self, orbit: AbstractSolution) -> Float[Array, "*residuals"]:
+        """A scalar loss, or all the residuals in one vector."""
+        returned = self.loss(orbit)
+        parts = [jnp.asarray(leaf) for leaf in jax.tree.leaves(returned)]
+        if not sum(part.size for part in parts):
+            raise ValueError(f"The loss must return a number or residuals; got {returned!r:.80}.")
+        if jax.tree_util.all_leaves([returned]) and not parts[0].ndim:
+            if jnp.iscomplexobj(parts[0]):
+                raise ValueError("A scalar loss must be real. Take its absolute value squared.")
+            return parts[0].astype(float)
+        split = ((p.real, p.imag) if jnp.iscomplexobj(p) else (p,) for p in parts)
+        return jnp.concatenate([part.ravel() for pair in split for part in pair], dtype=float)
+
+    def reach(self, u: Vector, guess: AbstractSolution) -> Point | None:
+        """The point at `u`, or `None` if it has no orbit near the guess."""
+        orbit = solve(self.unknowns.model_at(self.unknowns.values(u)), guess, throw=False)
+        return self.at(u, orbit) if orbit.converged else None
+
+    def at(self, u: Vector, orbit: AbstractSolution) -> Point:
+        """The point at `u`, whose orbit is known."""
+        unknowns = self.unknowns
+        values, slopes = jnp.asarray(unknowns.values(u)), unknowns.slopes(u)
+
+        def function(values: Array) -> Array:
+            # Starting from the orbit itself fixes its phase just as the next step will.
+            return self._values(solve(unknowns.model_at(values), orbit, throw=False))
+
+        try:
+            if self.scalar:
+                loss, gradient = jax.value_and_grad(function)(values)
+                return Point(u, orbit, float(loss), np.asarray(gradient) * slopes, None)
+            residuals, linear = jax.linearize(function, values)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                "The loss cannot be differentiated. Compute it from the orbit with jax.numpy, "
+                "not with NumPy or float()."
+            ) from error
+        residuals, jacobian = np.asarray(residuals), _columns(linear, len(u)) * slopes
+        with np.errstate(invalid="ignore", over="ignore"):
+            return Point(u, orbit, float(residuals @ residuals), 2 * residuals @ jacobian, jacobian)
+
+
+def _columns(linear: Callable[[Any], Array], count: int) -> Float[np.ndarray, "residuals count"]:
+    if count <= _COLUMNS:
+        # One at a time needs no compilation for each number of parameters.
+        return np.stack([linear(unit) for unit in np.eye(count)], axis=1)
+    blocks = (jax.vmap(linear)(np.eye(_COLUMNS, count, k)) for k in range(0, count, _COLUMNS))
+    return np.concatenate(list(blocks))[:count].T

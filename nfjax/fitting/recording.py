@@ -1,0 +1,203 @@
+"""Measured data, and their comparison with an orbit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._display import Summarised
+from .._errors import require_x64, suggestion, whole_number
+from .._tracing import detach, require_values
+from ..models.field import forcing_period
+from ..models.parameters import Scalar
+from ..solutions.solution import AbstractSolution, require_solution
+from ..solutions.system import symmetries
+from .alignment import Shift, Slopes, best_cell, correction, polish
+
+_QUANTITIES = ("firing_rate", "voltage")
+# The cells of the search for shifts: in a period, and along a side of a ring and of a torus.
+_TIMES, _SIDES = 64, {1: 128, 2: 32}
+
+
+class Recording(Summarised, eqx.Module):
+    """Measurements of one population, at your own times and positions.
+
+    Where an orbit starts in its period is arbitrary, and often so is where it sits in space.
+    Each comparison first shifts the orbit to where it matches best.
+
+    Args:
+        values: The data, with shape (times, positions). Leave out the axis of a `t` or an `x`
+            that is not given. NaN marks a missing value.
+        t: The times, in the model's units, over any number of periods. Without them the data are
+            averages over time, such as a profile of mean rates.
+        x: The positions, with shape (positions,), or (2, positions) on a torus. Without them the
+            data are averages over space.
+        sigma: The standard deviation of the noise: a number, or an array that broadcasts to
+            `values`. It divides the residuals.
+        quantity: "firing_rate" or "voltage".
+        population: The index of the population that was measured.
+        align: Which shifts are unknown: any of "t" and "x", such as `("t", "x")` or `()`. By
+            default, time unless the model is forced, and space unless its parameters vary in x.
+    """
+
+    t: Float[Array, " times"] | None
+    x: Float[Array, "..."] | None
+    quantity: str = eqx.field(static=True)
+    population: int = eqx.field(static=True)
+    align: tuple[str, ...] | None = eqx.field(static=True)
+    # The values that are not missing, their reciprocal sigmas and their flat indices.
+    _data: Float[Array, " data"]
+    _weights: Float[Array, " data"]
+    _index: Int[Array, " data"]
+
+    __repr__ = Summarised.__repr__
+
+    def __init__(
+        self,
+        values: Any,
+        *,
+        t: ArrayLike | Sequence[float] | None = None,
+        x: ArrayLike | Sequence[Any] | None = None,
+        sigma: ArrayLike = 1.0,
+        quantity: str = "firing_rate",
+        population: int = 0,
+        align: Sequence[str] | None = None,
+    ):
+        require_x64()
+        require_values("Recording", (values, t, x, sigma), "Build it outside, and pass it in.")
+        if quantity not in _QUANTITIES:
+            raise ValueError(f"Unknown quantity {quantity!r}. {suggestion(quantity, _QUANTITIES)}")
+        if align is not None and (isinstance(align, bool) or not set(align) <= {"t", "x"}):
+            raise ValueError(f"align must be like ('t', 'x'), ('t',) or (); got {align!r}.")
+        self.t, self.x = _coordinates("t", t, (1,)), _coordinates("x", x, (1, 2))
+        self.quantity, self.population = quantity, whole_number("population", population, 0)
+        self.align = None if align is None else tuple(align)
+        if np.iscomplexobj(values):
+            raise ValueError("The values of a Recording must be real.")
+        values = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+        if values.shape != self._shape:
+            raise ValueError(
+                f"The values have shape {values.shape}, but t and x call for {self._shape}: times "
+                "first, then positions, with no axis for either if it is not given."
+            )
+        index = np.flatnonzero(~np.isnan(values))
+        if not index.size or np.isinf(values).any():
+            raise ValueError("The values must be finite, or NaN where missing, and not all NaN.")
+        try:
+            noise = np.broadcast_to(np.asarray(sigma, float), values.shape).ravel()[index]
+        except ValueError:
+            raise ValueError(f"sigma must broadcast to the values' shape {values.shape}.") from None
+        if not np.all((noise > 0) & np.isfinite(noise)):
+            raise ValueError("sigma must be positive and finite wherever there is a value.")
+        self._data, self._weights = jnp.asarray(values.ravel()[index]), jnp.asarray(1 / noise)
+        self._index = jnp.asarray(index)
+
+    def residuals(self, orbit: AbstractSolution) -> Float[Array, " data"]:
+        """(prediction − value)/sigma for each value that is not missing: a loss for `fit`.
+
+        Their derivative allows for the shifts following the parameters, so standard errors count
+        the shifts as unknown.
+        """
+        shift, slopes = self._aligned(orbit)
+        residuals = self._residuals(orbit, shift)
+        # At the best shift this adds nothing to the value, only to the derivative.
+        return residuals + slopes @ correction(residuals, slopes, self._size)
+
+    def predict(self, orbit: AbstractSolution) -> Float[Array, "..."]:
+        """What the aligned orbit gives, in the shape of the values, missing ones too."""
+        return self._predict(orbit, self._aligned(orbit)[0]).reshape(self._shape)
+
+    def shifts(self, orbit: AbstractSolution) -> dict[str, Float[Array, "..."]]:
+        """The shifts "t" and "x": the value at (t, x) matches the orbit at (t + "t", x + "x")."""
+        shift, domain = self._aligned(orbit)[0] % 1, orbit.model.domain
+        space = domain.positions(shift[1:, None])[..., 0] if domain.translations else 0.0  # pyright: ignore
+        return {"t": shift[0] * orbit._period, "x": jnp.asarray(space)}
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(axis.shape[-1] for axis in (self.t, self.x) if axis is not None)
+
+    @property
+    def _size(self) -> Scalar:
+        return jnp.linalg.norm(self._data * self._weights)
+
+    def _aligned(self, orbit: AbstractSolution) -> tuple[Shift, Slopes]:
+        require_solution(orbit, "A Recording")
+        model = orbit.model
+        if self.population >= model.n_populations:
+            raise ValueError(
+                f"The recording is of population {self.population}, but the model's are numbered "
+                f"0 to {model.n_populations - 1}."
+            )
+        if self.x is not None:
+            model.domain.locate(self.x)
+        return _search(self, detach(orbit))
+
+    def _field(self, orbit: Any, t: Any, x: Any) -> Float[Array, "times positions"]:
+        values = getattr(orbit, self.quantity)(t, x=x)[..., self.population, :]
+        return jnp.atleast_2d(values.mean(axis=-1, keepdims=True) if x is None else values)
+
+    def _predict(self, orbit: AbstractSolution, shift: Shift) -> Float[Array, "times positions"]:
+        domain, t, x = orbit.model.domain, self.t, self.x
+        if t is not None:
+            t = t + shift[0] * orbit._period
+        if x is not None and domain.translations:
+            x = x + domain.positions(shift[1:, None])
+        return self._field(orbit, t, x)
+
+    def _residuals(self, orbit: AbstractSolution, shift: Shift) -> Float[Array, " data"]:
+        return (self._predict(orbit, shift).ravel()[self._index] - self._data) * self._weights
+
+    def _unknown(self, orbit: AbstractSolution) -> Bool[Array, " shifts"]:
+        periodic, sides = bool(orbit._resolution.steps), orbit.model.domain.translations
+        felt = np.array([periodic and self.t is not None] + [self.x is not None] * sides)
+        if self.align is None:
+            return felt & symmetries(orbit.model, periodic)
+        return jnp.asarray(felt & np.array(["t" in self.align] + ["x" in self.align] * sides))
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        rows = {"values": f"{self._data.size} of {self.quantity}, population {self.population}"}
+        for name, axis in (("times", self.t), ("positions", self.x)):
+            rows[name] = "averaged" if axis is None else str(axis.shape[-1])
+        return "Recording", rows
+
+
+def _coordinates(name: str, given: Any, dimensions: tuple[int, ...]) -> Float[Array, "..."] | None:
+    if given is None:
+        return None
+    values = np.asarray(given, dtype=float)
+    if values.ndim not in dimensions or not np.isfinite(values).all():
+        raise ValueError(f"{name} must be a list of finite numbers; got shape {values.shape}.")
+    return jnp.asarray(values)
+
+
+@eqx.filter_jit
+def _search(data: Recording, orbit: AbstractSolution) -> tuple[Shift, Slopes]:
+    """The best shift, and the slopes of the residuals in those of its parts that are unknown."""
+    domain, period, free = orbit.model.domain, orbit._period, data._unknown(orbit)
+    t = None if data.t is None or not orbit._resolution.steps else np.arange(_TIMES) / _TIMES
+    positions = 1 if data.x is None else data.x.shape[-1]
+    row, column = jnp.divmod(data._index, positions)
+    places = [0.0 * row if data.t is None else data.t[row] / period]
+    if data.x is not None and domain.translations:
+        side = _SIDES[domain.dim]
+        x, cells = domain.grid(side), (side,) * domain.dim
+        places += list(domain.locate(data.x)[:, column])
+    else:
+        # These positions cannot shift, so each is a cell of its own.
+        x, cells = data.x, (positions,) + (1,) * max(domain.translations - 1, 0)
+        places += [column / positions] * len(cells)
+    field = data._field(orbit, None if t is None else t * period, x).reshape(-1, *cells)
+    # A forced orbit that spans several periods of the forcing may have begun in any of them.
+    cycles = orbit._cycles if forcing_period(orbit.model) is not None and data.align is None else 1
+    index = np.indices(field.shape, sparse=True)
+    beats = index[0] * cycles / len(field)
+    allowed = free[0] | (jnp.abs(beats - jnp.round(beats)) <= cycles / (2 * len(field)))
+    for axis in range(1, field.ndim):
+        allowed = allowed & ((index[axis] == 0) | (free[axis] if axis < len(free) else False))
+    shift = best_cell(field, jnp.stack(places), data._data, data._weights, allowed)[: len(free)]
+    shift = shift.at[0].set(jnp.where(free[0], shift[0], jnp.round(shift[0] * cycles) / cycles))
+    return polish(lambda shift: data._residuals(orbit, shift), shift, free, data._size)

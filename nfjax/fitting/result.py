@@ -1,0 +1,66 @@
+"""The result of a fit."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._display import Summarised
+from ..models.field import AbstractField
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Summarised):
+    """The best parameters that `fit` found, and how far to trust them.
+
+    Attributes:
+        orbit: The `Orbit` or `SteadyState` at those parameters.
+        parameters: The fitted values, by dotted path.
+        converged: Whether they are a local minimum of the loss.
+        message: Why the fit ended, and what to try if it did not converge.
+        history: The loss at the start, and after each step that was accepted or refinement.
+        standard_errors: By dotted path, for a least-squares fit that converged; otherwise `None`.
+            They take the residuals as independent, with one variance that is estimated from
+            them. A parameter that the data do not determine has infinity. One that is held by a
+            bound has NaN, as have all if there are no more residuals than parameters.
+        covariance: The matrix behind them, with the parameters in order and arrays flattened.
+        stable: Whether the orbit is stable, or `None` if that was not decided.
+    """
+
+    orbit: Any
+    parameters: dict[str, Any]
+    converged: bool
+    message: str
+    history: Float[np.ndarray, " steps"]
+    standard_errors: dict[str, Any] | None = None
+    covariance: Float[np.ndarray, "unknowns unknowns"] | None = None
+    stable: bool | None = None
+
+    @property
+    def model(self) -> AbstractField:
+        """The model with the fitted parameters."""
+        return self.orbit.model
+
+    @property
+    def loss(self) -> float:
+        """The final loss. For residuals it is their sum of squares."""
+        return float(self.history[-1])
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        rows = {}
+        for path, value in self.parameters.items():
+            if np.ndim(value):
+                rows[path] = f"{value.size} values from {value.min():.6g} to {value.max():.6g}"
+            else:
+                errors = self.standard_errors
+                rows[path] = f"{value:.8g}" + ("" if errors is None else f" ± {errors[path]:.2g}")
+        steps = len(self.history) - 1
+        rows["loss"] = f"{self.loss:.6g}, from {self.history[0]:.6g} in {steps} steps"
+        stability = {True: ", stable", False: ", unstable", None: ""}[self.stable]
+        rows["solution"] = f"{self.orbit._resolution}{stability}"
+        return (
+            ("Fit", rows)
+            if self.converged
+            else ("Fit (not converged)", rows | {"why": self.message})
+        )
