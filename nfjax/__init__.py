@@ -6,6 +6,10 @@ The names listed here are the public interface. The modules below them can chang
 from . import plot
 from ._errors import AccuracyWarning, ConvergenceError
 from ._version import __version__
+from .continuation.branch import Branch, End, Event
+from .continuation.continue_branch import continue_branch
+from .continuation.switch import switch_branch
+from .files import load, save
 from .fitting.fit import fit
 from .fitting.recording import Recording
 from .fitting.result import Fit
@@ -37,10 +41,13 @@ __all__ = [
     "AbstractField",
     "AccuracyWarning",
     "AlphaSynapse",
+    "Branch",
     "Connection",
     "ConvergenceError",
     "CosineKernel",
     "Delay",
+    "End",
+    "Event",
     "ExponentialSynapse",
     "Fit",
     "Forcing",
@@ -69,16 +76,20 @@ __all__ = [
     "UniformKernel",
     "WinfreeField",
     "__version__",
+    "continue_branch",
     "find_orbit",
     "find_steady_state",
     "fit",
     "floquet",
+    "load",
     "multiplier",
     "periodic_riccati",
     "plot",
     "pulse",
+    "save",
     "simulate",
     "simulate_network",
     "solve",
     "sweep",
+    "switch_branch",
 ]

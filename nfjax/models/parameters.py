@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
@@ -41,12 +41,24 @@ def as_parameter(value: Any) -> Any:
     return value
 
 
+def as_structure(value: Any) -> Any:
+    """NumPy and JAX numbers as plain Python ones, which a static field needs."""
+    return value.tolist() if isinstance(value, np.generic | np.ndarray | jax.Array) else value
+
+
+def is_real(value: Any) -> TypeGuard[Array]:
+    """Whether `as_parameter` has made an array of `value`."""
+    return isinstance(value, jax.Array) and value.dtype == np.float64
+
+
 class Part(eqx.Module):
     """A module whose numbers are parameters: converted, checked and named by dotted paths."""
 
     positive: ClassVar[tuple[str, ...]] = ()
     nonnegative: ClassVar[tuple[str, ...]] = ()
     profiles: ClassVar[tuple[str, ...]] = ()
+    # The profiles that can be a list with one entry for each population.
+    _per_population: ClassVar[tuple[str, ...]] = ()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         if kwargs:
@@ -98,10 +110,11 @@ def _check_field(part: Part, field: dataclasses.Field) -> None:
     label = _label(part, name)
     if name in part.profiles:
         entries = value if isinstance(value, tuple) else (value,)
-        if not all(isinstance(entry, jax.Array) or callable(entry) for entry in entries):
+        listed = isinstance(value, tuple) and name not in part._per_population
+        if listed or not all(is_real(entry) or callable(entry) for entry in entries):
             raise TypeError(f"{label} must be real numbers or a function of x; got {value!r}.")
     elif field.type in (Scalar, float, "float") or name in part.positive + part.nonnegative:
-        if not isinstance(value, jax.Array) or value.dtype != np.float64:
+        if not is_real(value):
             raise TypeError(f"{label} must be a real number; got {value!r}.")
         if value.ndim and field.type in (Scalar, float, "float"):
             raise ValueError(f"{label} must be one number; got an array of shape {value.shape}.")
@@ -117,7 +130,7 @@ def _check_field(part: Part, field: dataclasses.Field) -> None:
             raise ValueError(f"{label} must not be negative; got {numbers.min():g}.")
 
 
-def _children(node: Any) -> dict[str, Any]:
+def children(node: Any) -> dict[str, Any]:
     if isinstance(node, eqx.Module):
         return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
     if isinstance(node, tuple):
@@ -129,13 +142,13 @@ def parts(node: Any) -> Iterator[Part]:
     """Every `Part` in `node`, outermost first."""
     if isinstance(node, Part):
         yield node
-    for child in _children(node).values():
+    for child in children(node).values():
         yield from parts(child)
 
 
 def paths(node: Any, prefix: str = "") -> Iterator[str]:
     """The dotted path of every number and array in `node`."""
-    for name, child in _children(node).items():
+    for name, child in children(node).items():
         if isinstance(child, jax.Array | np.ndarray | int):
             yield prefix + name
         yield from paths(child, f"{prefix}{name}.")
@@ -146,8 +159,8 @@ def get_path(root: Any, path: str) -> Any:
         raise TypeError(f"A parameter is named by a string such as 'kernel.A'; got {path!r}.")
     node = root
     for name in path.split("."):
-        if name in (children := _children(node)):
-            node = children[name]
+        if name in (named := children(node)):
+            node = named[name]
         elif isinstance(node, jax.Array) and node.ndim and name.isdigit() and int(name) < len(node):
             node = node[int(name)]
         else:
@@ -225,7 +238,7 @@ def map_profiles(node: T, function: Callable[[Any, str], Any]) -> T:
         return function(value, label) if callable(value) or np.ndim(value) else value
 
     new = copy.copy(node)
-    for name, child in _children(node).items():
+    for name, child in children(node).items():
         varies = name in node.profiles
         put(
             new, name, visit(child, _label(node, name)) if varies else map_profiles(child, function)
@@ -241,7 +254,7 @@ def profile_values(node: Any) -> list[Profile]:
 def describe(node: Any) -> str:
     """A model on one line."""
     if isinstance(node, eqx.Module):
-        shown = (f"{k}={describe(v)}" for k, v in _children(node).items() if v is not None)
+        shown = (f"{k}={describe(v)}" for k, v in children(node).items() if v is not None)
         return f"{type(node).__name__}({', '.join(shown)})"
     if isinstance(node, tuple):
         return f"[{', '.join(map(describe, node))}]"

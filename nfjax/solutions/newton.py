@@ -115,8 +115,8 @@ class _DampedNewton(optx.AbstractRootFinder):
     """
 
     max_jacobians: Int[Array, ""]
+    atol: Scalar
     rtol: float = 0.0
-    atol: float = 1e-10
     norm: Callable[[Any], Scalar] = optx.two_norm
 
     def init(self, fn, y, args, options, f_struct, aux_struct, tags) -> _State:
@@ -143,7 +143,7 @@ class _DampedNewton(optx.AbstractRootFinder):
         residual, aux = fn(trial, args)
         following = inverse.step(residual)
         after, contraction = norm(residual), norm(following) / length
-        settled = (norm(following) < self.atol) & (after < 1e-8)
+        settled = (norm(following) < self.atol) & (after < 100 * self.atol)
         # Where the Jacobian is nearly singular, rounding keeps the steps from shrinking further.
         converged = settled | (after < 2e-14)
         accept = converged | (contraction < 1 - damping / 4)
@@ -178,6 +178,8 @@ class Problem(NamedTuple):
     scale: Scalar
     cycles: Scalar
     max_jacobians: Int[Array, ""]
+    # Newton's method stops when its next step would be shorter than this.
+    step_tol: Scalar
 
     def system(self, grid: Grid) -> System:
         drives = layout(self.line.base, 1).drives
@@ -223,7 +225,7 @@ def _residual(y: Vector, system: System) -> tuple[Vector, Moments]:
 def newton(problem: Problem, grid: Grid) -> Root:
     """Solve the problem. Not differentiable: `solve` attaches the implicit derivative."""
     system = problem.system(grid)
-    solver = _DampedNewton(problem.max_jacobians)
+    solver = _DampedNewton(problem.max_jacobians, problem.step_tol)
     solution = optx.root_find(
         _residual, solver, problem.y, system, has_aux=True, max_steps=400, throw=False
     )
@@ -269,7 +271,8 @@ def walk(
     symmetric, scale = symmetries(model, series.shape[-1] > 1), drive_scale(series)
     y = pack(series, period, scale, symmetric, -distance)
     normal, zero = jnp.zeros_like(y).at[-1].set(1.0), jnp.zeros(())
-    return Problem(Line(model, direction), symmetric, y, normal, zero, scale, cycles, jnp.array(25))
+    effort = jnp.array(25, int), jnp.array(1e-10, float)
+    return Problem(Line(model, direction), symmetric, y, normal, zero, scale, cycles, *effort)
 
 
 def repeats(series: Series, cycles: Scalar | None) -> Bool[Array, " primes"]:

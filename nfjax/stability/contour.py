@@ -143,6 +143,15 @@ def _polish(function: MatrixFunction, z: complex, box: _Box, small: float) -> li
     return []
 
 
+def nearest_zero(function: MatrixFunction, guess: complex, within: float) -> complex:
+    corner = within * (1 + 1j)
+    if not (
+        cluster := _polish(function, guess, _Box(guess - corner, guess + corner), 1e-7 * within)
+    ):
+        raise ConvergenceError(f"There is no eigenvalue near {guess:.6g}.")
+    return cluster[0][0]
+
+
 def zeros_in(function: MatrixFunction, low: complex, high: complex) -> list[Zero]:
     """Every zero in a rectangle. Boxes are halved until Newton's method has met their counts."""
     outer, found = _Box(low, high), []

@@ -1,12 +1,14 @@
 """`floquet`: the spectrum, refined until it meets a tolerance and supports a verdict."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from threadpoolctl import ThreadpoolController
 
 from .._errors import AccuracyWarning, ConvergenceError, positive_number, suggestion
 from .._tracing import require_values
@@ -62,13 +64,19 @@ class Analysis(NamedTuple):
         return Spectrum(discrete, essential, trivial, *facts)
 
 
+_thread_pools = functools.cache(ThreadpoolController)
+
+
 def _roots(
     solution: Any, sizes: Sizes, reach: Reach, shift: np.ndarray, like: Roots | None = None
 ) -> Roots:
-    if not isinstance(solution, Orbit):
-        return Characteristic(solution, sizes.points, shift).roots(reach)
-    found = monodromy(solution, sizes.points, shift, sizes.terms)
-    return found.roots(reach, None if like is None else len(like.logs))
+    # The host's matrices are small. Threads gain little on them, and on a busy machine their
+    # waiting for each other costs up to a factor of a hundred.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        if not isinstance(solution, Orbit):
+            return Characteristic(solution, sizes.points, shift).roots(reach)
+        found = monodromy(solution, sizes.points, shift, sizes.terms)
+        return found.roots(reach, None if like is None else len(like.logs))
 
 
 def glance(solution: AbstractSolution, sizes: Sizes, reach: Reach, error: float) -> Analysis:
@@ -141,24 +149,35 @@ def _improve(
     ), lower
 
 
-def analyse(solution: AbstractSolution, reach: Reach, tol: float) -> Analysis:
-    """Refine what is not pinned until `tol` is met; and what is, if the verdict needs it."""
-    solution, error = _tighten(solution, tol / 4)
+def analyse(
+    solution: AbstractSolution,
+    reach: Reach,
+    tol: float,
+    *,
+    until_certain: bool = False,
+    insist: bool = True,
+) -> Analysis:
+    """Refine what is not pinned until `tol` is met, or only `until_certain`.
+
+    With `insist`, refine what is pinned too if the verdict needs it.
+    """
+    solution, error = _tighten(solution, np.inf if until_certain else tol / 4)
     now = _measure(solution, Sizes.of(solution), reach, error)
     for _ in range(10):
-        if now.error <= tol:
+        if now.error <= tol or (until_certain and now.certain):
             break
+        margin = np.abs([*now.sorted.logs.real, 0.1]).min()
         try:
-            better = _improve(now, reach, tol, error)
+            better = _improve(now, reach, max(tol, margin / 10) if until_certain else tol, error)
         except ValueError:  # A size limit.
             break
         if better is None:
             break
         now, error = better
-    if now.certain or not solution._pinned or now.error <= tol:
+    if now.certain or not (insist and solution._pinned) or now.error <= tol:
         return now
     free = assemble(solution.model, solution.coefficients, solution._period, solution._resolution)
-    return analyse(free, reach, max(tol, min(1e-3, now.error / 100)))
+    return analyse(free, reach, tol, until_certain=True)
 
 
 def _eigenfunctions(analysis: Analysis, points: int) -> np.ndarray:

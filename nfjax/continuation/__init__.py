@@ -1,0 +1,1 @@
+"""Following solutions through a parameter, and the bifurcations on the way."""

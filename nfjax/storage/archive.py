@@ -1,0 +1,59 @@
+"""Versioned `.npz` archives, written atomically and read without pickle."""
+
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+
+FORMAT = 1
+Arrays = dict[str, Any]
+
+
+def write(path: str | os.PathLike, kind: str, arrays: Arrays) -> None:
+    path = Path(path).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {str(path)!r}: its folder does not exist.")
+    header = {"nfjax_format": FORMAT, "nfjax_version": __version__, "kind": kind}
+    # The file is replaced only once the new one is whole, so that a kill damages nothing.
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with open(partial, "wb") as file:
+            np.savez(file, allow_pickle=False, **header, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike) -> Arrays:
+    path = Path(path).expanduser()
+    name = repr(str(path))
+    with open(path, "rb") as file:
+        magic = file.read(2)
+        if magic and not b"PK".startswith(magic):
+            raise ValueError(f"{name} is not an nfjax file: it is not an .npz archive.")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive) if "nfjax_format" in archive else None
+        except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, OSError) as error:
+            raise ValueError(
+                f"{name} is truncated or damaged ({error}). Use another copy."
+            ) from None
+    if arrays is None:
+        raise ValueError(f"{name} is not an nfjax file: the archive has no 'nfjax_format' entry.")
+    version = np.asarray(arrays["nfjax_format"])
+    if version.shape or version.dtype.kind not in "iu" or version < 1:
+        raise ValueError(f"{name} is damaged: its format number is {version}.")
+    if version > FORMAT:
+        raise ValueError(
+            f"{name} has format {version}, from nfjax {arrays.get('nfjax_version', '?')}. This "
+            f"release ({__version__}) reads formats up to {FORMAT}: upgrade nfjax."
+        )
+    return arrays
