@@ -1,0 +1,96 @@
+"""The quantities that a field can be drawn by, and their values."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._errors import suggestion, whole_number
+from ..simulation.field import Trajectory
+from ..solutions.solution import AbstractSolution, require_solution
+
+LABELS = {
+    "phase": r"$\arg z$",
+    "modulus": "$|z|$",
+    "firing_rate": "firing rate",
+    "voltage": "mean voltage",
+    "drive": "drive",
+    "outputs": "output",
+}
+
+
+class Layer(NamedTuple):
+    """One row of a quantity: a population, a drive or an output."""
+
+    quantity: str
+    # What the rows of this quantity are, the number of this one, and whether there are others.
+    kind: str
+    row: int
+    several: bool
+    values: Float[np.ndarray, "times points"]
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind} {self.row}" if self.several else ""
+
+    @property
+    def colouring(self) -> dict[str, Any]:
+        if self.quantity == "phase":
+            return {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
+        return {"cmap": "viridis", "vmin": self.values.min(), "vmax": self.values.max()}
+
+    def colour_bar(self, image: Any, ax: Any) -> None:
+        bar = image.axes.figure.colorbar(image, ax=ax, label=LABELS[self.quantity])
+        if self.quantity == "phase":
+            bar.set_ticks([-np.pi, 0.0, np.pi], labels=["−π", "0", "π"])
+
+
+def choose_times(result: Any, t: Any, count: int | None) -> Float[np.ndarray, " times"]:
+    """The times asked for, or `count` even ones. A trajectory has only those that it saved."""
+    if t is not None:
+        t = np.atleast_1d(np.asarray(t, dtype=float))
+        if t.ndim != 1 or not t.size or not np.isfinite(t).all() or (np.diff(t) <= 0).any():
+            raise ValueError("t must be a time, or a list of increasing times.")
+    if not isinstance(result, Trajectory):
+        period = float(result.period)
+        if t is None and count is None:
+            return np.linspace(0, period, 2 * max(result.steps, 128) + 1)
+        return np.linspace(0, period, count or 1, endpoint=False) if t is None else t
+    saved = np.asarray(result.ts)
+    if t is None:
+        t = saved if count is None else np.linspace(saved[0], saved[-1], count)
+    slack = (saved[1] - saved[0]) / 2
+    if t[0] < saved[0] - slack or t[-1] > saved[-1] + slack:
+        raise ValueError(f"t must lie within the trajectory, from {saved[0]:g} to {saved[-1]:g}.")
+    return saved[np.unique(np.searchsorted(saved[:-1] + slack, t))]
+
+
+def layers(
+    result: Any, quantities: str | Sequence[str], ts: np.ndarray, population: int | None
+) -> list[list[Layer]]:
+    """For each quantity, all its rows or the one numbered `population`."""
+    quantities = [quantities] if isinstance(quantities, str) else list(quantities)
+    for name in quantities or [""]:
+        if name not in LABELS:
+            raise ValueError(f"There is no quantity {name!r}. {suggestion(str(name), LABELS)}")
+    found = []
+    for name in quantities:
+        source = "z" if name in ("phase", "modulus") else name
+        if isinstance(result, Trajectory):
+            values = result.z if source == "z" else getattr(result, source)()
+            values = np.asarray(values)[np.searchsorted(np.asarray(result.ts), ts)]
+        else:
+            values = np.asarray(getattr(result, source)(ts))
+        values = {"phase": np.angle, "modulus": np.abs}.get(name, np.asarray)(values)
+        count, kind = values.shape[1], {"drive": "drive", "outputs": "output"}.get(name)
+        rows = range(count)
+        if population is not None:
+            rows = [whole_number("population", population, 0, count - 1)]
+        found.append([Layer(name, kind or "population", i, count > 1, values[:, i]) for i in rows])
+    return found
+
+
+def require_single(function: str, result: Any) -> None:
+    if isinstance(result, AbstractSolution):
+        require_solution(result, f"plot.{function}")

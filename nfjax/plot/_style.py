@@ -1,0 +1,67 @@
+"""What all plots share: their colours, their axes and their checks."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..models.field import AbstractField
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def panels(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:
+    """The user's axes, or new ones of `size` inches each, as a (rows, columns) array."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        inches = (size[0] * columns, size[1] * rows)
+        return plt.subplots(rows, columns, figsize=inches, layout="constrained", squeeze=False)[1]
+    from matplotlib.axes import Axes
+
+    given = np.asarray(ax, dtype=object)
+    if not all(isinstance(one, Axes) for one in given.flat):
+        raise TypeError(f"ax must be Matplotlib axes; got {ax!r:.80}.")
+    if given.size != rows * columns:
+        raise ValueError(
+            f"This plot has {rows} × {columns} panel(s), but ax holds {given.size}. Pass one for "
+            "each, or ask for fewer."
+        )
+    return given.reshape(rows, columns)
+
+
+def panel(ax: Any, size: tuple[float, float] = (6.0, 4.0)) -> Axes:
+    return panels(ax, 1, 1, size)[0, 0]
+
+
+def unwrapped(axes: np.ndarray) -> Any:
+    """One axes alone, and several with no dimension of length one, as `plt.subplots` gives."""
+    return axes.item() if axes.size == 1 else axes.squeeze()
+
+
+def label_position(axis: Any, model: AbstractField) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_label_text("position $x$" if model.domain.translations else "node")
+    if not model.domain.translations:
+        axis.set_major_locator(MaxNLocator(integer=True))
+
+
+def by_population(ax: Axes, values: Any, name: str = "population", **style: Any) -> None:
+    """One marker for each row of a model that has no positions."""
+    ax.plot(values, **{"linestyle": "none", "marker": "o", "color": colour(0), **style})
+    ax.set(xlabel=name, xticks=range(len(values)), xlim=(-0.5, len(values) - 0.5))
+
+
+def require(function: str, value: Any, kinds: Any, wanted: str) -> None:
+    if not isinstance(value, kinds):
+        raise TypeError(f"plot.{function} needs {wanted}; got {type(value).__name__}.")
