@@ -17,7 +17,7 @@ from .accuracy import fewest_steps, harmonics_for
 from .grid import MAX_HARMONICS, MAX_STEPS, MAX_UNKNOWNS, Resolution, check_size
 from .recurrence import Record, Repeat
 from .refine import check_tol, converge, refine
-from .solution import AbstractSolution, Orbit, assemble, recast, require_solution
+from .solution import AbstractSolution, Orbit, SteadyState, assemble, recast, require_solution
 from .solve import alike, solve
 from .watch import Watch
 
@@ -41,8 +41,8 @@ def find_orbit(
     Args:
         model: Any model.
         start: An initial state (a number, an array or a function of x), a `Trajectory` to carry
-            on, or an `Orbit`. An orbit goes straight to Newton's method, so it can be unstable;
-            only if that fails is it simulated.
+            on, a `SteadyState` to push off, or an `Orbit`. An orbit goes straight to Newton's
+            method, so it can be unstable; only if that fails is it simulated.
         tol: The relative error allowed in the period and the drive, from the parts of the
             resolution that are not pinned.
         points: Pins the number of grid points along a side.
@@ -154,6 +154,9 @@ def _settle(
 ) -> Orbit:
     """Simulate until Newton's method confirms the orbit that the motion approaches."""
     watch, failure, fading = Watch(model, start, pins.get("points")), "", False
+    if isinstance(start, SteadyState):
+        # Without a push, even an unstable state would stay where it is.
+        watch.run.state = watch.run.state._replace(z=0.99 * watch.run.state.z)
     report("simulating")
     for record in watch.records(max_time):
         report(f"simulated to t = {watch.elapsed:.4g}")
@@ -165,11 +168,13 @@ def _settle(
                 watch.trajectory(),
             )
         fading = record.is_fading()
-        # A mismatch that has stopped shrinking belongs to a longer period, or to a torus.
-        settling = (
-            r for r in record.repeats(watch.forcing) if r.mismatch < max(1e-4, 0.9 * r.earlier)
-        )
-        if (repeat := next(settling, None)) is None:
+        patient = watch.elapsed < min(16 * watch.first, 0.999 * (max_time or np.inf))
+        if (repeat := record.repeat(watch.forcing, patient)) is None:
+            continue
+        # A clean record shows the resolution that the orbit needs, and each wrong one costs a
+        # compilation, which takes far longer than another stretch.
+        rough = max(repeat.mismatch, record.noise) > 2e-3
+        if rough and patient and watch.elapsed < 8 * watch.first:
             continue
         guess = _first_guess(watch, record, repeat, pins, tol)
         report(f"solving with {guess._resolution}")

@@ -1,10 +1,11 @@
 """Reading a period and a first guess off a simulated drive."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft
+from scipy.fft import next_fast_len
 from scipy.interpolate import CubicSpline
 
 from .._fourier import time_table
@@ -18,9 +19,8 @@ class Repeat(NamedTuple):
     """A lag after which the signal nearly repeats."""
 
     period: float
-    # How far from repeating it is at the end of the record, and in the middle, over its swing.
+    # How far from repeating it is at the end of the record, over its swing.
     mismatch: float
-    earlier: float
 
 
 class Record:
@@ -33,7 +33,7 @@ class Record:
         self.values = drive.reshape(len(ts), -1)
         self.spline = CubicSpline(ts, self.values)
         self.late = self.values[-(len(ts) // 3) :]
-        self.size = max(float(np.sqrt(np.mean(np.sum(self.late**2, axis=1)))), 1e-6)
+        self.size = max(_size(self.late), 1e-6)
         self.swing = _swing(self.late)
 
     def is_steady(self) -> bool:
@@ -52,22 +52,41 @@ class Record:
     def is_fading(self) -> bool:
         return self.swing < 0.8 * _swing(self.values[: len(self.late)])
 
-    def _mismatch(self, lag: float, end: float) -> float:
+    def _window(self, lag: float, end: float) -> Float[np.ndarray, " some"]:
         span = max(lag, (self.ts[-1] - self.ts[0]) / 8)
-        ts = self.ts[(self.ts > end - span) & (self.ts <= end)]
-        gap = self.spline(ts) - self.spline(ts - lag)
-        swing = max(_swing(self.spline(ts)), 1e-6 * self.size)
-        return float(np.sqrt(np.mean(np.sum(gap**2, axis=1)))) / swing
+        return self.ts[(self.ts > end - span) & (self.ts <= end)]
+
+    def _mismatch(self, lag: float, end: float, turns: int = 1) -> float:
+        ts = self._window(lag, end)
+        gap = self.spline(ts) - self.spline(ts - turns * lag)
+        return _size(gap) / max(_swing(self.spline(ts)), 1e-6 * self.size)
+
+    def _polish(self, lag: float) -> float:
+        """The best lag nearby. In a sharp signal a slight error in it would hide a true repeat."""
+        ts, spacing = self._window(lag, self.ts[-1]), self.ts[1] - self.ts[0]
+        now = self.spline(ts)
+        for _ in range(2):
+            slope = self.spline(ts - lag, 1)
+            step = np.sum(slope * (self.spline(ts - lag) - now)) / (np.sum(slope**2) or 1.0)
+            lag += float(np.clip(step, -spacing / 2, spacing / 2))
+        return lag
+
+    @functools.cached_property
+    def noise(self) -> float:
+        """The mismatch that interpolation alone could cause, judged from every other sample."""
+        ts = self.ts[-len(self.late) :]
+        gap = CubicSpline(ts[::2], self.late[::2])(ts[1:-1:2]) - self.late[1:-1:2]
+        return _size(gap) / 4 / max(self.swing, 1e-6 * self.size)
 
     def _lags(self) -> list[float]:
         """The lags at which the last third of the record is locally closest to itself."""
         window = len(self.late)
         x = self.values - self.late.mean(axis=0)
-        n = fft.next_fast_len(len(x) + window)
-        spectrum = fft.rfft(x, n, axis=0) * fft.rfft(x[-window:], n, axis=0).conj()
+        n = next_fast_len(len(x) + window)
+        spectrum = np.fft.rfft(x, n, axis=0) * np.fft.rfft(x[-window:], n, axis=0).conj()
         energy = np.concatenate([[0], np.cumsum(np.sum(x**2, axis=1))])
         first = len(x) - window - np.arange(window)
-        cross = fft.irfft(spectrum.sum(axis=1), n)[first]
+        cross = np.fft.irfft(spectrum.sum(axis=1), n)[first]
         gap = energy[first + window] - energy[first] + energy[-1] - energy[-1 - window] - 2 * cross
         gap /= window * self.swing**2
         before, here, after = gap[:-2], gap[1:-1], gap[2:]
@@ -77,18 +96,29 @@ class Record:
         offsets = (before - after)[dips] / (2 * (before + after - 2 * here)[dips])
         return list((dips + 1 + offsets) * (self.ts[1] - self.ts[0]))[:64]
 
-    def repeats(self, forcing: float | None) -> list[Repeat]:
-        """The near repeats, shortest first."""
+    def repeat(self, forcing: float | None, patient: bool) -> Repeat | None:
+        """The shortest period that the signal is settling to, if it shows one yet.
+
+        Near a period doubling it is slow to show whether one turn or two will win. If `patient`,
+        that counts as no answer. Otherwise the answer is two, which Newton's method can reduce.
+        """
         third = (self.ts[-1] - self.ts[0]) / 3
         if forcing is None:
-            lags = self._lags()
+            lags = map(self._polish, self._lags())
         else:
             lags = [n * forcing for n in range(1, _MAX_CYCLES + 1) if n * forcing <= third]
-        found = []
+        end, floor = self.ts[-1], max(1e-4, self.noise)
         for lag in lags:
-            if (mismatch := self._mismatch(lag, self.ts[-1])) < NEAR:
-                found.append(Repeat(lag, mismatch, self._mismatch(lag, self.ts[-1] - third)))
-        return found
+            if not (mismatch := self._mismatch(lag, end)) < 0.5:
+                continue
+            earlier = self._mismatch(lag, end - third)
+            alternates = self._mismatch(lag, end, turns=2) < 0.3 * mismatch
+            # A mismatch that has stopped shrinking belongs to a longer period, or to a torus.
+            if mismatch < min(NEAR, max(floor, (0.5 if alternates else 0.9) * earlier)):
+                return Repeat(lag, mismatch)
+            if alternates and patient and mismatch < 0.98 * earlier:
+                break
+        return None
 
     def series(
         self, period: float, harmonics: int, forcing: float | None
@@ -107,6 +137,10 @@ class Record:
         return np.average(self.late, axis=0, weights=np.hanning(len(self.late))).reshape(
             *self.shape, 1
         )
+
+
+def _size(values: Float[np.ndarray, "times signals"]) -> float:
+    return float(np.sqrt(np.mean(np.sum(values**2, axis=1))))
 
 
 def _swing(values: Float[np.ndarray, "times signals"]) -> float:

@@ -16,6 +16,7 @@ from .recurrence import Record
 
 _TOL = 1e-8
 _MAX_SAMPLES = 2**18
+_MAX_VALUES = 2**24
 
 
 class Watch:
@@ -54,7 +55,9 @@ class Watch:
             duration = min(max(self.first, self.elapsed), limit - self.elapsed)
             if self.elapsed == 8 * self.first:
                 self._refine_grid()
-            samples = int(np.clip(duration / dt, 64, _MAX_SAMPLES))
+            sizes = layout(self.model, self.points)
+            most = min(_MAX_SAMPLES, _MAX_VALUES // (sizes.drives * sizes.size))
+            samples = int(np.clip(duration / dt, 64, most))
             kept = []
             for block in self.run.blocks(duration, samples):
                 self._last = block
@@ -63,8 +66,11 @@ class Watch:
             self.elapsed += duration
             # The samples must resolve the sharpest part of the motion.
             hardest = steps[len(steps) // 2 :].max() * len(steps) / samples
-            dt = duration / samples * min(1.0, 3 / hardest)
-            yield Record(ts, drive)
+            record = Record(ts, drive)
+            moving = record.swing > 1e-3 * record.size
+            blur = (record.noise / 1e-3) ** 0.5 if moving else 1.0
+            dt = duration / samples / max(1.0, hardest / 3, min(blur, 4.0))
+            yield record
 
     def _refine_grid(self) -> None:
         """A coarse grid can make a pattern wander that would otherwise settle."""
