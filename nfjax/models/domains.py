@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .. import _fourier
 from .._errors import whole_number
 from .._tracing import concrete
-from .parameters import Part, Profile, Scalar, as_parameter, put
+from .parameters import Part, Profile, Scalar, as_parameter, as_structure, put
 
 # The non-zero wavevectors of a basis, one of each pair ±k.
 Modes = tuple[tuple[int, ...], ...]
@@ -196,7 +196,7 @@ class Network(AbstractDomain):
         nodes: How many there are.
     """
 
-    nodes: int = eqx.field(static=True)
+    nodes: int = eqx.field(static=True, converter=as_structure)
 
     def _settle(self) -> None:
         put(self, "nodes", whole_number("Network.nodes", self.nodes, 1, 2048))

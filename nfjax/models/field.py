@@ -20,6 +20,7 @@ from .parameters import (
     Profile,
     Scalar,
     as_parameter,
+    as_structure,
     describe,
     get_path,
     map_profiles,
@@ -45,8 +46,8 @@ class Connection(Part):
         synapse: The delay or filter in time, or `None` for neither.
     """
 
-    source: int = eqx.field(static=True)
-    target: int = eqx.field(static=True)
+    source: int = eqx.field(static=True, converter=as_structure)
+    target: int = eqx.field(static=True, converter=as_structure)
     weight: Scalar = eqx.field(converter=as_parameter)
     kernel: AbstractKernel = eqx.field(default_factory=UniformKernel)
     synapse: AbstractSynapse | None = None

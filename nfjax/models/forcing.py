@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _fourier
 from .._errors import AccuracyWarning
 from .._tracing import concrete
-from .parameters import Part, Profile, Scalar, as_parameter, put, set_paths
+from .parameters import Part, Profile, Scalar, as_parameter, is_real, put, set_paths
 
 
 class Forcing(Part):
@@ -34,15 +34,13 @@ class Forcing(Part):
     waveform: Float[Array, " samples"] | None = eqx.field(default=None, converter=as_parameter)
 
     positive = ("period",)
-    profiles = ("amplitude",)
+    profiles = _per_population = ("amplitude",)
 
     def _settle(self) -> None:
         if callable(self.waveform):
             put(self, "waveform", _sample_waveform(self.waveform))
         super()._settle()
-        if self.waveform is not None and not (
-            isinstance(self.waveform, jax.Array) and self.waveform.ndim == 1
-        ):
+        if self.waveform is not None and not (is_real(self.waveform) and self.waveform.ndim == 1):
             raise ValueError(
                 "Forcing.waveform must be a function of phase or a list of its values."
             )
@@ -78,8 +76,8 @@ def _sample_waveform(function: Callable[[Any], Any]) -> Float[Array, " samples"]
         samples = next((n for n in lost if lost[n] < 1e-10), samples)
         if lost[samples] > 1e-8:
             warnings.warn(
-                f"The waveform is not smooth: keeping 255 harmonics changes it by {lost[samples]:.1e} "
-                "(relative, root mean square). Smooth it, or give its samples.",
+                f"The waveform is not smooth: keeping 255 harmonics changes it by "
+                f"{lost[samples]:.1e} (relative, root mean square). Smooth it, or give samples.",
                 AccuracyWarning,
                 stacklevel=2,
             )

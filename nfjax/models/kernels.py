@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,7 +16,7 @@ from .. import _fourier
 from .._errors import AccuracyWarning, positive_number, whole_number
 from .._tracing import concrete
 from .domains import AbstractDomain, AbstractPeriodicDomain, Modes, Network, Ring
-from .parameters import Part, Scalar, as_parameter, put
+from .parameters import Part, Scalar, as_parameter, is_real, put
 
 
 class AbstractKernel(Part):
@@ -105,7 +104,9 @@ class FourierKernel(AbstractKernel):
 
     cos: Float[Array, " terms"] = eqx.field(converter=as_parameter)
     sin: Float[Array, " terms"] = eqx.field(default=None, converter=as_parameter)
-    wavevectors: Any = eqx.field(default=None, static=True, kw_only=True)
+    wavevectors: Any = eqx.field(
+        default=None, static=True, kw_only=True, converter=lambda k: np.asarray(k).tolist()
+    )
     truncation: Scalar | None = eqx.field(default=None, kw_only=True)
     # The sides that `from_function` sampled on, to catch use on another domain.
     sampled_on: tuple[float, ...] | None = eqx.field(default=None, static=True, kw_only=True)
@@ -113,7 +114,7 @@ class FourierKernel(AbstractKernel):
     def _settle(self) -> None:
         super()._settle()
         series = [self.cos, jnp.zeros(1) if self.sin is None else self.sin]
-        if not all(isinstance(part, jax.Array) and part.ndim == 1 for part in series):
+        if not all(is_real(part) and part.ndim == 1 and part.size for part in series):
             raise ValueError("FourierKernel.cos and .sin must be non-empty lists of real numbers.")
         terms = max(map(len, series))
         for name, part in zip(("cos", "sin"), series, strict=True):
@@ -225,7 +226,7 @@ class MatrixKernel(AbstractKernel):
     def _settle(self) -> None:
         super()._settle()
         shape = getattr(self.weights, "shape", ())
-        if len(shape) != 2 or shape[0] != shape[1] or not isinstance(self.weights, jax.Array):
+        if len(shape) != 2 or shape[0] != shape[1] or not is_real(self.weights):
             raise ValueError(f"MatrixKernel.weights must be a real square matrix; got {shape}.")
 
     def matrix(self, domain: AbstractDomain, modes: Modes) -> Float[Array, "modes modes"]:

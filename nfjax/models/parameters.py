@@ -192,7 +192,7 @@ def set_paths(node: T, changes: dict[str, Any], *, check: bool = True) -> T:
             new = new.at[int(name)].set(jnp.asarray(set_paths(new[int(name)], inner)))
     if check and isinstance(new, Part):
         new._settle()
-    return tuple(new) if isinstance(node, tuple) else new  # pyright: ignore[reportReturnType]
+    return tuple(new) if isinstance(node, tuple) else new  # pyright: ignore
 
 
 def limits(root: Any, path: str) -> tuple[float, bool]:

@@ -1,6 +1,6 @@
 """Learning what a model depends on by evaluating it, so that no model has to declare it."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -46,6 +46,20 @@ def translations(model: AbstractField) -> Bool[Array, " translations"]:
     return jnp.array(flags, dtype=bool)
 
 
+def _check_rows(sites: Sites, drive: Float[np.ndarray, "drives points"], t: Array) -> None:
+    """JAX clamps an index that is out of range. NumPy refuses it, so try a NumPy drive."""
+    try:
+        sites.coefficients(cast(Array, drive), t)
+    except IndexError:
+        raise ValueError(
+            f"{type(sites.model).__name__}.coefficients reads a drive that does not exist: the "
+            f"targets in `coupling` make {len(drive)} drives, numbered from 0."
+        ) from None
+    except Exception:
+        # The model may need a JAX array. Any true fault shows again with one.
+        return
+
+
 @eqx.filter_jit
 def _examine(model: AbstractField) -> tuple[Array, Array, Array]:
     count, part = 11, 7
@@ -53,6 +67,7 @@ def _examine(model: AbstractField) -> tuple[Array, Array, Array]:
     drive, t = jnp.asarray(_scattered(layout(model, 1).drives, count)), jnp.asarray(_GOLDEN)
     z = 0.5 * jnp.exp(7j * _scattered(model.n_populations, count))
     whole, some = _sites(model, units), _sites(model, units[:, :part])
+    _check_rows(whole, _scattered(*drive.shape), t)
     everywhere = whole.coefficients(drive, t), whole.outputs(z)
     alone = some.coefficients(drive[:, :part], t), some.outputs(z[:, :part])
     mixes_points = _differ(jax.tree.map(lambda x: x[:, :part], everywhere), alone)

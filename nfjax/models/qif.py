@@ -88,7 +88,10 @@ class QIFField(AbstractField):
         """
         if callable(rate) or callable(voltage):
             return lambda x: self.state(*(f(x) if callable(f) else f for f in (rate, voltage)))
-        r, v = state_array(self, rate, "rate").real, state_array(self, voltage, "voltage").real
+        r, v = (
+            np.real(state_array(self, rate, "rate")),
+            np.real(state_array(self, voltage, "voltage")),
+        )
         if (r < 0).any():
             raise ValueError(f"A firing rate cannot be negative; got {r.min():g}.")
         conjugate = np.pi * np.asarray(self._column("tau")) * r - 1j * v

@@ -16,7 +16,8 @@ def state_array(model: AbstractField, value: Any, name: str = "start") -> State:
     try:
         if isinstance(value, list | tuple) and len(value) == populations:
             value = np.broadcast_arrays(*value)
-        array = np.asarray(value, dtype=complex)
+        # NumPy would read None as NaN, and parse a string.
+        array = np.asarray(value).astype(complex, casting="same_kind")
     except (TypeError, ValueError):
         raise TypeError(
             f"The {name} must be a number, an array or a function of x; got {value!r:.80}."

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from .._errors import whole_number
-from .parameters import Part, Scalar, as_parameter
+from .parameters import Part, Scalar, as_parameter, as_structure
 
 
 class AbstractSynapse(Part):
@@ -90,7 +90,7 @@ class GammaDelay(AbstractSynapse):
     """
 
     mean: Scalar = eqx.field(converter=as_parameter)
-    shape: int = eqx.field(static=True)
+    shape: int = eqx.field(static=True, converter=as_structure)
 
     positive = ("mean",)
 

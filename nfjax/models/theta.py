@@ -7,7 +7,7 @@ from .._errors import whole_number
 from .field import AbstractField, Connection
 from .forcing import Forcing
 from .kernels import AbstractKernel
-from .parameters import Profile, Scalar, as_parameter, require
+from .parameters import Profile, Scalar, as_parameter, as_structure, require
 from .pulses import MAX_SHARPNESS, pulse
 from .synapses import AbstractSynapse
 
@@ -42,7 +42,7 @@ class ThetaField(AbstractField):
     gamma: Scalar = eqx.field(converter=as_parameter)
     kappa: Scalar = eqx.field(converter=as_parameter)
     kernel: AbstractKernel
-    n: int = eqx.field(default=2, static=True)
+    n: int = eqx.field(default=2, static=True, converter=as_structure)
     synapse: AbstractSynapse | None = None
     forcing: Forcing | None = None
 

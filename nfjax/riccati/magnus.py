@@ -65,7 +65,7 @@ class _MagnusSolver(diffrax.AbstractSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         before = _from_pairs(y0)
-        # Only ratios matter, and long periods would overflow. In a map of the disc d is never small.
+        # Only ratios matter, and long periods would overflow. A disc map never has a small d.
         scale = 1 / (abs(before.d.real) + abs(before.d.imag))
         after = _from_pairs(terms.vf(t0, y0, args)).after(before)
         y1 = jax.tree.map(lambda x: scale * x, _to_pairs(after))
@@ -135,7 +135,7 @@ def _periodic_nodes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The exact derivative of the discrete map: a scalar recurrence, closed by periodicity. It is
     # linear in the tangents, so JAX can transpose it for reverse mode.
     z = periodic_nodes(*primals)
-    gains = step_gain(*primals, z)
+    gains = step_gain(primals[0], primals[1], z)
     pushes = jax.jvp(lambda *samples: step_map(*samples)(z), primals, tangents)[1]
     end, from_rest = jax.lax.scan(
         lambda dz, step: (step[0] * dz + step[1], dz), jnp.zeros_like(z[0]), (gains, pushes)

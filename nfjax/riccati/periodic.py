@@ -118,7 +118,7 @@ class ThreeTrajectories(AbstractRiccatiMethod):
         # The unused branch gets a harmless map, or its NaN would reach the gradient.
         fixed = Mobius.through(starts, jnp.where(merged, starts / 2 + 0.1, ends)).fixed_point()
         start = jnp.where(merged, ends.mean(), fixed)
-        path = run(start, diffrax.SaveAt(ts=np.linspace(0, 1, steps + 1)))
+        path = run(start, diffrax.SaveAt(ts=jnp.linspace(0, 1, steps + 1)))
         return path[:-1, 0], jnp.exp(path[-1, 1])
 
 
@@ -150,6 +150,8 @@ def periodic_riccati(
     """
     require_x64()
     method = Magnus() if method is None else method
+    if not isinstance(method, AbstractRiccatiMethod):
+        raise TypeError(f"method must be Magnus() or ThreeTrajectories(); got {method!r}.")
     period = jnp.asarray(period, dtype=float)
     if (known := concrete(period)) is not None:
         positive_number("period", known)
@@ -164,7 +166,9 @@ def periodic_riccati(
     equations = jax.eval_shape(scaled, jnp.zeros(()))[0].size
     most = min(MAX_STEPS, _MAX_SAMPLES // equations)
     if steps is None:
-        z, multiplier = _to_tolerance(method, scaled, positive_number("tol", tol), most)
+        if (tol := positive_number("tol", tol)) < 1e-13:
+            raise ValueError(f"tol = {tol:g} is out of reach: rounding limits it to about 1e-13.")
+        z, multiplier = _to_tolerance(method, scaled, tol, most)
     else:
         z, multiplier = method._nodes(scaled, whole_number("steps", steps, 1, most))
     converged = jnp.all(abs(z) < 1, axis=0) & (abs(multiplier) < 1 + 1e-9)
