@@ -87,8 +87,10 @@ class Trajectory(Summarised, AbstractStart):
 
 
 def gather(model: AbstractField, points: int, blocks: list[Block]) -> Trajectory:
-    ts, z, drive = (jnp.asarray(np.concatenate([b[i] for b in blocks])) for i in range(3))
-    return Trajectory(model, ts, z, points, drive, blocks[-1].state)
+    columns = zip(*((block.ts, block.z, block.drive) for block in blocks), strict=True)
+    ts, z, drive = (jnp.asarray(np.concatenate(column)) for column in columns)
+    final = blocks[-1].state
+    return Trajectory(model=model, ts=ts, z=z, points=points, _drive_modes=drive, _final=final)
 
 
 def simulate(
@@ -141,8 +143,8 @@ def simulate(
         samples = math.ceil(duration / positive_number("dt", dt) * (1 - 1e-12))
     if (samples + 1) * state.z.size > MAX_SAVED:
         raise ValueError(
-            f"The trajectory would hold {(samples + 1) * state.z.size:.3g} values, beyond the limit "
-            f"of {MAX_SAVED:.3g}. Raise dt, or use fewer points."
+            f"The trajectory would hold {(samples + 1) * state.z.size:.3g} values, beyond the "
+            f"limit of {MAX_SAVED:.3g}. Raise dt, or use fewer points."
         )
     run, blocks = Run(model, state, positive_number("tol", tol)), []
     with progress_bar(progress, "simulate", total=samples + 1) as bar:

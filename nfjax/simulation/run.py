@@ -116,7 +116,7 @@ class Run:
         return bool((block.steps[smooth] > 2).any())
 
     def blocks(self, duration: float, samples: int) -> Iterator[Block]:
-        """Advance by `duration`, in blocks that hold the start and `samples` evenly spaced times."""
+        """Advance by `duration`, in blocks that hold the start and `samples` equal steps on."""
         points, reach = points_of(self.model, self.state.z), max(self.lags, default=0.0)
         split, done, longest = 1, 0, block_length(self.state.z)
         while done < samples * split:

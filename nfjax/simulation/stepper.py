@@ -68,11 +68,11 @@ def field_rates(
 def _advance(
     model: AbstractField,
     points: int,
-    z0: Complex[Array, "populations points"],
-    filters0: Float[Array, "stages modes"],
+    z0: Complex[Array | np.ndarray, "populations points"],
+    filters0: Float[Array | np.ndarray, "stages modes"],
     history: History | None,
-    clock: Float[Array, " 3"],
-    counts: Int[Array, " 2"],
+    clock: Float[Array | np.ndarray, " 3"],
+    counts: Int[Array | np.ndarray, " 2"],
     length: int,
 ) -> tuple[Array, Array, Array, Int[Array, " intervals"], Bool[Array, " intervals"], Any]:
     t0, width, tol = clock
@@ -202,8 +202,9 @@ def advance(
         first = int(np.argmax(outside | failed))
         if outside[first] or np.abs(z[first]).max() > 1:
             raise ValueError(
-                f"{type(model).__name__} leaves the unit disc (or turns NaN) by t = {ts[first]:.4g}. "
-                "Its coefficients must map the disc into itself: Re c1 + |conj(c0) + c2| ≤ 0."
+                f"{type(model).__name__} leaves the unit disc (or turns NaN) by t = "
+                f"{ts[first]:.4g}. Its coefficients must map the disc into itself: "
+                "Re c1 + |conj(c0) + c2| ≤ 0."
             )
     if failed.any():
         raise ConvergenceError(

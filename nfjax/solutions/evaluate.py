@@ -47,10 +47,10 @@ def evaluate(
     period: Scalar,
     resolution: Resolution,
     quantity: Quantity,
-    ts: Float[Array, " times"] | None,
+    ts: Float[Array | np.ndarray, " times"] | None,
     where: int | Float[Array, "dim points"],
 ) -> Inexact[Array, "... rows points"]:
-    """A quantity at times `ts`, or its mean over time, on a grid of `where` points or at `where`."""
+    """A quantity at times `ts`, or its time average, on a grid of `where` points or at `where`."""
     points, harmonics, steps = resolution
     modes = layout(model, points).modes
     place = Sites.grid if isinstance(where, int) else Sites.at
@@ -62,7 +62,7 @@ def evaluate(
             times, table = period * phases, time_table(phases, harmonics)
         else:
             times, table = ts, time_basis(ts / period, harmonics)
-            z = _between_nodes(sites, series, period, z, ts)
+            z = _between_nodes(sites, series, period, z, jnp.asarray(ts))
         drive = drive_at(sites, series, table)
         values = {
             "z": lambda: z,

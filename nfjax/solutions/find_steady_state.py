@@ -6,13 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
 
 from .._errors import ConvergenceError
 from .._tracing import require_values
 from ..models.field import AbstractField
 from ..models.probe import check_model
 from ..models.sites import Sites, layout
+from ..models.states import State
 from .find_orbit import adopt, read_pins
 from .grid import Resolution, check_size
 from .local import Series
@@ -82,10 +82,12 @@ def find_steady_state(
 
 
 @eqx.filter_jit
-def _drive_of(model: AbstractField, z: Complex[Array, "populations points"], points: int) -> Series:
+def _drive_of(model: AbstractField, z: State, points: int) -> Series:
     modes = layout(model, points).modes
     sites = Sites.grid(model, modes, points)
-    return couple(model, modes, sites.project(sites.outputs(z))[..., None], jnp.ones(()))
+    return couple(
+        model, modes, sites.project(sites.outputs(jnp.asarray(z)))[..., None], jnp.ones(())
+    )
 
 
 def _uniform(state: SteadyState) -> bool:

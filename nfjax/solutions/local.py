@@ -102,7 +102,7 @@ class Linearisation(NamedTuple):
         def pushes(node: int) -> Array:
             drive, sample = _at_gauss_node(sites, series, period, mesh, node)
 
-            def push(unit: Array) -> Array:
+            def push(unit: Any) -> Array:
                 change = jax.jvp(sample, (drive,), (jnp.broadcast_to(unit[:, None], drive.shape),))
                 return step_push(*samples, z, change[1], node)
 
@@ -178,7 +178,7 @@ def rest_linearisation(sites: Sites, series: Series) -> tuple[Array, Array, Arra
     c = rest_coefficients(sites, series)
     z, drive = equilibrium(*c), series[..., 0] @ sites.basis
 
-    def push(unit: Array) -> Array:
+    def push(unit: Any) -> Array:
         def velocity(drive: Array) -> Array:
             return sites.coefficients(drive, jnp.zeros(())).velocity(z)
 

@@ -115,7 +115,7 @@ class _DampedNewton(optx.AbstractRootFinder):
     """
 
     max_jacobians: Int[Array, ""]
-    atol: Scalar
+    atol: Scalar  # pyright: ignore[reportIncompatibleVariableOverride]
     rtol: float = 0.0
     norm: Callable[[Any], Scalar] = optx.two_norm
 
@@ -225,7 +225,7 @@ def _residual(y: Vector, system: System) -> tuple[Vector, Moments]:
 def newton(problem: Problem, grid: Grid) -> Root:
     """Solve the problem. Not differentiable: `solve` attaches the implicit derivative."""
     system = problem.system(grid)
-    solver = _DampedNewton(problem.max_jacobians, problem.step_tol)
+    solver = _DampedNewton(max_jacobians=problem.max_jacobians, atol=problem.step_tol)
     solution = optx.root_find(
         _residual, solver, problem.y, system, has_aux=True, max_steps=400, throw=False
     )

@@ -21,7 +21,7 @@ SMALLEST_TOL = 1e-12
 def check_tol(tol: Any) -> float:
     if (tol := positive_number("tol", tol)) < SMALLEST_TOL:
         raise ValueError(
-            f"tol = {tol:g} is out of reach: rounding limits the accuracy to about {SMALLEST_TOL:g}."
+            f"tol = {tol:g} is out of reach: rounding limits it to about {SMALLEST_TOL:g}."
         )
     return tol
 
@@ -75,7 +75,7 @@ def next_resolution(solution: Any, errors: Errors, tol: float) -> Resolution:
 def refine(
     guess: Solution, tol: float, report: Callable[[str], None] = lambda text: None
 ) -> Solution:
-    """Solve from `guess`, and refine what is not pinned until the estimated error is below `tol`."""
+    """Solve from `guess`, and refine what is not pinned until its error is below `tol`."""
     best, lowest, stalls = None, np.inf, 0
     while True:
         report(f"solving with {guess._resolution}")

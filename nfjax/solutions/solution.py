@@ -244,10 +244,16 @@ def assemble(
     converged: Any = True,
 ) -> Any:
     """An orbit, or a steady state if the resolution has no steps."""
-    shared = (model, jnp.asarray(series), jnp.asarray(converged), resolution.points, pinned)
+    shared: dict[str, Any] = {
+        "model": model,
+        "coefficients": jnp.asarray(series),
+        "converged": jnp.asarray(converged),
+        "points": resolution.points,
+        "_pinned": pinned,
+    }
     if not resolution.steps:
-        return SteadyState(*shared)
-    return Orbit(*shared, jnp.asarray(period, dtype=float), resolution.steps)
+        return SteadyState(**shared)
+    return Orbit(**shared, period=jnp.asarray(period, dtype=float), steps=resolution.steps)
 
 
 def transfer(series: Any, source: Any, target: Any, harmonics: int) -> Any:

@@ -37,14 +37,14 @@ def couple(
 ) -> Inexact[Array, "drives modes *columns terms"]:
     """The drive that periodic outputs cause; or those outputs times exp(exponent · t)."""
     links = connections(model)
-    s = 2j * np.pi * np.arange(outputs.shape[-1] // 2 + 1) / period
+    s: Any = 2j * np.pi * np.arange(outputs.shape[-1] // 2 + 1) / period
     drive = [jnp.zeros_like(outputs[0])] * (1 + max(link.target for link in links))
     for link in links:
         signal = outputs[link.source]
         if link.synapse is not None and exponent is None:
             gain = link.synapse.transfer(s)
             signal = _fourier.multiply(signal, gain.real, gain.imag)
-        elif link.synapse is not None:
+        elif link.synapse is not None and exponent is not None:
             up, down = link.synapse.transfer(exponent + s), link.synapse.transfer(exponent - s)
             signal = _fourier.multiply(signal, (up + down) / 2, (up - down) / 2j)
         matrix = link.weight * link.kernel.matrix(model.domain, modes)
@@ -88,7 +88,8 @@ def moments(
     spatial = jax.vmap(sites.outputs)(z) @ bases.T
     both = jnp.einsum("kos,km->osm", spatial, projection(len(z), harmonics))
     inside = jnp.all(z.real**2 + z.imag**2 < 1, axis=(0, 1))
-    return Moments(*jnp.split(both, 2, axis=1), jnp.sum(weights * ~inside))
+    outputs, aliases = jnp.split(both, 2, axis=1)
+    return Moments(outputs, aliases, jnp.sum(weights * ~inside))
 
 
 def output_moments(
