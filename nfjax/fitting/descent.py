@@ -22,6 +22,8 @@ Matrix = Float[np.ndarray, "unknowns unknowns"]
 
 # Steps are measured in the scaled unknowns. The longest is short, to stay on the same branch.
 _LONGEST, _SHORTEST = 0.2, 1e-9
+# A failed solve is slow, so the edge of the region that has an orbit is found less closely.
+_EDGE = 1e-5
 # The damping is relative to the largest curvature.
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-13
 
@@ -89,6 +91,12 @@ def _learn(hessian: Matrix, step: Vector, change: Vector, first: bool) -> Matrix
     return np.asarray(_updated(hessian, step / unit, change / unit))
 
 
+def _obstacle(rejected: Point | None) -> Outcome:
+    if rejected is None:
+        return Outcome.NO_ORBIT
+    return Outcome.STALLED if rejected.finite else Outcome.NOT_FINITE
+
+
 class Descent:
     """Iterating yields after each trial. `point` is always the best so far."""
 
@@ -111,16 +119,14 @@ class Descent:
             if distance < _SHORTEST or fall <= noise * abs(here.loss):
                 self.outcome = Outcome.CONVERGED
                 return
-            if longest < _SHORTEST:
-                close = distance < 1e-5 or fall < 1e3 * noise * abs(here.loss)
+            if longest < (_EDGE if obstacle == Outcome.NO_ORBIT else _SHORTEST):
+                close = distance < _EDGE or fall < 1e3 * noise * abs(here.loss)
                 self.outcome = Outcome.CONVERGED if close else obstacle
                 return
             u, damping = self._shortened(hessian, damping, longest)
             step, trial = u - here.u, objective.reach(u, here.orbit)
             growth, accept = 1.0, False
-            if trial is None or not trial.finite:
-                obstacle = Outcome.NO_ORBIT if trial is None else Outcome.NOT_FINITE
-            else:
+            if trial is not None and trial.finite:
                 rise = np.asarray(trial.loss - here.loss)
                 growth, accept = _judge(here.gradient, hessian, step, rise)
                 if objective.scalar:
@@ -131,6 +137,7 @@ class Descent:
                 damping = max(damping / float(growth), _LEAST_DAMPING)
             else:
                 longest = np.abs(step).max() / 4
+                obstacle = _obstacle(trial)
                 # The model of the loss may have changed, so the damping is found anew.
                 damping = min(damping, _FIRST_DAMPING)
             yield

@@ -72,8 +72,9 @@ def fit(
     if not np.any(start.gradient if start.jacobian is None else start.jacobian):
         if not _is_minimum(objective, start):
             raise ValueError(
-                f"The loss does not depend on {', '.join(unknowns.starts)}. It must compute its "
-                "value from the orbit that it is given, with jax.numpy."
+                f"The loss does not depend on {', '.join(unknowns.starts)} at the start. It must "
+                "be computed from the orbit that it is given, with jax.numpy. If it is, start "
+                "from slightly different parameters."
             )
     run = _Run(objective, start)
     with progress_bar(progress, "fit", unit="step") as bar:
@@ -95,7 +96,8 @@ def _is_minimum(objective: Objective, point: Point) -> bool:
     unknowns = objective.unknowns
     nearby = (np.clip(point.u + step, unknowns.lower, unknowns.upper) for step in (1e-4, -1e-4))
     trials = (objective.reach(u, point.orbit) for u in nearby)
-    return any(trial is not None and trial.gradient.any() for trial in trials)
+    rises = [trial.loss - point.loss for trial in trials if trial is not None]
+    return any(rises) and min(rises) >= 0
 
 
 class _Run:
@@ -130,10 +132,15 @@ class _Run:
                 return
             if finer._resolution == point.orbit._resolution:
                 return
-            if not (again := self.objective.at(point.u, finer)).finite:
+            try:
+                again = self.objective.at(point.u, finer)
+            except (TypeError, ValueError):
+                # A loss that compares arrays on the grid cannot follow it to another size.
+                again = None
+            if again is None or not again.finite:
                 self.doubts.append(
                     f"The fitted orbit needs {finer._resolution} to reach tol = {tol:g}, but the "
-                    "loss is not finite there."
+                    "loss fails there. Evaluate the orbit at fixed positions, with `x=`."
                 )
                 return
             self.descent = Descent(self.objective, again)

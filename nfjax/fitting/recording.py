@@ -155,7 +155,7 @@ class Recording(Summarised, eqx.Module):
         periodic, sides = bool(orbit._resolution.steps), orbit.model.domain.translations
         felt = np.array([periodic and self.t is not None] + [self.x is not None] * sides)
         if self.align is None:
-            return felt & symmetries(orbit.model, periodic)
+            return symmetries(orbit.model, periodic) & felt
         return jnp.asarray(felt & np.array(["t" in self.align] + ["x" in self.align] * sides))
 
     def _summary(self) -> tuple[str, dict[str, str]]:

@@ -1,4 +1,4 @@
-"""`solve`: Newton's method at a fixed resolution, differentiable by the implicit function theorem."""
+"""`solve`: Newton at a fixed resolution, differentiable by the implicit function theorem."""
 
 from typing import Any, TypeVar
 
@@ -66,7 +66,9 @@ def solve(model: AbstractField, guess: Solution, *, throw: bool = True) -> Solut
     if is_traced(model):
         grid = Grid.of(model, resolution.points, resolution.steps, fixed=True)
         series, period = _implicit(model, (problem, series, period), grid)
-    return assemble(model, series, period, resolution, guess._pinned, root.converged)
+    # The flag is weakly typed, which would make a jitted function of the result compile again.
+    converged = jnp.asarray(root.converged, dtype=bool)
+    return assemble(model, series, period, resolution, guess._pinned, converged)
 
 
 def alike(first: AbstractField, second: AbstractField) -> bool:

@@ -1,6 +1,5 @@
 """`sweep`: spreading from one solution over a grid of parameter values."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -166,7 +165,7 @@ class _Front:
             )
             for values, value in zip(self.axes.values(), here, strict=True)
         )
-        corners = np.ravel_multi_index(tuple(np.array([*itertools.product(*sides)]).T), self.shape)
+        corners = np.ravel(np.ravel_multi_index(np.ix_(*sides), self.shape))
         one = Members(
             *(np.asarray(part)[None] for part in (here, start.coefficients, start._period))
         )

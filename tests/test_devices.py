@@ -1,0 +1,122 @@
+"""Several devices, several processes, and what a GPU would be given to run.
+
+Run as a program, this file is one process of a sweep.
+"""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from cases import theta
+from numpy.testing import assert_allclose
+
+import nfjax as nf
+from nfjax.solutions.grid import Resolution
+from nfjax.solutions.newton import newton, walk
+from nfjax.solutions.solution import assemble
+from nfjax.sweeping.batches import Batches, Members, solve_batch
+
+pytestmark = pytest.mark.slow
+
+# The last value is beyond the end of the branch.
+GRID = {"eta0": [-0.65, -0.8, -0.9, -3.0], "gamma": [0.01, 0.015]}
+
+
+def numbers(orbit, **options):
+    result = nf.sweep(orbit, GRID, progress=False, **options)
+    return result.map(lambda member: np.append(member.coefficients, member.period))
+
+
+def main(folder, rank, port=None):
+    jax.config.update("jax_enable_x64", True)
+    if port is not None:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(
+            address,
+            num_processes=2,
+            process_id=int(rank),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    assert jax.device_count() == 2 and jax.local_device_count() == (1 if port else 2)
+    saved = np.load(f"{folder}/start.npz")
+    orbit = assemble(theta(), saved["series"], saved["period"], Resolution(256, 10, 64))
+    np.save(f"{folder}/{rank}.npy", numbers(orbit))
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_two_devices_give_the_numbers_of_one(coarse, tmp_path, processes):
+    np.savez(tmp_path / "start.npz", series=coarse.coefficients, period=coarse.period)
+    # A proxy would take the connection to the coordinator elsewhere.
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(2 // processes)}
+    port = [str(free_port())] if processes == 2 else []
+    workers = [
+        subprocess.Popen([sys.executable, __file__, tmp_path, str(rank), *port], env=environment)
+        for rank in range(processes)
+    ]
+    try:
+        assert [worker.wait(timeout=600) for worker in workers] == [0] * processes
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.wait()
+    expected = numbers(coarse, devices=jax.devices()[:1])
+    assert np.isfinite(expected[:3]).all() and np.isnan(expected[3]).all()
+    for rank in range(processes):
+        found = np.load(tmp_path / f"{rank}.npy")
+        print("largest difference", np.nanmax(np.abs(found - expected)))
+        assert_allclose(found, expected, rtol=0, atol=1e-10)
+
+
+def cuda_calls(function, *arguments):
+    """The custom calls and host transfers in the program for a CUDA device."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    traced = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest))).trace(arrays)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    return set(re.findall(r"(?<=custom_call @)\w+|stablehlo\.(?:send|recv|infeed|outfeed)", text))
+
+
+def on_host(calls):
+    return [call for call in calls if re.search("callback|lapack|stablehlo", call)]
+
+
+def test_the_search_for_callbacks_can_find_one():
+    assert on_host(cuda_calls(lambda x: eqx.error_if(x, x < 0, "negative"), np.ones(())))
+
+
+@pytest.mark.parametrize("program", ["solve", "gradient", "continuation step", "sweep"])
+def test_lowers_for_cuda_without_host_callbacks(coarse, program):
+    model, series, period = coarse.model, coarse.coefficients, coarse.period
+    guesses = Members(np.array([[-0.7]]), np.array([series]), np.array([period]))
+    batches = Batches(coarse, ("eta0",), 4, None, 4)
+    calls = cuda_calls(
+        *{
+            "solve": (nf.solve, model, coarse),
+            "gradient": (eqx.filter_grad(lambda m, o: nf.solve(m, o).period), model, coarse),
+            "continuation step": (
+                newton,
+                walk(model, model, series, period, np.ones(())),
+                coarse._grid(),
+            ),
+            "sweep": (solve_batch, *batches.arguments(guesses, guesses.values)),
+        }[program]
+    )
+    assert any(call.startswith("cusolver") for call in calls)
+    assert not on_host(calls)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
