@@ -33,6 +33,7 @@ from .solutions.solution import Orbit, SteadyState
 from .solutions.solve import solve
 from .stability.floquet import floquet
 from .stability.multiplier import multiplier
+from .stability.phase_response import PhaseResponse, phase_response
 from .stability.spectrum import Spectrum
 from .sweeping.result import Sweep
 from .sweeping.sweep import sweep
@@ -59,6 +60,7 @@ __all__ = [
     "Network",
     "NetworkTrajectory",
     "Orbit",
+    "PhaseResponse",
     "Population",
     "QIFField",
     "Recording",
@@ -84,6 +86,7 @@ __all__ = [
     "load",
     "multiplier",
     "periodic_riccati",
+    "phase_response",
     "plot",
     "pulse",
     "save",

@@ -7,6 +7,7 @@ import matplotlib
 import pytest
 from cases import bump, gamma_rhythm, theta, two_populations, uniform, wave, winfree
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import nfjax as nf
 
@@ -27,6 +28,9 @@ settings.load_profile("nfjax")
 
 
 def pytest_configure(config):
+    # Workers share the cores, and BLAS threads that wait for each other would stall them.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    threadpool_limits(1, "blas")
     # Compilation is most of the suite's time. The environment carries the cache to subprocesses.
     default = config.rootpath / ".pytest_cache" / "jax"
     directory = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(default))

@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import ConvergenceError
 from .curve import Curve, OutOfReach, Point
 from .endings import pinned_at, shrinking
+from .events import slope
 
 # The predictor's error to aim for. At this size one Jacobian serves the whole correction.
 _TARGET = 5e-4
@@ -60,22 +61,27 @@ def _attempt(curve: Curve, before: Point | None, now: Point, step: float, limits
     if not limits.low <= point.parameter <= limits.high:
         raise ConvergenceError("The branch bends across the bound.")
     growth = min((_TARGET / max(miss, 1e-12)) ** (1 / 3), 0.25 / max(turn, 1e-12))
-    if min(abs(point.tangent[-1]) / curve.setting.parameter_scale, 1) < 30 * miss:
-        # The sign of this component decides whether there is a fold.
-        point = curve.correct(point)
+    # The tangent is that of the guess. After a wide miss, or where the sign of its last component
+    # decides whether there is a fold, it is worth another Jacobian.
+    if miss > min(0.03 * step, abs(slope(curve, point)) / 30):
+        point = curve.correct(point, max_jacobians=1)._replace(x=point.x)
     return point._replace(step=max(step, _SHORTEST) * float(np.clip(growth, 0.5, 2)))
 
 
 def advance(curve: Curve, before: Point | None, now: Point, limits: Limits) -> Point:
     """The next point. It lands on a bound and does not pass it."""
     step = min(now.step, _longest(curve, now, limits))
+    tries = 0
     while True:
         try:
+            if tries == 2:
+                # Twice rejected: the fault may lie with the tangent, or the point before.
+                before, now = None, curve.correct(now)._replace(x=now.x)
             return _attempt(curve, before, now, step, limits)
         except OutOfReach:
             raise
         except ConvergenceError as error:
-            step /= 2.5
+            step, tries = step / 2.5, tries + 1
             if step < _SHORTEST:
                 raise ConvergenceError(
                     f"The step shrank below {_SHORTEST:g}. The last try ended thus: {error} If the "

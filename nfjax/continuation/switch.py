@@ -7,7 +7,7 @@ from jaxtyping import Complex
 
 from .._errors import ConvergenceError, positive_number
 from .._fourier import time_table
-from ..solutions.accuracy import HARMONICS, fewest_steps
+from ..solutions.accuracy import rung
 from ..solutions.grid import check_size
 from ..solutions.system import generators, pins
 from .branch import Event
@@ -110,12 +110,10 @@ def _critical_drive(
 def _unfolded(old: Curve, event: Event) -> tuple[Curve, Point]:
     """The solution at the event, as a degenerate member of the new branch."""
     point, setting = event._found.point, old.setting
-    _, harmonics, steps = point.resolution
+    points, harmonics, steps = point.resolution
     if event.kind == "hopf":
         turning = abs(quick(old, point).roots.essential).max() * event.period
-        resolution = point.resolution._replace(
-            harmonics=HARMONICS[0], steps=fewest_steps(HARMONICS[0], 4 * turning)
-        )
+        resolution = rung(setting.model, points, 8, 4 * turning, {})
         base = old.resized(point, resolution)
         return Curve(setting, True), base._replace(
             x=np.append(base.x[:-2], [np.log(event.period), event.parameter])

@@ -22,7 +22,11 @@ from .local import Series
 from .newton import Root
 from .system import couple, drive_scale, output_moments
 
-HARMONICS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+# A new pair of harmonics and steps costs a compilation, worth hundreds of small solves, so small
+# problems climb in long strides. Large ones, where the solves cost more, climb in short ones.
+_STRIDES = (16, 32, 64, 128, 256, 512, 1024)
+_RUNGS = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+_SMALL = 800
 # The estimates are first order, and neglect what lies beyond the finer discretisation.
 _SAFETY = 1.5
 
@@ -105,15 +109,30 @@ def fewest_steps(harmonics: int, at_least: float = 0) -> int:
     return 2 ** math.ceil(math.log2(max(4 * harmonics, 32, at_least)))
 
 
-def harmonics_for(tails: Float[np.ndarray, " harmonics"], target: float) -> int:
-    """The first rung at which the tail, continued geometrically if need be, is below `target`."""
+def harmonics_for(tails: Float[np.ndarray, " harmonics"], target: float) -> float:
+    """The harmonics at which the tail, continued geometrically if need be, is below `target`."""
     # The last values are too small, because what lies beyond them is missing.
     last = 3 * (len(tails) - 1) // 4
     needed = int(np.argmax(tails <= target))
     if needed > last and tails[last] < tails[last // 2]:
         decay = math.log(tails[last // 2] / tails[last]) / (last - last // 2)
         needed = min(last + math.log(tails[last] / target) / decay, 2 * len(tails))
-    return next((rung for rung in HARMONICS if rung >= needed), HARMONICS[-1])
+    return needed
+
+
+def rung(
+    model: AbstractField, points: int, harmonics: float, steps: float, pins: dict[str, int]
+) -> Resolution:
+    """The lowest resolution on the ladder that has at least these sizes, where not pinned."""
+    if "harmonics" in pins:
+        chosen = pins["harmonics"]
+        return Resolution(points, chosen, pins.get("steps", fewest_steps(chosen, steps)))
+    sizes = layout(model, points)
+    stride = next((n for n in _STRIDES if n >= max(harmonics, min(steps / 8, 32))), None)
+    if stride is not None and sizes.drives * sizes.size * (2 * stride + 1) <= _SMALL:
+        return Resolution(points, stride, fewest_steps(2 * stride, steps))
+    chosen = next((n for n in _RUNGS if n >= harmonics), math.ceil(harmonics))
+    return Resolution(points, chosen, fewest_steps(chosen, steps))
 
 
 def finer(
@@ -121,17 +140,18 @@ def finer(
 ) -> Resolution:
     """The next resolution to try, raising each part that takes more than its share of `tol`."""
     points, harmonics, steps = now
-    share = tol / 3
-    if "points" not in pinned and errors.points > share:
+    short = {name for name in now._fields if name not in pinned and getattr(errors, name) > tol / 3}
+    if "points" in short:
         # Every point of a local connection adds unknowns, so such grids grow more slowly.
         gentle = layout(model, points).local
         points = points + 2 * max(points // 4, 1) if gentle else 2 * points
-    if "harmonics" not in pinned and errors.harmonics > share:
+    # More points need no compilation, so they go first if that might be enough.
+    if not steps or ("points" in short and errors.total((*pinned, "points")) < 0.8 * tol):
+        return now._replace(points=points)
+    if "harmonics" in short:
         tails = np.asarray(errors.tails)
-        rung = next((rung for rung in HARMONICS if rung > harmonics), 2 * harmonics)
-        harmonics = max(rung, harmonics_for(tails, tails[harmonics] * share / errors.harmonics))
-    if steps:
-        factor = min((errors.steps / share) ** 0.25, 4) if "steps" not in pinned else 0
-        if factor > 1 or steps < 4 * harmonics:
-            steps = fewest_steps(harmonics, steps * max(factor, 1))
-    return Resolution(points, harmonics, steps)
+        needed = harmonics_for(tails, tails[harmonics] * tol / 3 / errors.harmonics)
+        harmonics = max(harmonics + 1, min(needed, max(_RUNGS[-1], harmonics + 1)))
+    if "steps" in short:
+        steps *= min((3 * errors.steps / tol) ** 0.25, 4)
+    return rung(model, points, harmonics, steps, {name: getattr(now, name) for name in pinned})

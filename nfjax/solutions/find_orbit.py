@@ -13,7 +13,7 @@ from ..models.field import AbstractField, forcing_period
 from ..models.probe import check_model, default_points
 from ..models.sites import check_points, layout
 from ..simulation.run import check_compatible
-from .accuracy import fewest_steps, harmonics_for
+from .accuracy import fewest_steps, harmonics_for, rung
 from .grid import MAX_HARMONICS, MAX_STEPS, MAX_UNKNOWNS, Resolution, check_size
 from .recurrence import Record, Repeat
 from .refine import check_tol, converge, refine
@@ -135,12 +135,12 @@ def _first_guess(
     # Below this floor the spectrum shows the transient and the sampling, not the orbit.
     floor = max(1e-6, 1e-3 * repeat.mismatch * record.swing / record.size)
     harmonics = harmonics_for(tails, min(max(tol / 4, floor), 1e-3))
-    harmonics = min(harmonics, max((MAX_UNKNOWNS // (sizes.drives * sizes.size) - 1) // 2, 1))
-    harmonics = pins.get("harmonics", harmonics)
-    steps = fewest_steps(harmonics, 12 * repeat.period * watch.pace * min(1, (1e-6 / tol) ** 0.25))
-    resolution = Resolution(watch.points, harmonics, min(steps, MAX_STEPS))._replace(**pins)
+    most = max(MAX_UNKNOWNS // (sizes.drives * sizes.size) // 3, 1)
+    steps = 8 * repeat.period * watch.pace * min(1, (1e-6 / tol) ** 0.25)
+    needed = min(harmonics, most, MAX_HARMONICS), min(steps, MAX_STEPS)
+    resolution = rung(watch.model, watch.points, *needed, pins)
     check_size(watch.model, resolution)
-    series = record.series(repeat.period, harmonics, watch.forcing)
+    series = record.series(repeat.period, resolution.harmonics, watch.forcing)
     return assemble(watch.model, series, repeat.period, resolution, tuple(pins))
 
 

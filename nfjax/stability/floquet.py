@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import warnings
 from typing import Any, Literal, NamedTuple
 
@@ -18,7 +17,7 @@ from ..solutions.accuracy import alias_shift
 from ..solutions.refine import SMALLEST_TOL, refine
 from ..solutions.solution import AbstractSolution, Orbit, assemble, recast, require_solution
 from .dense import dense_roots
-from .monodromy import default_terms, monodromy
+from .monodromy import default_terms, enough_terms, monodromy
 from .roots import Reach, Roots
 from .spectrum import Spectrum
 from .stationary import Characteristic
@@ -130,7 +129,7 @@ def _improve(
     free = "points" not in pinned and points > 1 and not layout(solution.model, 1).local
     free = free and bool(solution.model.domain.translations)
     if now.roots.roughness / 10 > max(tol, now.space_error) and "harmonics" not in pinned:
-        sizes = Sizes(points, 16 * math.ceil(1.4 * terms / 16))
+        sizes = Sizes(points, enough_terms(terms + 1))
         return _measure(solution, sizes, reach, error), error
     # The drive is a series, so the linearisation can use more points than the solution did.
     if free and max(now.space_error, now.time_error) > max(tol, 3 * error):

@@ -214,9 +214,15 @@ class Monodromy:
         )
 
 
+def enough_terms(needed: float) -> int:
+    """The next of 48, 64, 96, 128, 192, ..., since each size costs a compilation."""
+    power = 2 ** math.ceil(math.log2(max(needed, 48)))
+    return 3 * power // 4 if needed <= 3 * power // 4 else power
+
+
 def default_terms(orbit: Orbit) -> int:
-    """Polynomials need π terms for each harmonic."""
-    return 16 * math.ceil((math.pi * orbit.harmonics + 12) / 16)
+    """Polynomials need π terms for each harmonic, but the last harmonics are negligible."""
+    return enough_terms(2.5 * orbit.harmonics + 16)
 
 
 def monodromy(orbit: Orbit, points: int, shift: np.ndarray, terms: int) -> Monodromy:
@@ -226,4 +232,4 @@ def monodromy(orbit: Orbit, points: int, shift: np.ndarray, terms: int) -> Monod
         needed = 0.6 * found.turning + 16 if found.edge_gain < 0.2 else 1.5 * terms
         if terms >= needed:
             return found
-        terms = 16 * math.ceil(needed / 16)
+        terms = enough_terms(needed)

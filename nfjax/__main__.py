@@ -1,0 +1,113 @@
+"""The `python -m nfjax` program."""
+
+import argparse
+import os
+import sys
+import time
+from pathlib import Path
+
+import jax
+from matplotlib.figure import Figure
+
+from . import plot
+from ._errors import ConvergenceError, suggestion
+from ._version import __version__
+from .continuation.continue_branch import continue_branch
+from .paper.cases import bump, theta
+from .paper.figures import FIGURES
+from .paper.output import write_figure
+from .solutions.find_orbit import find_orbit
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m nfjax",
+        description="Find the alternating bumps of a theta neuron field from scratch, follow them "
+        "to their torus bifurcation, and draw both in nfjax.png in the current folder.",
+    )
+    parser.add_argument("--version", action="version", version=f"nfjax {__version__}")
+    listing = "\n".join(
+        f"  {number:>2} {name:<12} {draw.__doc__}"
+        for number, (name, draw) in enumerate(FIGURES.items(), 1)
+    )
+    paper = parser.add_subparsers(dest="command").add_parser(
+        "paper",
+        help="compute the figures of Laing and Omel'chenko",
+        description="Compute the figures of Laing and Omel'chenko from scratch, as PNG and CSV.",
+        epilog=f"figures:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    paper.add_argument(
+        "figures", nargs="*", type=_figure, metavar="FIGURE", help="names or numbers (default: all)"
+    )
+    paper.add_argument(
+        "--out", type=Path, default=Path("figures"), metavar="DIR", help="default: figures"
+    )
+    return parser
+
+
+def _figure(text: str) -> str:
+    name = text.removeprefix("fig:")
+    if name.isdigit() and 1 <= int(name) <= len(FIGURES):
+        return list(FIGURES)[int(name) - 1]
+    if name not in FIGURES:
+        raise argparse.ArgumentTypeError(f"no figure {text!r}. {suggestion(name, FIGURES)}")
+    return name
+
+
+def _configure_jax() -> None:
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nfjax"
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _demonstrate() -> None:
+    model = theta()
+    print(f"{model}\nFinding its periodic orbit. A first run compiles for a while.", flush=True)
+    orbit = find_orbit(model, bump)
+    print(f"period {orbit.period:.8f}, estimated relative error {orbit.error:.1e}", flush=True)
+    print("Following it in eta0, with stability.", flush=True)
+    branch = continue_branch(orbit, "eta0", bounds=(-0.8, -0.48))
+    for event in branch.events:
+        print(f"{event.kind} at eta0 = {event.parameter:.6f}, period {event.period:.6f}")
+    figure = Figure(figsize=(14, 3.8), layout="constrained")
+    axes = figure.subplots(1, 3)
+    plot.orbit(orbit, ax=axes[:2])
+    plot.branch(branch, ax=axes[2])
+    figure.savefig("nfjax.png", dpi=110)
+    print(f"Wrote {Path('nfjax.png').resolve()}")
+
+
+def _paper(names: list[str], folder: Path) -> int:
+    folder.mkdir(parents=True, exist_ok=True)
+    failures = 0
+    for name in dict.fromkeys(names or FIGURES):
+        print(f"{name}: {FIGURES[name].__doc__}", flush=True)
+        began = time.monotonic()
+        try:
+            write_figure(name, folder)
+        except ConvergenceError as error:
+            failures += 1
+            print(f"  failed: {error}", file=sys.stderr)
+        else:
+            print(f"  wrote {folder / name}.png and .csv in {time.monotonic() - began:.0f} s")
+    return int(failures > 0)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    _configure_jax()
+    try:
+        if options.command == "paper":
+            return _paper(options.figures, options.out)
+        _demonstrate()
+    except OSError as error:
+        print(f"nfjax: cannot write {error.filename}: {error.strerror}", file=sys.stderr)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""The figures of Laing and Omel'chenko, computed from scratch."""
