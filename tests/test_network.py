@@ -141,7 +141,8 @@ def test_qif_network_with_impulses_gap_junctions_a_delay_and_forcing():
 
 @pytest.mark.slow
 def test_a_users_model_has_a_network_without_declaring_one():
-    assert discrepancy(Rotators(2.0, 0.1), 0.6, 6.0, LARGE, 1) < 0.01
+    # The finite size alone gives about 1/√neurons.
+    assert discrepancy(Rotators(2.0, 0.1), 0.6, 6.0, LARGE, 1) < 0.02
 
 
 def test_models_without_a_network_are_refused():

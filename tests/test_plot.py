@@ -173,27 +173,22 @@ def test_branch_changes_style_exactly_at_its_events(coarse):
 
 
 @pytest.mark.slow
-def test_the_extremes_of_an_orbit_meet_the_steady_branch_at_the_hopf_point(gamma_orbit):
+def test_the_extremes_of_an_orbit_meet_the_steady_state_at_the_hopf_point(gamma_orbit):
     def extreme_rates(orbit):
-        rates = orbit.firing_rate(orbit.period * np.arange(64) / 64)[:, 0]
+        rates = orbit.firing_rate(orbit.period * np.arange(64) / 64).mean(axis=(1, 2))
         return rates.min(), rates.max()
 
-    path, options = "populations.0.eta", {"bounds": (0.0, 5.0), "progress": False}
-    orbits = nf.continue_branch(gamma_orbit, path, **options)
-    (hopf,) = orbits.events
+    path, options = "populations.0.eta", {"stability": False, "progress": False, "tol": 1e-4}
+    orbits = nf.continue_branch(gamma_orbit, path, bounds=(0.0, 5.0), **options)
     ax = nf.plot.branch(orbits, extreme_rates)
-    assert ax.get_ylabel() == "extreme rates" and len(styled(ax, "-")) == 2
-    meeting = lines(ax)["Hopf"]
-    nf.plot.branch(
-        nf.continue_branch(
-            nf.find_steady_state(gamma_orbit.model, orbits[0].z(0.0)), path, **options
-        ),
-        lambda state: state.firing_rate()[0],
-        ax=ax,
-    )
-    (unstable,) = styled(ax, "--")
-    np.testing.assert_allclose(meeting.T, [unstable[0], unstable[0]], rtol=1e-4)
-    assert unstable[0, 0] == pytest.approx(hopf.parameter, rel=1e-4)
+    assert ax.get_ylabel() == "extreme rates" and len(styled(ax, ":")) == 2
+    (hopf,) = orbits.events
+    state = nf.find_steady_state(orbits.model.replace({path: hopf.parameter}), orbits[0].z(0.0))
+    rate = state.firing_rate().mean()
+    np.testing.assert_allclose(lines(ax)["Hopf"][1], [rate, rate], rtol=1e-4)
+    steady = nf.continue_branch(state, path, bounds=(hopf.parameter, 5.0), **options)
+    (curve,) = styled(nf.plot.branch(steady), ":")
+    np.testing.assert_allclose(curve[0], [hopf.parameter, rate], rtol=1e-4)
 
 
 def made_up_sweep(orbit, parameters, periods):

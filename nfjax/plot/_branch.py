@@ -13,7 +13,7 @@ from ..solutions.solution import recast
 from ._measures import default_measure, measure_label
 from ._style import Axes, colour, panel, require
 
-_LINES = {"stable": "-", "unstable": "--", "stability unknown": ":"}
+_LINES: dict[str, Any] = {"stable": "-", "unstable": "--", "stability unknown": ":"}
 _EVENTS = {
     "fold": ("fold", "o"),
     "hopf": ("Hopf", "s"),
@@ -55,7 +55,7 @@ def branch(
         measure: A function of an `Orbit` or `SteadyState` that gives the number to draw, or
             several for several curves. The default is the period, or for steady states the firing
             rate averaged over positions and populations.
-        label: The name of the measure.
+        label: The name of the measure. Without it, axes that have a label keep theirs.
         color: The colour. By default each branch on the same axes has its own.
         ax: The axes to draw on.
     """
@@ -91,7 +91,9 @@ def branch(
         name, marker = _EVENTS[event.kind]
         style: dict[str, Any] = {"color": "black", "markerfacecolor": "white", "zorder": 3}
         one.plot(np.full(y.shape[1], x[node]), y[node], marker, label=name, **style)
-    one.set(xlabel=branch.path, ylabel=measure_label(label, measure, periodic))
+    one.set_xlabel(branch.path)
+    if label is not None or not one.get_ylabel():
+        one.set_ylabel(measure_label(label, measure, periodic))
     _legend(one)
     return one
 

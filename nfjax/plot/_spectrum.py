@@ -28,10 +28,10 @@ def spectrum(spectrum: Any, *, ax: Any = None) -> Axes:
         symbol = r"\lambda"
     else:
         groups = spectrum.essential, spectrum.multipliers, spectrum.trivial
-        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
-        one.plot(circle.real, circle.imag, label="unit circle", **boundary)
-        inner = spectrum.radius * circle
-        one.plot(np.real(inner), np.imag(inner), label="search limit", **search)
+        angles = np.linspace(0, 2 * np.pi, 361)
+        circle = np.array([np.cos(angles), np.sin(angles)])
+        one.plot(*circle, label="unit circle", **boundary)
+        one.plot(*(spectrum.radius * circle), label="search limit", **search)
         one.set_aspect("equal", adjustable="datalim")
         symbol = r"\mu"
     styles: dict[str, dict[str, Any]] = {
