@@ -1,6 +1,9 @@
 """Synapses: a delay followed by a chain of first-order filters."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
@@ -127,3 +130,15 @@ class SynapseChain(AbstractSynapse):
     @property
     def stages(self) -> tuple[Scalar, ...]:
         return tuple(tau for synapse in self.synapses for tau in synapse.stages)
+
+
+def nearest_delays(origin: Any, target: Any, period: Scalar) -> Any:
+    """`origin` with its delays moved towards `target`'s by whole periods, which no orbit feels."""
+
+    def move(old: Any, new: Any) -> Any:
+        if not isinstance(old, Delay):
+            return old
+        turns = jnp.round((new.tau - old.tau) / period)
+        return jax.tree.map(lambda tau: tau + turns * period, old)
+
+    return jax.tree.map(move, origin, target, is_leaf=lambda node: isinstance(node, Delay))

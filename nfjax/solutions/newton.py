@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..models.field import AbstractField, forcing_period
 from ..models.parameters import Scalar, admissible
 from ..models.sites import layout
+from ..models.synapses import nearest_delays
 from .grid import Grid
 from .local import Series
 from .system import Line, Moments, System, Vector, couple, drive_scale, pins, symmetries
@@ -262,6 +263,8 @@ def walk(
     model: AbstractField, origin: AbstractField, series: Series, period: Scalar, cycles: Scalar
 ) -> Problem:
     """The problem of solving `model`, from a solution of `origin`, which has the same structure."""
+    if series.shape[-1] > 1:
+        origin = nearest_delays(origin, model, period)
     numbers = (jax.tree.leaves(eqx.filter(m, eqx.is_inexact_array)) for m in (model, origin))
     new, old = (jnp.concatenate([x.ravel() for x in leaves]) for leaves in numbers)
     distance = jnp.max(abs(new - old) / (1 + abs(old))) + 1e-300
