@@ -1,6 +1,6 @@
 """What synapses remember: the state of their filters, and the recent past of the outputs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,12 @@ from jaxtyping import Array, Complex, Float
 
 from ..models.field import AbstractField
 from ..models.sites import Sites, connections, layout
+
+
+def _cubic(s: Any, y0: Any, d0: Any, y1: Any, d1: Any) -> Any:
+    """The cubic with these values and slopes at s = 0 and s = 1."""
+    bend = (1 - s) * (d0 - (y1 - y0)) - s * (d1 - (y1 - y0))
+    return y0 + s * (y1 - y0 + (1 - s) * bend)
 
 
 class History(NamedTuple):
@@ -23,9 +29,14 @@ class History(NamedTuple):
     def __call__(self, t: Float[Array, ""]) -> Float[Array, "outputs modes"]:
         index = jnp.maximum(jnp.sum(self.starts <= t) - 1, 0)
         start, width, (y0, d0, y1, d1) = (jnp.asarray(part)[index] for part in self)
-        s = (t - start) / width
-        bend = (1 - s) * (width * d0 - (y1 - y0)) - s * (width * d1 - (y1 - y0))
-        return y0 + s * (y1 - y0 + (1 - s) * bend)
+        return _cubic((t - start) / width, y0, width * d0, y1, width * d1)
+
+    def misses(self, count: int) -> Float[np.ndarray, " count"]:
+        """How far each of the last intervals ends from the cubic before it, carried on."""
+        y0, d0, y1, d1 = np.moveaxis(self.ends[-count - 1 : -1], 1, 0)
+        width = self.widths[-count - 1 : -1, None, None]
+        s = 1 + self.widths[-count:, None, None] / width
+        return abs(_cubic(s, y0, width * d0, y1, width * d1) - self.ends[-count:, 2]).max((1, 2))
 
     def since(self, t: float) -> "History":
         first = max(int(np.searchsorted(self.starts, t)) - 1, 0)

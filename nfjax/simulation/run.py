@@ -102,18 +102,34 @@ class Run:
         self.model, self.state, self.tol = model, state, tol
         self.lags = Synapses.of(model).lags
         self._began = state.t
+        self._pace = pace(model, points_of(model, state.z)) if self.lags else 1.0
+
+    def _overreach(self, block: Block, width: float) -> float:
+        """The error from reading the history beyond its end, over the error allowed."""
+        past, count = block.state.history, len(block.steps)
+        assert past is not None
+        span = max(count * width, 0.1 / self._pace)
+        allowed = 100 * self.tol * span * (abs(past.ends[:, ::2]).max() or 1.0)
+        return float(past.misses(count).sum() * width / allowed)
 
     def _too_coarse(self, block: Block, width: float) -> bool:
         delays = [lag for lag in self.lags if lag > 0]
         if not delays:
             return False
         # A delay shorter than the interval extrapolates the history, which suits tiny ones only.
-        if width / 16 < min(delays) < width:
+        if min(delays) < width and self._overreach(block, width) > 1:
             return True
         # The start echoes as a kink after each delay, and no interval is short enough for that.
         echoes = self._began + np.outer([1, 2, 3], delays).ravel()
         smooth = np.abs(block.ts[:-1, None] + width / 2 - echoes).min(axis=1) > width
+        if smooth.mean() < 0.5 and width * self._pace > 0.125:
+            return True
         return bool((block.steps[smooth] > 2).any())
+
+    def _too_fine(self, block: Block, width: float) -> bool:
+        """Whether intervals twice as long would do, now that the kink at the start has passed."""
+        tiny = any(0 < lag < 2 * width for lag in self.lags)
+        return tiny and block.steps.max() == 1 and self._overreach(block, width) < 1 / 32
 
     def blocks(self, duration: float, samples: int) -> Iterator[Block]:
         """Advance by `duration`, in blocks that hold the start and `samples` equal steps on."""
@@ -121,11 +137,15 @@ class Run:
         split, done, longest = 1, 0, block_length(self.state.z)
         while done < samples * split:
             width, count = duration / (samples * split), min(longest, samples * split - done)
+            if split > 1 and done + count < samples * split:
+                count -= (done + count) % 2
             block = advance(self.model, points, self.state, width, count, self.tol, reach)
-            if split < 2**16 and self._too_coarse(block, width):
+            if split < 2**30 and self._too_coarse(block, width):
                 split, done = 2 * split, 2 * done
                 continue
             keep = (done + np.arange(count + 1)) % split == 0
             keep[0] = done == 0
             self.state, done = block.state, done + count
+            if split > 1 and done % 2 == 0 and self._too_fine(block, width):
+                split, done = split // 2, done // 2
             yield Block(block.ts[keep], block.z[keep], block.drive[keep], block.steps, block.state)
