@@ -185,16 +185,16 @@ def _settle(
             continue
         if orbit.period < 0.75 * repeat.period or _near(orbit, guess, record):
             return orbit
-    hint = (
-        "The oscillation is fading, probably to a steady state"
-        if fading
-        else "It may be quasi-periodic or chaotic, or still on its way"
-    )
     forced = "" if watch.forcing is None else " with a multiple of the forcing period"
+    verdict = (
+        f"The oscillation is still fading at t = {watch.elapsed:.4g}, probably to a steady state."
+        if fading and watch.forcing is None
+        else f"The simulation never repeats{forced} up to t = {watch.elapsed:.4g}. It may be "
+        "quasi-periodic or chaotic, or still on its way."
+    )
     raise ConvergenceError(
-        f"The simulation never repeats{forced} up to t = {watch.elapsed:.4g}.{failure} {hint}. Try "
-        "a larger `max_time`, another start, or `continue_branch` from other parameters. This "
-        "error's `best` is the end of the simulation.",
+        f"{verdict}{failure} Try a larger `max_time`, another start, or `continue_branch` from "
+        "other parameters. This error's `best` is the end of the simulation.",
         watch.trajectory(),
     )
 

@@ -1,5 +1,6 @@
 """`find_steady_state`: from a rough start to a stationary state of stated accuracy."""
 
+import contextlib
 import itertools
 from typing import Any
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ConvergenceError
+from .._fourier import time_table
 from .._tracing import require_values
-from ..models.field import AbstractField
+from ..models.field import AbstractField, forcing_period
 from ..models.probe import check_model
 from ..models.sites import Sites, layout
 from ..models.states import State
@@ -35,7 +37,7 @@ def find_steady_state(
     Args:
         model: Any model without forcing.
         start: An initial state (a number, an array or a function of x), a `Trajectory`, a
-            `SteadyState`, or an `Orbit`, whose mean is used.
+            `SteadyState`, or an `Orbit`, for the state nearest to its mean.
         tol: The relative error allowed in the drive.
         points: Pins the number of grid points along a side.
 
@@ -48,8 +50,7 @@ def find_steady_state(
     tol, pins = check_tol(tol), read_pins(model, points, None, None)
     if isinstance(start, AbstractSolution):
         require_solution(start, "find_steady_state")
-        mean = recast(start, start.model, Resolution(start.points, 0, 0))
-        return refine(adopt(model, mean, pins), tol)
+        return refine(adopt(model, _centre(start), pins), tol)
     watch, failures = Watch(model, start, pins.get("points")), []
 
     def attempt(series: Any) -> SteadyState | None:
@@ -79,6 +80,22 @@ def find_steady_state(
         f"No steady state was found from the start, or from a simulation of it. {failures[-1]}",
         watch.trajectory(),
     )
+
+
+def _centre(solution: AbstractSolution) -> Any:
+    """The steady state nearest to the mean of an orbit, or failing that the mean itself."""
+    mean = recast(solution, solution.model, Resolution(solution.points, 0, 0))
+    series = np.asarray(solution.coefficients)
+    if series.shape[-1] == 1 or forcing_period(solution.model) is not None:
+        return mean
+    # The mean of a large oscillation can lie closer to the basin of a distant state.
+    moments = series @ time_table(np.arange(8) / 8, series.shape[-1] // 2).T
+    found = []
+    for guess in [series[..., :1], *np.split(moments, 8, axis=-1)]:
+        with contextlib.suppress(ConvergenceError):
+            found.append(converge(assemble(mean.model, guess, 1.0, mean._resolution))[0])
+    distances = [np.linalg.norm(np.asarray(one.coefficients) - series[..., :1]) for one in found]
+    return found[np.argmin(distances)] if found else mean
 
 
 @eqx.filter_jit
