@@ -77,15 +77,14 @@ def test_two_devices_give_the_numbers_of_one(coarse, tmp_path, processes):
     assert np.isfinite(expected[:3]).all() and np.isnan(expected[3]).all()
     for rank in range(processes):
         found = np.load(tmp_path / f"{rank}.npy")
-        print("largest difference", np.nanmax(np.abs(found - expected)))
         assert_allclose(found, expected, rtol=0, atol=1e-10)
 
 
-def cuda_calls(function, *arguments):
-    """The custom calls and host transfers in the program for a CUDA device."""
+def custom_calls(platform, function, *arguments):
+    """The custom calls and host transfers in the program for a platform."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     traced = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest))).trace(arrays)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
     return set(re.findall(r"(?<=custom_call @)\w+|stablehlo\.(?:send|recv|infeed|outfeed)", text))
 
 
@@ -94,7 +93,9 @@ def on_host(calls):
 
 
 def test_the_search_for_callbacks_can_find_one():
-    assert on_host(cuda_calls(lambda x: eqx.error_if(x, x < 0, "negative"), np.ones(())))
+    # For the CPU, because without a GPU a callback cannot be lowered for CUDA at all.
+    calls = custom_calls("cpu", lambda x: eqx.error_if(x, x < 0, "negative"), np.ones(()))
+    assert on_host(calls)
 
 
 @pytest.mark.parametrize("program", ["solve", "gradient", "continuation step", "sweep"])
@@ -102,7 +103,8 @@ def test_lowers_for_cuda_without_host_callbacks(coarse, program):
     model, series, period = coarse.model, coarse.coefficients, coarse.period
     guesses = Members(np.array([[-0.7]]), np.array([series]), np.array([period]))
     batches = Batches(coarse, ("eta0",), 4, None, 4)
-    calls = cuda_calls(
+    calls = custom_calls(
+        "cuda",
         *{
             "solve": (nf.solve, model, coarse),
             "gradient": (eqx.filter_grad(lambda m, o: nf.solve(m, o).period), model, coarse),
@@ -112,7 +114,7 @@ def test_lowers_for_cuda_without_host_callbacks(coarse, program):
                 coarse._grid(),
             ),
             "sweep": (solve_batch, *batches.arguments(guesses, guesses.values)),
-        }[program]
+        }[program],
     )
     assert any(call.startswith("cusolver") for call in calls)
     assert not on_host(calls)

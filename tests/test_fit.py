@@ -209,7 +209,6 @@ def test_standard_errors_match_the_scatter(coarse):
         rates = nf.Recording(exact + 0.01 * rng.normal(size=exact.shape), t=TIMES, x=POSITIONS)
         result = fit(rates.residuals, coarse, PATHS)
         scores.append((fitted(result) - TRUTH) / list(result.standard_errors.values()))
-    print("scatter over standard error", np.std(scores, axis=0), np.mean(scores, axis=0))
     # Three standard deviations of these two statistics, for 60 samples.
     assert_allclose(np.std(scores, axis=0), 1, atol=0.28)
     assert_allclose(np.mean(scores, axis=0), 0, atol=0.39)
@@ -232,22 +231,34 @@ def test_recovers_parameters_from_a_spiking_network(coarse):
     start = moved(coarse, TRUTH * [1.15, 1, 0.85])
     paths = ["eta0", "kernel.A"]
     result = fit(lambda o: [rates.residuals(o), (o.period - period) / 0.02], start, paths)
-    print(period, result)
     assert_allclose(fitted(result), TRUTH[[0, 2]], rtol=0.03)
 
 
 @pytest.mark.slow
-def test_fits_a_profile_of_a_steady_state_and_refines_it():
+def test_fits_a_profile_of_a_steady_state():
     x = 2 * np.pi * np.arange(20) / 20
     truth = theta(-2 + 0.2 * np.sin(x) + 0.05 * np.cos(3 * x), 0.1)
-    target = nf.find_steady_state(truth, bump, tol=1e-9)
+    target = nf.find_steady_state(truth, bump)
     where = np.linspace(0, 6.2, 50)
     voltages = nf.Recording(target.voltage(x=where)[0], x=where, quantity="voltage")
-    start = nf.find_steady_state(truth.replace(eta0=-2 + 0.3 * np.sin(x)), bump, tol=1e-2)
-    result = fit(voltages.residuals, start, ["eta0"], tol=1e-9, stability=True)
-    assert result.orbit.points > start.points and result.stable
+    start = nf.find_steady_state(truth.replace(eta0=-2 + 0.3 * np.sin(x)), bump)
+    result = fit(voltages.residuals, start, ["eta0"])
     assert voltages.shifts(result.orbit)["x"] == 0
     assert_allclose(result.model.eta0, truth.eta0, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_refines_the_result(steady_bump):
+    result = fit(lambda state: [state.model.gamma - 0.01], steady_bump, ["gamma"])
+    assert result.converged and result.orbit.points > steady_bump.points
+    assert result.orbit.error < 1e-6
+
+    def on_the_grid(state):
+        return state.model.gamma - np.full(steady_bump.points, 0.01) + 0 * state.x
+
+    with pytest.warns(nf.AccuracyWarning, match="fixed positions"):
+        result = fit(on_the_grid, steady_bump, ["gamma"])
+    assert_allclose(result.model.gamma, 0.01)
 
 
 @pytest.mark.slow

@@ -17,16 +17,18 @@ Shift = Float[Array, " shifts"]
 Slopes = Float[Array, "data shifts"]
 
 _MAX_ITERATIONS = 60
+# Rounding to cells can put the wrong minimum first where peaks are sharp, so a few are polished.
+_CANDIDATES = 4
 
 
-def best_cell(
+def candidates(
     field: Float[Array, "*cells"],
     places: Float[Array, "shifts data"],
     data: Float[Array, " data"],
     weights: Float[Array, " data"],
     allowed: Bool[Array, "*cells"],
-) -> Shift:
-    """The best of all shifts by whole cells, with each datum moved to its nearest cell.
+) -> Float[Array, "candidates shifts"]:
+    """The best few of all shifts by whole cells, with each datum moved to its nearest cell.
 
     The misfit has many local minima. Two correlations by FFT give it at every shift at once.
     """
@@ -38,8 +40,12 @@ def best_cell(
         return jnp.fft.ifftn(jnp.fft.fftn(values) * spectrum.conj()).real
 
     misfit = correlate(field**2, weights**2) - 2 * correlate(field, weights**2 * data)
-    best = jnp.argmin(jnp.where(allowed, misfit, jnp.inf))
-    return jnp.stack(jnp.unravel_index(best, field.shape)) / sizes
+    misfit = jnp.where(allowed, misfit, jnp.inf)
+    around = [jnp.roll(misfit, side, axis) for axis in range(field.ndim) for side in (-1, 1)]
+    minima = jnp.where(misfit <= jnp.min(jnp.stack(around), axis=0), misfit, jnp.inf)
+    depths, best = jax.lax.top_k(-minima.ravel(), min(_CANDIDATES, field.size))
+    best = jnp.where(jnp.isfinite(depths), best, best[0])
+    return jnp.stack(jnp.unravel_index(best, field.shape), axis=1) / sizes
 
 
 def correction(residuals: Float[Array, " data"], slopes: Slopes, size: Scalar) -> Shift:
@@ -52,9 +58,12 @@ def correction(residuals: Float[Array, " data"], slopes: Slopes, size: Scalar) -
 
 
 def polish(
-    residuals: Callable[[Shift], Array], shift: Shift, free: Bool[Array, " shifts"], size: Scalar
+    residuals: Callable[[Shift], Array],
+    starts: Float[Array, "candidates shifts"],
+    free: Bool[Array, " shifts"],
+    size: Scalar,
 ) -> tuple[Shift, Slopes]:
-    """The nearest minimum of the misfit, and the residuals' slopes in the free shifts there."""
+    """The lowest minimum near any start, and the residuals' slopes in the free shifts there."""
 
     def iterate(state: Any) -> Any:
         count, shift, step, lowest, slopes = state
@@ -70,7 +79,12 @@ def polish(
         count, _, step, *_ = state
         return (count == 0) | (count < _MAX_ITERATIONS) & (jnp.abs(step).max() > 1e-10)
 
-    slopes = jnp.zeros((*jax.eval_shape(residuals, shift).shape, len(shift)))
-    first = jnp.zeros((), int), shift, jnp.zeros_like(shift), jnp.full((), np.inf), slopes
-    _, shift, _, _, slopes = jax.lax.while_loop(unfinished, iterate, first)
-    return shift, slopes
+    def descend(shift: Shift) -> tuple[Shift, Scalar, Slopes]:
+        slopes = jnp.zeros((*jax.eval_shape(residuals, shift).shape, len(shift)))
+        first = jnp.zeros((), int), shift, jnp.zeros_like(shift), jnp.full((), np.inf), slopes
+        _, shift, _, misfit, slopes = jax.lax.while_loop(unfinished, iterate, first)
+        return shift, misfit, slopes
+
+    shifts, misfits, slopes = jax.lax.map(descend, starts)
+    best = jnp.argmin(misfits)
+    return shifts[best], slopes[best]

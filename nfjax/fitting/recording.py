@@ -15,11 +15,11 @@ from ..models.field import forcing_period
 from ..models.parameters import Scalar
 from ..solutions.solution import AbstractSolution, require_solution
 from ..solutions.system import symmetries
-from .alignment import Shift, Slopes, best_cell, correction, polish
+from .alignment import Shift, Slopes, candidates, correction, polish
 
 _QUANTITIES = ("firing_rate", "voltage")
-# The cells of the search for shifts: in a period, and along a side of a ring and of a torus.
-_TIMES, _SIDES = 64, {1: 128, 2: 32}
+# The cells of the search for shifts: along a side of a ring and of a torus, and in a period.
+_SIDES, _FEWEST_TIMES, _MOST_TIMES = {1: 128, 2: 32}, 128, 2048
 
 
 class Recording(Summarised, eqx.Module):
@@ -178,7 +178,9 @@ def _coordinates(name: str, given: Any, dimensions: tuple[int, ...]) -> Float[Ar
 def _search(data: Recording, orbit: AbstractSolution) -> tuple[Shift, Slopes]:
     """The best shift, and the slopes of the residuals in those of its parts that are unknown."""
     domain, period, free = orbit.model.domain, orbit._period, data._unknown(orbit)
-    t = None if data.t is None or not orbit._resolution.steps else np.arange(_TIMES) / _TIMES
+    steps = orbit._resolution.steps
+    times = int(np.clip(2 * steps, _FEWEST_TIMES, _MOST_TIMES))
+    t = None if data.t is None or not steps else np.arange(times) / times
     positions = 1 if data.x is None else data.x.shape[-1]
     row, column = jnp.divmod(data._index, positions)
     places = [0.0 * row if data.t is None else data.t[row] / period]
@@ -198,6 +200,7 @@ def _search(data: Recording, orbit: AbstractSolution) -> tuple[Shift, Slopes]:
     allowed = free[0] | (jnp.abs(beats - jnp.round(beats)) <= cycles / (2 * len(field)))
     for axis in range(1, field.ndim):
         allowed = allowed & ((index[axis] == 0) | (free[axis] if axis < len(free) else False))
-    shift = best_cell(field, jnp.stack(places), data._data, data._weights, allowed)[: len(free)]
-    shift = shift.at[0].set(jnp.where(free[0], shift[0], jnp.round(shift[0] * cycles) / cycles))
-    return polish(lambda shift: data._residuals(orbit, shift), shift, free, data._size)
+    starts = candidates(field, jnp.stack(places), data._data, data._weights, allowed)
+    phases = jnp.where(free[0], starts[:, 0], jnp.round(starts[:, 0] * cycles) / cycles)
+    starts = starts.at[:, 0].set(phases)[:, : len(free)]
+    return polish(lambda shift: data._residuals(orbit, shift), starts, free, data._size)
