@@ -204,12 +204,19 @@ class Curve:
         point, _ = self._newton(guess, max_jacobians)
         return self._newton(point._replace(tangent=guess.tangent), 1)[0] if exact else point
 
-    def settle(self, guess: Point, *, max_jacobians: int = 6, trust: float = np.inf) -> Point:
+    def settle(
+        self,
+        guess: Point,
+        *,
+        max_jacobians: int = 6,
+        trust: float = np.inf,
+        tol: float | None = None,
+    ) -> Point:
         """`correct`, refining until the distance from the true curve is below the tolerance.
 
         A solution further than `trust` from the guess is returned as it is, for the caller to reject.
         """
-        setting = self.setting
+        setting, tol = self.setting, tol or self.setting.tol
         fixed = set(setting.pinned) >= set(
             Resolution._fields if guess.resolution.steps else ["points"]
         )
@@ -229,10 +236,10 @@ class Curve:
                 weigh(found, root, series, np.array(self.drive_scale(guess.x)), relative)
             )
             point = point._replace(error=float(errors.total()))
-            if errors.total(setting.pinned) <= setting.tol:
+            if errors.total(setting.pinned) <= tol:
                 return point
             try:
-                finer = next_resolution(self.solution(point), errors, setting.tol)
+                finer = next_resolution(self.solution(point), errors, tol)
             except ConvergenceError as error:
                 raise OutOfReach(str(error).split(" The solution so far")[0]) from None
             if (
@@ -242,7 +249,7 @@ class Curve:
                 break
             guess, trust = self.resized(point._replace(tangent=guess.tangent), finer), np.inf
         raise OutOfReach(
-            f"tol = {setting.tol:g} is out of reach with {guess.resolution}, the most that a branch "
+            f"tol = {tol:g} is out of reach with {guess.resolution}, the most that a branch "
             "refines to. Raise tol, or pin `points`."
         )
 

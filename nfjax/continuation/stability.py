@@ -10,6 +10,8 @@ from ..stability.roots import Reach
 from .curve import Curve, Point
 
 SHALLOW = Reach(shallow=True)
+# An error of the time shift's multiplier that only a much finer orbit could mend.
+_MAGNIFIED = 0.05
 
 
 def quick(curve: Curve, point: Point, sizes: Sizes | None = None) -> Analysis:
@@ -17,12 +19,20 @@ def quick(curve: Curve, point: Point, sizes: Sizes | None = None) -> Analysis:
     return glance(solution, sizes or Sizes.of(solution), SHALLOW, float(np.nan_to_num(point.error)))
 
 
-def with_stability(curve: Curve, point: Point) -> Point:
-    """The point with its multipliers. If they cannot be had, it stays without."""
-    found = None
+def with_stability(curve: Curve, point: Point, *, persist: bool = True) -> Point:
+    """The point with its multipliers, refined if they need it. Failing that, it stays without.
+
+    Towards an infinite period the multipliers magnify the orbit's error exponentially, and in the
+    end no resolution helps. Without `persist`, no effort is spent on that.
+    """
+    found, tol = None, curve.setting.tol
     # A ValueError here is a size limit.
     with contextlib.suppress(ConvergenceError, ValueError):
         found = quick(curve, point)
-        if not found.certain:
-            found = analyse(found.solution, SHALLOW, curve.setting.tol, until_certain=True)
+        if not found.certain and found.time_error > _MAGNIFIED and persist:
+            finer = curve.settle(point, tol=max(np.fmin(point.error, tol) / 100, 1e-10))
+            point, found = finer._replace(step=point.step), quick(curve, finer)
+        if not found.certain and found.time_error <= _MAGNIFIED:
+            error = None if np.isnan(point.error) else point.error
+            found = analyse(found.solution, SHALLOW, tol, until_certain=True, error=error)
     return point if found is None else point._replace(logs=found.sorted.logs, certain=found.certain)

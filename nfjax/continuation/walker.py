@@ -166,7 +166,7 @@ class Walker:
         count = len(half.points)
         events = [] if turn is None else [(count, turn)]
         if self.rules.stability:
-            point = with_stability(curve, point)
+            point = with_stability(curve, point, persist=tip.certain)
             events += self._crossings(half, point, turn)
         elif turn is None and (found := singular_point(curve, tip, point)) is not None:
             events.append((count, found))

@@ -155,12 +155,15 @@ def analyse(
     *,
     until_certain: bool = False,
     insist: bool = True,
+    error: float | None = None,
 ) -> Analysis:
     """Refine what is not pinned until `tol` is met, or only `until_certain`.
 
-    With `insist`, refine what is pinned too if the verdict needs it.
+    With `insist`, refine what is pinned too if the verdict needs it. `error` is the solution's,
+    if it is known and good enough.
     """
-    solution, error = _tighten(solution, np.inf if until_certain else tol / 4)
+    if error is None:
+        solution, error = _tighten(solution, np.inf if until_certain else tol / 4)
     now = _measure(solution, Sizes.of(solution), reach, error)
     for _ in range(10):
         if now.error <= tol or (until_certain and now.certain):
@@ -176,7 +179,7 @@ def analyse(
     if now.certain or not (insist and solution._pinned) or now.error <= tol:
         return now
     free = assemble(solution.model, solution.coefficients, solution._period, solution._resolution)
-    return analyse(free, reach, tol, until_certain=True)
+    return analyse(free, reach, tol, until_certain=True, error=error)
 
 
 def _eigenfunctions(analysis: Analysis, points: int) -> np.ndarray:

@@ -1,0 +1,35 @@
+"""Run the benchmarks, and write a table and a scaling plot."""
+
+import argparse
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+from .sections import SECTIONS, Context
+from .worker import measure
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
+    parser.add_argument("--out", type=Path, default=Path("benchmark-results"), metavar="DIR")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        start = Path(scratch) / "start.npz"
+        machine = measure("machine", start=start)
+        context = Context(start, Path(scratch), options.out, machine["flops"])
+        parts = [
+            f"Device: {machine['device']}; {os.cpu_count()} {platform.machine()} cores; JAX "
+            f"{machine['jax']}; {machine['flops'] / 1e9:.0f} GFLOP/s on a float64 matrix product."
+        ]
+        print(parts[0], flush=True)
+        for name in options.only:
+            parts.append(f"## {SECTIONS[name].__doc__}\n\n{SECTIONS[name](context)}")
+            print(f"\n{parts[-1]}\n", flush=True)
+            (options.out / "results.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

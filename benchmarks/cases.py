@@ -1,0 +1,166 @@
+"""What is timed. Every function returns plain numbers, with times in seconds."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import nfjax as nf
+from nfjax.paper.cases import bump, theta
+from nfjax.solutions.grid import Resolution
+from nfjax.solutions.newton import newton, walk
+from nfjax.solutions.solution import recast
+
+from .peers import auto, paper_numpy
+
+PAPER_SIZES = {"points": 256, "harmonics": 10, "steps": 64}
+Result = dict[str, Any]
+
+
+def once(function: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    value = jax.block_until_ready(function())
+    return time.perf_counter() - began, value
+
+
+def warm(function: Callable[[], Any], seconds: float = 2.0) -> float:
+    """The median of at least three calls after the first."""
+    function()
+    times = []
+    while len(times) < 3 or sum(times) < seconds:
+        times.append(once(function)[0])
+    return float(np.median(times))
+
+
+def machine(start: str) -> Result:
+    """The device and its floating-point rate. Also saves the orbit that the others start from."""
+    nf.save(start, nf.find_orbit(theta(), bump, progress=False, **PAPER_SIZES))
+    matrix = jnp.ones((2048, 2048))
+    rate = 2 * 2048**3 / warm(lambda: matrix @ matrix)
+    return {"device": jax.devices()[0].device_kind, "jax": jax.__version__, "flops": rate}
+
+
+def _resized(start: str, points: int, harmonics: int, steps: int) -> nf.Orbit:
+    orbit = nf.load(start)
+    return recast(orbit, orbit.model, Resolution(points, harmonics, steps))
+
+
+def solve(start: str, points: int, harmonics: int, steps: int) -> Result:
+    guess = _resized(start, points, harmonics, steps)
+    cold, orbit = once(lambda: nf.solve(guess.model, guess))
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, _, **details: compiled.append(name.endswith("backend_compile_duration"))
+    )
+    seconds = warm(lambda: nf.solve(orbit.model.replace(eta0=-0.71), orbit))
+    return {"cold": cold, "warm": seconds, "compilations": sum(compiled)}
+
+
+def jacobian(start: str, points: int, harmonics: int, steps: int) -> Result:
+    orbit = _resized(start, points, harmonics, steps)
+    problem = walk(orbit.model, orbit.model, orbit.coefficients, orbit.period, orbit._cycles)
+    system = problem.system(orbit._grid())
+    residual, matrix = (eqx.filter_jit(f) for f in (type(system).residual, type(system).jacobian))
+    # For each point, step and term: 14 in the recurrence, 3 for the output, 12 to sum six pairs of
+    # modes, and 8 to close the period. The work that does not grow with the terms is left out.
+    flops = 37 * points * steps * (2 * harmonics + 1)
+    times = [warm(lambda f=f: f(system, problem.y)) for f in (residual, matrix)]
+    return {"residual": times[0], "jacobian": times[1], "flops": flops}
+
+
+def against_numpy(start: str) -> Result:
+    """The same warm solve both ways. NumPy gets the most steps that leave it the less accurate."""
+    before, after = paper_numpy.Parameters(eta0=-0.7), paper_numpy.Parameters(eta0=-0.71)
+    guess = paper_numpy.solve(before, paper_numpy.first_guess(before, 256, 10)).unknowns
+    exact = paper_numpy.solve(after, guess, steps=1024).period
+    orbit = nf.load(start)
+
+    def ours() -> nf.Orbit:
+        return nf.solve(orbit.model.replace(eta0=-0.71), orbit)
+
+    error, steps, their_error = abs(float(ours().period) / exact - 1), 64, np.inf
+    for more in (96, 128, 160, 192, 256):
+        if (gap := abs(paper_numpy.solve(after, guess, steps=more).period / exact - 1)) < error:
+            break
+        steps, their_error = more, gap
+    theirs = warm(lambda: paper_numpy.solve(after, guess, steps=steps).period)
+    return {"ours": warm(ours), "error": error, "numpy": theirs, "numpy_error": their_error}
+
+
+def against_auto(start: str, stability: bool) -> Result:
+    """The alternating branch from −0.7 to −1.5."""
+    orbit = nf.load(start)
+
+    def run(**sizes: int) -> nf.Branch:
+        options = {"bounds": (-1.5, -0.7), "stability": stability, "progress": False}
+        return nf.continue_branch(orbit, "eta0", **options, **sizes)
+
+    branch, refined = run(**PAPER_SIZES), run()
+    result = {
+        "ours": warm(lambda: run(**PAPER_SIZES).period),
+        "points": len(branch) - 1,
+        "refined": warm(lambda: run().period),
+        "refined_points": len(refined) - 1,
+    }
+    if not auto.available():
+        return result
+    peer = auto.continue_alternating(-0.7, -1.5, multipliers=stability)
+    inside = [(p, T) for p, T in zip(peer.eta0, peer.period, strict=True) if p > -1.5]
+    gap = max(abs(float(branch.at(p)[0].period) / T - 1) for p, T in inside)
+    if gap > 2e-5:
+        raise RuntimeError(f"AUTO's periods differ from ours by {gap:.1e}.")
+    return result | {"auto": peer.seconds, "auto_points": len(peer.eta0), "gap": gap}
+
+
+def floquet(start: str, points: list[int], dense: int) -> Result:
+    orbits = {n: nf.solve(theta(), _resized(start, n, 10, 64)) for n in points}
+    return {
+        "structured": [warm(lambda n=n: nf.floquet(orbits[n]).exponents) for n in points],
+        "dense": warm(lambda: nf.floquet(orbits[dense], method="dense").exponents),
+    }
+
+
+def gradient(start: str, eta0: float) -> Result:
+    """The gradient of the period in 256 excitabilities, from the orbit at −0.7."""
+    orbit = nf.load(start)
+    orbit = nf.solve(orbit.model.replace(eta0=np.full(256, -0.7)), orbit)
+    profile = jnp.full(256, eta0)
+
+    def period(profile: jax.Array) -> jax.Array:
+        return nf.solve(orbit.model.replace(eta0=profile), orbit).period
+
+    target = orbit.model.replace(eta0=profile)
+    problem = walk(target, orbit.model, orbit.coefficients, orbit.period, orbit._cycles)
+    slope = jax.jit(jax.grad(period))
+    return {
+        "solve": warm(lambda: period(profile)),
+        "gradient": warm(lambda: slope(profile)),
+        "plain": warm(lambda: jax.grad(period)(profile)),
+        "jacobians": int(newton(problem, orbit._grid()).jacobians),
+    }
+
+
+def torus(side: int) -> Result:
+    """A spot that alternates between two places."""
+    model = theta(-0.4, 0.1, synapse=nf.ExponentialSynapse(0.1), domain=nf.Torus())
+
+    def spot(position: np.ndarray) -> np.ndarray:
+        return -0.3 + 0.35 * np.sin(position[0]) + 0.25 * np.sin(position[1])
+
+    def find() -> nf.Orbit:
+        coarse = nf.find_orbit(model, spot, points=32, progress=False)
+        return nf.find_orbit(model, coarse, points=side, progress=False)
+
+    cold, orbit = once(find)
+    seconds = warm(lambda: nf.solve(model.replace(eta0=-0.41), orbit))
+    facts = {"period": float(orbit.period), "error": float(orbit.error)}
+    return {"cold": cold, "warm": seconds, "sizes": str(orbit._resolution), **facts}
+
+
+def first_call() -> Result:
+    times = [once(lambda: nf.find_orbit(theta(), bump, progress=False))[0] for _ in range(2)]
+    return {"first": times[0], "again": times[1]}

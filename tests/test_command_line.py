@@ -1,0 +1,57 @@
+"""`python -m nfjax`."""
+
+import csv
+import re
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import pytest
+
+
+def run(folder, *arguments):
+    command = [sys.executable, "-m", "nfjax", *arguments]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+
+
+def test_help_lists_the_eleven_figures(tmp_path):
+    result = run(tmp_path, "paper", "--help")
+    assert result.returncode == 0 and len(re.findall(r"^ +\d+ \w+", result.stdout, re.M)) == 11
+
+
+def test_a_misspelt_figure_is_named(tmp_path):
+    result = run(tmp_path, "paper", "varyeps")
+    assert result.returncode == 2 and "Did you mean 'varyep'" in result.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_importing_changes_no_setting():
+    script = "import sys, jax, nfjax; print(jax.numpy.zeros(1).dtype, 'matplotlib.pyplot' in sys.modules)"
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout.split() == ["float32", "False"]
+
+
+@pytest.mark.slow
+def test_the_main_job(tmp_path):
+    result = run(tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert float(re.search(r"period (\S+),", result.stdout)[1]) == pytest.approx(
+        3.5754341, rel=2e-6
+    )
+    assert float(re.search(r"torus at eta0 = (\S+),", result.stdout)[1]) == pytest.approx(
+        -0.534178, abs=1e-5
+    )
+    assert plt.imread(tmp_path / "nfjax.png").std() > 0.1
+
+
+@pytest.mark.slow
+def test_a_figure_of_the_paper_agrees_with_its_simulations(tmp_path):
+    result = run(tmp_path, "paper", "fig:delayB", "--out", "new/folder")
+    assert result.returncode == 0, result.stderr
+    with open(tmp_path / "new/folder/delayB.csv") as file:
+        rows = [row for row in csv.DictReader(file) if row["synapse.tau"] == "1"]
+    swings = {row["series"]: (float(row["min"]), float(row["max"])) for row in rows}
+    # The reference range of the mean pulse at a delay of 1.
+    for series in ("orbit", "simulation"):
+        assert swings[series] == pytest.approx((0.78146, 0.93171), abs=2e-4)
+    assert (tmp_path / "new/folder/delayB.png").exists()

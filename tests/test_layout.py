@@ -1,0 +1,42 @@
+"""The package's structure: imports go one way, and the public names are documented."""
+
+import ast
+import re
+from pathlib import Path
+
+import nfjax as nf
+
+ROOT = Path(__file__).parent.parent
+ORDER = [
+    *("_version", "_errors", "_tracing", "_display", "_fourier", "models", "riccati", "simulation"),
+    *("solutions", "stability", "storage", "continuation", "fitting", "sweeping", "files", "plot"),
+    *("paper", "__init__", "__main__"),
+]
+MODELS = re.compile(r"\b(ThetaField|TwoPopulationField|WinfreeField|QIFField)\b")
+
+
+def modules():
+    for path in (ROOT / "nfjax").rglob("*.py"):
+        parts = path.relative_to(ROOT / "nfjax").with_suffix("").parts
+        yield parts, ast.parse(path.read_text(encoding="utf-8"))
+
+
+def test_imports_go_one_way():
+    for parts, tree in modules():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                imported = (node.module or node.names[0].name).split(".")[0]
+                assert ORDER.index(imported) < ORDER.index(parts[0]), (parts, imported)
+
+
+def test_no_solver_knows_a_model():
+    for parts, tree in modules():
+        if parts[0] not in ("models", "storage", "paper", "__init__"):
+            names = [node.name for node in ast.walk(tree) if isinstance(node, ast.alias)]
+            assert not MODELS.search(" ".join(names)), parts
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^::: nfjax\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    public = {*nf.__all__, *(f"plot.{name}" for name in nf.plot.__all__)} - {"plot", "__version__"}
+    assert set(listed) == public
