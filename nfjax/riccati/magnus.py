@@ -72,22 +72,21 @@ class _MagnusSolver(diffrax.AbstractSolver):
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
-def _select_step(t: Any, y: Any, maps: Any) -> Any:
-    index = t.astype(int)
-    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, keepdims=False), maps)
-
-
 def _propagate(maps: Mobius) -> Mobius:
     """The propagator over all the steps, at one point."""
     steps = len(maps.a)
+
+    def map_of_step(t: Any, y: Any, args: None) -> Any:
+        index = t.astype(int)
+        return _to_pairs(Mobius(*(jax.lax.dynamic_index_in_dim(x, index, 0, False) for x in maps)))
+
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_select_step),
+        diffrax.ODETerm(map_of_step),
         _MagnusSolver(),
         t0=0,
         t1=steps,
         dt0=1,
         y0=((1.0, 0.0), (0.0, 0.0), (0.0, 0.0), (1.0, 0.0)),
-        args=_to_pairs(maps),
         max_steps=steps,
         adjoint=diffrax.ForwardMode(),
         throw=False,
@@ -96,7 +95,7 @@ def _propagate(maps: Mobius) -> Mobius:
 
 
 @jax.jit
-def _periodic_nodes(first: Samples, second: Samples) -> Complex[Array, "steps *batch"]:
+def _periodic_nodes(first: Samples, second: Samples) -> Values:
     shape = first[0].shape
     # The steps' exponentials do not depend on the state, so they are all formed at once, which is
     # three times faster than forming each inside the loop.
@@ -106,8 +105,8 @@ def _periodic_nodes(first: Samples, second: Samples) -> Complex[Array, "steps *b
 
 
 @jax.custom_jvp
-def periodic_nodes(first: Samples, second: Samples) -> Complex[Array, "steps *batch"]:
-    """The attracting periodic solution at the start of each step."""
+def periodic_nodes(first: Samples, second: Samples) -> Values:
+    """The attracting periodic solution at the start of each step. The steps are the first axis."""
     return _periodic_nodes(first, second)
 
 
@@ -123,11 +122,9 @@ def step_push(first: Samples, second: Samples, z: Values, change: Any, node: int
     return jax.jvp(lambda samples: step_map(first, samples)(z), (second,), (change,))[1]
 
 
-def running_product(
-    gains: Complex[Array, "steps *batch"], reverse: bool = False
-) -> tuple[Values, Complex[Array, "steps *batch"]]:
-    """The product of all the gains, and of those before each step (after it, if `reverse`)."""
-    return jax.lax.scan(lambda p, a: (p * a, p), jnp.ones_like(gains[0]), gains, reverse=reverse)
+def running_product(gains: Complex[Array, "steps *batch"]) -> tuple[Values, Array]:
+    """The product of all the gains, and of those before each step."""
+    return jax.lax.scan(lambda p, a: (p * a, p), jnp.ones_like(gains[0]), gains)
 
 
 @periodic_nodes.defjvp

@@ -20,7 +20,7 @@ MAX_STEPS = 2**20
 _MAX_SAMPLES = 2**24
 
 CoefficientFunction = Callable[[Float[Array, ""]], tuple[ArrayLike, ArrayLike, ArrayLike]]
-_Nodes = tuple[Complex[Array, "steps *batch"], Complex[Array, "*batch"]]
+_Nodes = tuple[Complex[Array, "steps *equations"], Complex[Array, "*equations"]]
 
 
 class RiccatiSolution(eqx.Module):
