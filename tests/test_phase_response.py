@@ -25,7 +25,7 @@ def test_kicks_to_the_voltage_of_the_gamma_rhythm(gamma_orbit):
     for population in (0, 1):
         dv = 1e-5 * np.eye(2)[population, :, None]
         kick = (model.state(r, v + dv) - model.state(r, v - dv)) / 2
-        predicted = 1e-5 * response.voltage[0, population, 0]
+        predicted = 1e-5 * float(response.voltage[0, population, 0])
         assert advance(gamma_orbit, kick, 30) == pytest.approx(predicted, rel=1e-3)
 
 

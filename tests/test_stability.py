@@ -107,7 +107,12 @@ def test_a_real_multiplier_just_below_minus_one(adapting_orbit):
 
 
 def test_a_multiplier_on_the_circle_gives_no_verdict(adapting_orbit):
-    critical = moved(adapting_orbit, "connections.0.weight", 14.7980853)
+    weights = [14.798, 14.7981]
+    sizes = [
+        abs(nf.floquet(moved(adapting_orbit, "connections.0.weight", w)).multipliers[0])
+        for w in weights
+    ]
+    critical = moved(adapting_orbit, "connections.0.weight", np.interp(1, sizes, weights))
     with pytest.warns(nf.AccuracyWarning, match="uncertain"):
         spectrum = nf.floquet(critical)
     assert not spectrum.certain and not spectrum.stable and "uncertain" in repr(spectrum)

@@ -53,7 +53,7 @@ class Point(NamedTuple):
 
     @property
     def n_unstable(self) -> int:
-        return -1 if self.logs is None else int(np.sum(self.logs.real > 0))
+        return -1 if self.logs is None else int(np.sum(np.real(self.logs) > 0))
 
     def reversed(self) -> "Point":
         return self._replace(tangent=-self.tangent, det_sign=-self.det_sign)
@@ -167,7 +167,9 @@ class Curve:
             )
         return self._grids[resolution]
 
-    def _newton(self, guess: Point, max_jacobians: int) -> tuple[Point, Root]:
+    def _newton(
+        self, guess: Point, max_jacobians: int, step_tol: float = 1e-9
+    ) -> tuple[Point, Root]:
         weights, translations = self.weights(guess.x), len(self.symmetric) - 1
         y, normal = (
             np.concatenate([v[:-1], np.zeros(translations), v[-1:]])
@@ -176,7 +178,7 @@ class Curve:
         scale, setting = self.drive_scale(guess.x), self.setting
         numbers = map(
             np.array,
-            (normal @ y, scale, setting.cycles, max_jacobians, min(1e-2 * setting.tol, 1e-8)),
+            (normal @ y, scale, setting.cycles, max_jacobians, step_tol),
         )
         problem = Problem(self._line, self.symmetric, y, normal, *numbers)  # pyright: ignore
         root = newton(problem, self._grid(guess.resolution))
@@ -202,7 +204,7 @@ class Curve:
         The new tangent comes from the last Jacobian formed. `exact` forms one at the solution.
         """
         point, _ = self._newton(guess, max_jacobians)
-        return self._newton(point._replace(tangent=guess.tangent), 1)[0] if exact else point
+        return self._newton(point._replace(tangent=guess.tangent), 2)[0] if exact else point
 
     def settle(
         self,
@@ -221,7 +223,7 @@ class Curve:
             Resolution._fields if guess.resolution.steps else ["points"]
         )
         for _ in range(12):
-            point, root = self._newton(guess, max_jacobians)
+            point, root = self._newton(guess, max_jacobians, min(tol / 10, 1e-6))
             if fixed or self.length(point.x - guess.x, guess.x) > trust:
                 return point._replace(error=np.nan)
             series, resolution = self.series(point.x, point.resolution), point.resolution

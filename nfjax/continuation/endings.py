@@ -1,4 +1,4 @@
-"""The places where a branch of itself comes to an end, and would retrace its steps if pressed on."""
+"""Where a branch comes to an end by itself, and would retrace its steps if pressed on."""
 
 import contextlib
 
@@ -16,7 +16,7 @@ from .curve import Curve, Point
 from .events import Found
 
 # The relative size of the vanishing part of the drive at which to look for the end.
-_SMALL = {"hopf": 8e-3, "period_doubling": 2e-3}
+_SMALL = 1e-2
 
 
 def _parts(curve: Curve, point: Point) -> dict[str, Bool[np.ndarray, " size+2"]]:
@@ -49,7 +49,7 @@ def collapse(curve: Curve, point: Point) -> Found | None:
     if (end := shrinking(curve, point)) is None:
         return None
     kind, size, distance = end
-    if size > _SMALL[kind] or distance > 10 * _SMALL[kind]:
+    if size > _SMALL or distance > 10 * _SMALL:
         return None
     with contextlib.suppress(ConvergenceError):
         point = curve.correct(point, exact=True)
@@ -73,19 +73,12 @@ def _hopf(curve: Curve, last: Point, limit: Point) -> Found:
     """The secant method on the real part of the steady state's eigenvalue."""
     setting, value = curve.setting, limit.parameter
     mean = curve.resized(limit, Resolution(limit.resolution.points, 0, 0))
-    state = refine(curve.solution(mean), setting.tol / 10)
+    # Eigenvalues feel the grid more than the state does.
+    state = refine(curve.solution(mean), max(setting.tol / 1000, 1e-10))
     eigenvalue, earlier = 2j * np.pi / limit.period, None
     for _ in range(12):
         state = solve(curve.model_at(value), state)
-        points = state.points * (
-            1
-            if state.points == 1
-            or setting.pinned
-            or curve.layout(mean.resolution).local
-            or not state.model.domain.translations
-            else 2
-        )
-        matrix = Characteristic(state, points, 0 * alias_shift(state.model))
+        matrix = Characteristic(state, state.points, 0 * alias_shift(state.model))
         eigenvalue = nearest_zero(matrix, eigenvalue, 0.2 * abs(eigenvalue))
         change = (last.parameter - value) / 10 or 1e-6 * setting.parameter_scale
         if earlier is not None:

@@ -38,13 +38,13 @@ def locate(curve: Curve, a: Point, b: Point, ends: tuple[float, float], test: Te
         return float(np.clip(values[0] / (values[0] - values[1]), 0, 1))
 
     for _ in range(25):
-        start, end = (curve.between(*bracket, s).x for s in (0, 1))
+        start, end = (curve.between(bracket[0], bracket[1], s).x for s in (0, 1))
         if (width := curve.length(end - start, start)) < 4 * gap:
             break
         s = estimate(np.multiply(values, slack))
         s += np.copysign(gap / width, 0.5 - s)
         try:
-            point, value = test(curve.between(*bracket, s))
+            point, value = test(curve.between(bracket[0], bracket[1], s))
         except ConvergenceError:
             break
         side = int((value > 0) != (values[0] > 0))
@@ -52,7 +52,7 @@ def locate(curve: Curve, a: Point, b: Point, ends: tuple[float, float], test: Te
         # The Illinois rule: an end that keeps standing counts for less.
         slack[1 - side] *= 0.5 if side == last else 1.0
         last = side
-    point = curve.between(*bracket, estimate(values))
+    point = curve.between(bracket[0], bracket[1], estimate(values))
     return point._replace(logs=bracket[last].logs)
 
 
@@ -103,7 +103,7 @@ def _may_hide(a: Point, b: Point) -> bool:
     """Whether multipliers may have crossed in a way that the count does not show."""
     assert a.logs is not None and b.logs is not None
     rows, columns, moves = match(a.logs, b.logs, bool(a.resolution.steps))
-    before, after = a.logs[rows].real, b.logs[columns].real
+    before, after = np.real(a.logs[rows]), np.real(b.logs[columns])
     outwards, inwards = (before <= 0) & (after > 0), (before > 0) & (after <= 0)
     lost = a.n_unstable - np.sum(before > 0), b.n_unstable - np.sum(after > 0)
     both_ways = (outwards.any() or lost[1] > 0) and (inwards.any() or lost[0] > 0)
@@ -165,7 +165,9 @@ def _crossing(curve: Curve, a: Point, b: Point, rank: int) -> tuple[Found, int]:
     assert logs is not None
     log = complex(0, abs(logs[rank].imag))
     # Conjugates, and the copies that a symmetry makes.
-    same = np.hypot(logs.real - logs[rank].real, abs(logs.imag) - log.imag) < max(30 * tol, 1e-5)
+    same = np.hypot(np.real(logs) - np.real(logs[rank]), abs(np.imag(logs)) - np.imag(log)) < max(
+        30 * tol, 1e-5
+    )
     together = max(int(np.sum(same[rank:])), 1)
     if log.imag < 1e-3:
         kind, log = "branch_point", 0j

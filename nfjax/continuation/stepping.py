@@ -64,7 +64,7 @@ def _attempt(curve: Curve, before: Point | None, now: Point, step: float, limits
     # The tangent is that of the guess. After a wide miss, or where the sign of its last component
     # decides whether there is a fold, it is worth another Jacobian.
     if miss > min(0.03 * step, abs(slope(curve, point)) / 30):
-        point = curve.correct(point, max_jacobians=1)._replace(x=point.x)
+        point = curve.correct(point, max_jacobians=2)._replace(x=point.x)
     return point._replace(step=max(step, _SHORTEST) * float(np.clip(growth, 0.5, 2)))
 
 

@@ -54,7 +54,7 @@ def switch_branch(event: Event, *, amplitude: float = 0.02, travelling: bool = F
     elif event.kind == "period_doubling":
         shape = np.concatenate([shape, -shape], axis=-1)
     samples, harmonics = shape.shape[-1], base.resolution.harmonics
-    series = shape.real @ time_table(np.arange(samples) / samples, harmonics)
+    series = np.real(shape) @ time_table(np.arange(samples) / samples, harmonics)
     series[..., samples - 1 + (samples == 1) :] = 0
     direction = _transverse(curve, base, np.append(series, [0, 0]), event.kind == "branch_point")
     failure = None
@@ -85,7 +85,7 @@ def _critical_drive(
     logs, wanted = analysis.sorted.logs, event._found.log
     periodic = bool(event._found.point.resolution.steps)
     distances = abs(np.exp(logs) - np.exp(wanted)) if periodic else abs(logs - wanted)
-    nearest = analysis.sorted.index[np.argsort(distances)[: event.multiplicity]]
+    nearest = analysis.sorted.order[np.argsort(distances)[: event.multiplicity]]
     if not len(nearest):
         raise ConvergenceError(f"No multiplier lies on the unit circle at {event}.")
     shapes = analysis.roots.drives[nearest]

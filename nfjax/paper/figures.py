@@ -120,7 +120,7 @@ def spec(figure: Figure) -> Data:
         plot.spectrum(spectrum, ax=ax)
         ax.set_title(f"{method} method")
         values = np.concatenate([spectrum.trivial, spectrum.multipliers, spectrum.essential])
-        data[method] = {"real": values.real, "imag": values.imag}
+        data[method] = {"real": np.real(values), "imag": np.imag(values)}
     return data
 
 

@@ -61,7 +61,7 @@ def alias_shift(model: AbstractField) -> Float[np.ndarray, " dim"]:
 
 
 @eqx.filter_jit
-def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) -> Defects:
+def defects(model: AbstractField, grid: Grid, series: Any, period: Scalar) -> Defects:
     terms = series.shape[-1]
     wide = terms - 1
     fine = Grid(grid.points, None, grid.modes, grid.width, 2 * grid.steps)

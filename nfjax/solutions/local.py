@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from .._fourier import time_table
 from ..models.parameters import Scalar
 from ..models.sites import Coefficients, Sites
-from ..riccati.magnus import GAUSS_NODES, periodic_nodes, running_product, step_gain, step_push
+from ..riccati.magnus import GAUSS_NODES, periodic_nodes, step_gain, step_push
 from ..riccati.mobius import equilibrium
 
 # The drive's coefficients in the spatial basis and the Fourier basis in time.
@@ -128,13 +128,19 @@ class Linearisation(NamedTuple):
         self, inputs: Float[np.ndarray, "2 steps terms"]
     ) -> tuple[Complex[Array, "drives terms populations points"], Array]:
         """δz after a period from rest, for each input; and each point's multiplier."""
-        multiplier, remaining = running_product(self.gains, reverse=True)
-        end = 0
-        for push, table in zip(self.pushes, inputs, strict=True):
-            carried = push * remaining[:, None]
-            parts = (jnp.einsum("km,kdpn->dmpn", table, x) for x in (carried.real, carried.imag))
-            end += jax.lax.complex(*parts)
-        return jnp.asarray(end), multiplier
+
+        def carry_back(remaining: Array, row: Any) -> tuple[Array, Any]:
+            gain, pushes = row
+            carried = ((push * remaining).ravel() for push in pushes)
+            return remaining * gain, [(value.real, value.imag) for value in carried]
+
+        # Inside the loop, because XLA would compute the pushes anew for each part outside it.
+        one = jnp.ones_like(self.gains[0])
+        multiplier, parts = jax.lax.scan(carry_back, one, (self.gains, self.pushes), reverse=True)
+        end = jnp.zeros(())
+        for table, (real, imag) in zip(inputs, parts, strict=True):
+            end += jax.lax.complex(table.T @ real, table.T @ imag)
+        return jnp.reshape(end, (-1, *self.pushes[0].shape[1:])).swapaxes(0, 1), multiplier
 
     def response(
         self,

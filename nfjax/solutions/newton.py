@@ -305,4 +305,4 @@ def _verdict(
         Status.REPEATED: periodic & repeats(series, system.cycles if forced else None).any(),
         Status.DRIFTS: push > 1e-8 + 2 * aliases / system.scale,
     }
-    return jnp.select(list(failures.values()), [int(status) for status in failures], 0)
+    return jnp.select(list(failures.values()), [np.int64(status) for status in failures], 0)

@@ -71,7 +71,7 @@ class Moments(NamedTuple):
     outputs: Float[Array, "outputs modes terms"]
     # The same sums with alternating signs, which are small only if the grid resolves the outputs.
     aliases: Float[Array, "outputs modes terms"]
-    # The share of the points at which z is not inside the disc.
+    # The share of the points at which z leaves the disc.
     outside: Scalar
 
 
@@ -87,9 +87,9 @@ def moments(
     bases = jnp.concatenate([sites.basis * weights, sites.basis * weights * rough])
     spatial = jax.vmap(sites.outputs)(z) @ bases.T
     both = jnp.einsum("kos,km->osm", spatial, projection(len(z), harmonics))
-    inside = jnp.all(z.real**2 + z.imag**2 < 1, axis=(0, 1))
+    outside = jnp.any(z.real**2 + z.imag**2 >= 1, axis=(0, 1))
     outputs, aliases = jnp.split(both, 2, axis=1)
-    return Moments(outputs, aliases, jnp.sum(weights * ~inside))
+    return Moments(outputs, aliases, jnp.sum(weights * outside))
 
 
 def output_moments(
@@ -115,8 +115,8 @@ def generators(series: Series, modes: Modes, translations: int) -> Float[Array, 
 
 
 def drive_scale(series: Series) -> Scalar:
-    """The root mean square of the drive, against which its errors are measured."""
-    return jnp.maximum(jnp.linalg.norm(series.ravel()), 1e-6)
+    """The root mean square of the drive, against which errors are measured; at least 1e-3."""
+    return jnp.maximum(jnp.linalg.norm(series.ravel()), 1e-3)
 
 
 def pins(
@@ -131,7 +131,7 @@ def pins(
     for move, allowed in zip(moves, symmetric, strict=True):
         new = move - sum((row @ move) * row for row in rows)
         size = jnp.linalg.norm(new)
-        floor = 1e-8 * drive_scale(series) if rows else 0.0
+        floor = 1e-6 * drive_scale(series) if rows else 0.0
         active.append(allowed & (size > 0.1 * jnp.linalg.norm(move)) & (size > floor))
         rows.append(jnp.where(active[-1], new / size, 0.0))
     return jnp.stack(rows), jnp.stack(active)

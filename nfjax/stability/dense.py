@@ -1,12 +1,13 @@
 """The conventional method: all eigenvalues of the discretised field, as a cross-check."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..models.field import AbstractField
 from ..models.parameters import Scalar
@@ -20,7 +21,7 @@ MAX_SIZE = 4200
 
 @eqx.filter_jit
 def _linearise(
-    model: AbstractField, points: int, y0: Float[Array, " size"], period: Scalar, substeps: int
+    model: AbstractField, points: int, y0: Any, period: Any, substeps: int
 ) -> tuple[Array, Array, Array]:
     """The monodromy (with no substeps, the Jacobian), the drive's answer, and ∫ μ dt."""
     sizes = layout(model, points)
@@ -75,7 +76,7 @@ def dense_roots(solution: AbstractSolution, reach: Reach) -> Roots:
             'Use method="structured", or a solution on fewer points.'
         )
     state, period = solution._resume(model, points), float(solution._period)
-    y = np.concatenate([state.z.real.ravel(), state.z.imag.ravel(), state.filters.ravel()])
+    y = np.concatenate([np.real(state.z).ravel(), np.imag(state.z).ravel(), state.filters.ravel()])
     needed = max(2 * steps, 8 * period / min(stages, default=np.inf))
     substeps = math.ceil(needed / len(PHASES)) if steps else 0
     matrix, drives, local = map(
@@ -84,10 +85,10 @@ def dense_roots(solution: AbstractSolution, reach: Reach) -> Roots:
     values, vectors = np.linalg.eig(matrix)
     if steps:
         logs = np.log(values.astype(complex) + 1e-300)
-        radius = reach.radius(np.exp(local.real.max()))
+        radius = reach.radius(np.exp(np.real(local).max()))
     else:
-        logs, radius = values.astype(complex), np.exp(reach.edge(local.real.max()))
-    outside = logs.real > np.log(radius)
+        logs, radius = values.astype(complex), np.exp(reach.edge(np.real(local).max()))
+    outside = np.real(logs) > np.log(radius)
     vectors = vectors[:, outside].astype(complex)
     return Roots(
         logs[outside],

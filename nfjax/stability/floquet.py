@@ -52,7 +52,7 @@ class Analysis(NamedTuple):
 
     @property
     def certain(self) -> bool:
-        margins = np.abs([*self.sorted.logs.real, np.log(self.roots.radius)])
+        margins = np.abs([*np.real(self.sorted.logs), np.log(self.roots.radius)])
         return bool(margins.min() > self.error and np.isfinite(self.sorted.trivial).all())
 
     def spectrum(self) -> Spectrum:
@@ -105,8 +105,11 @@ def _measure(solution: AbstractSolution, sizes: Sizes, reach: Reach, error: floa
         solution, _roots(solution, sizes, Reach(shallow=reach.shallow), shift, first.roots)
     )
     distances = match(first.sorted.logs, other.logs, isinstance(solution, Orbit))[2]
-    # Translation is far more sensitive to the grid than the rest, so it has no say if pinned.
-    moved = 0.0 if "points" in solution._pinned else first.space_error
+    # Translation feels the grid far more than the rest. On a pinned grid it has no say, as long as
+    # the grid explains it: then it moves as much when the grid does.
+    swing = np.nan_to_num(abs(first.sorted.trivial - other.trivial), nan=np.inf).max(initial=0)
+    excused = "points" in solution._pinned and first.space_error < 5 * swing + 10 * first.time_error
+    moved = 0.0 if excused else first.space_error
     return first._replace(space_error=max(distances.max(initial=0), moved))
 
 
@@ -168,7 +171,7 @@ def analyse(
     for _ in range(10):
         if now.error <= tol or (until_certain and now.certain):
             break
-        margin = np.abs([*now.sorted.logs.real, 0.1]).min()
+        margin = np.abs([*np.real(now.sorted.logs), 0.1]).min()
         try:
             better = _improve(now, reach, max(tol, margin / 10) if until_certain else tol, error)
         except ValueError:  # A size limit.
@@ -185,7 +188,7 @@ def analyse(
 def _eigenfunctions(analysis: Analysis, points: int) -> np.ndarray:
     fields = []
     for log, state in zip(
-        analysis.sorted.logs, analysis.roots.states[analysis.sorted.index], strict=True
+        analysis.sorted.logs, analysis.roots.states[analysis.sorted.order], strict=True
     ):
         # Turn the vector so that its real part is largest. A real eigenvector becomes real.
         state = state * np.exp(-0.5j * np.angle(np.sum(state**2)))

@@ -5,7 +5,7 @@ drive. The drive has few coefficients, and follows from the perturbation by one 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -46,7 +46,7 @@ class _Pieces(NamedTuple):
 
 @eqx.filter_jit
 def _chunk(
-    model: AbstractField, grid: Grid, series: Series, period: Scalar, number: Array, terms: int
+    model: AbstractField, grid: Grid, series: Series, period: Scalar, number: np.ndarray, terms: int
 ) -> _Pieces:
     sites, weights = grid.chunk(grid.sampled(model), number)
     mesh, inputs, project = chebyshev.tables(grid.steps, terms)
@@ -83,6 +83,10 @@ def _gather(orbit: Orbit, points: int, shift: np.ndarray, terms: int) -> _Pieces
     return _Pieces(np.asarray(response), *joined)  # pyright: ignore[reportArgumentType]
 
 
+def _triangle(matrix: Any) -> Any:
+    return np.linalg.qr(matrix, "r")
+
+
 class Monodromy:
     """The map over one period on [Re δz, Im δz, the synapses' memory].
 
@@ -100,7 +104,7 @@ class Monodromy:
         basis = pieces.basis[:, None, None] / math.sqrt(self.state_shape[1])
 
         def spread(local: np.ndarray) -> np.ndarray:
-            parts = np.stack([local.real, local.imag], axis=2)[:, None] * basis[:, None]
+            parts = np.stack([np.real(local), np.imag(local)], axis=2)[:, None] * basis[:, None]
             return parts.reshape(-1, 2 * len(self.multipliers))
 
         self.push, echo = spread(np.asarray(pieces.ends)).T, spread(np.conj(pieces.echoes))
@@ -131,8 +135,8 @@ class Monodromy:
         """The low-rank part, compressed, in the coordinates δz and its conjugate."""
         count, drives = len(self.multipliers), self.push.shape[1]
         memory = self.size - 2 * count
-        first = scipy.linalg.block_diag(np.linalg.qr(self.push, "r"), np.eye(memory))
-        second = np.linalg.qr(self.reply.T, "r").T
+        first = scipy.linalg.block_diag(_triangle(self.push), np.eye(memory))
+        second = _triangle(self.reply.T).T
         u, sizes, vt = np.linalg.svd(first @ second, full_matrices=False)
         rank = max(int(np.sum(sizes > max(negligible, 1e-14 * sizes[0]))), 1)
         weights = 1 / np.sqrt(np.maximum(sizes[:rank], 1e-300))
@@ -169,10 +173,9 @@ class Monodromy:
         for seed, room in enumerate((40, 120, 400)):
             start = np.random.default_rng(seed).normal(size=self.size)
             room = min(2 * count + room, self.size)
+            options: dict[str, Any] = {"v0": start, "ncv": room, "maxiter": 60, "tol": 1e-11}
             try:
-                values, vectors = sparse.eigs(
-                    operator, count, v0=start, ncv=room, maxiter=60, tol=1e-11
-                )  # pyright: ignore
+                values, vectors, *_ = sparse.eigs(operator, count, **options)
             except sparse.ArpackError:
                 continue
             if np.abs(values).min() > least:

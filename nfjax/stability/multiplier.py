@@ -86,7 +86,8 @@ def multiplier(solution: AbstractSolution, near: ArrayLike) -> Complex[Array, ""
     near = detach(jnp.asarray(near, dtype=complex))
     given = solution.model, solution._grid(fixed=True), solution.coefficients, solution._period
     guess = jnp.log(near) / detach(solution._period) if periodic else near
-    exponent, left, right, rate = _converge(*detach(given), guess)
+    model, grid, series, period = detach(given)
+    exponent, left, right, rate = _converge(model, grid, series, period, guess)
     if (value := concrete(exponent)) is not None and not np.isfinite(value):
         raise ConvergenceError(
             f"No isolated multiplier was found near {near:.6g}. Take `near` from `floquet`."

@@ -80,7 +80,7 @@ def _adjoint(problem: Problem, grid: Grid, ts: Float[Array, " times"]) -> Array:
             * np.exp(-2j * np.pi * waves * phases[0])[:, None, None]
             for gradient, phases in zip(gradients, mesh.phases, strict=True)
         )
-        basis = jnp.exp(2j * np.pi * jnp.outer(ts / period, waves)) * (abs(waves) < grid.steps / 2)
+        basis = jnp.exp(2j * np.pi * ts[:, None] / period * waves) * (abs(waves) < grid.steps / 2)
         return jnp.tensordot(basis, spectrum, 1) / len(waves)
 
     return Sites.grid(model, grid.modes, grid.points).map(chunk, grid.width)

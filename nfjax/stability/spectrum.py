@@ -43,7 +43,7 @@ class Spectrum(Summarised):
     def _exp(self, exponents: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.exp(exponents * (self.period or 1.0))
-        return np.where(abs(values.imag) < 1e-14 * abs(values), values.real, values)
+        return np.where(abs(np.imag(values)) < 1e-14 * abs(values), np.real(values), values)
 
     @property
     def multipliers(self) -> Complex[np.ndarray, " discrete"]:
@@ -70,7 +70,7 @@ class Spectrum(Summarised):
     @property
     def n_unstable(self) -> int:
         """The number of `multipliers` outside the unit circle."""
-        return int(np.sum(self.exponents.real > 0))
+        return int(np.sum(np.real(self.exponents) > 0))
 
     @property
     def stable(self) -> bool:
@@ -86,7 +86,7 @@ class Spectrum(Summarised):
         rows = {"verdict": verdict if self.certain else f"uncertain, but {verdict} as computed"}
         if self.period is None:
             rows["eigenvalues"] = f"{listing(self.exponents)} (Re > {np.log(self.radius):.4g})"
-            rows["essential"] = f"Re ≤ {self.essential_exponents.real.max(initial=-np.inf):.4g}"
+            rows["essential"] = f"Re ≤ {np.real(self.essential_exponents).max(initial=-np.inf):.4g}"
             rows["trivial"] = listing(self.trivial_exponents)
         else:
             rows["multipliers"] = f"{listing(self.multipliers)} (modulus > {self.radius:.4g})"

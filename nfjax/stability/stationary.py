@@ -15,7 +15,9 @@ MAX_ENTRIES = 2**26
 
 
 @eqx.filter_jit
-def _chunk(model: AbstractField, grid: Grid, series: Series, number: Array) -> tuple[Array, ...]:
+def _chunk(
+    model: AbstractField, grid: Grid, series: Series, number: np.ndarray
+) -> tuple[Array, ...]:
     sites, _ = grid.chunk(grid.sampled(model), number)
     return *rest_linearisation(sites, series), sites.basis
 
@@ -92,7 +94,7 @@ class Characteristic:
 
     def roots(self, reach: Reach) -> Roots:
         poles = self.response.poles
-        edge = reach.edge(poles.real.max(), self.lag)
+        edge = reach.edge(np.real(poles).max(), self.lag)
         far = self.bound(edge)
         # The lower side runs just below the real axis; conjugates are filled in afterwards.
         zeros = zeros_in(self, complex(edge, 0.731 * edge), complex(far, far))

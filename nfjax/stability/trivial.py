@@ -21,7 +21,7 @@ class Sorted(NamedTuple):
 
     logs: Complex[np.ndarray, " roots"]
     # Where each of `logs` stands in the roots that were sorted.
-    index: np.ndarray
+    order: np.ndarray
     # The time shift comes first. NaN marks one that is so far from 1 as to be inside the circle.
     trivial: Complex[np.ndarray, " symmetries"]
     # What the trivial multipliers say of the error, from the time shift and from translations.
@@ -65,7 +65,7 @@ def sort_roots(solution: AbstractSolution, roots: Roots) -> Sorted:
         parallel = {j: abs(np.vdot(shapes[i], shapes[j])) for j in others if abs(logs[j]) < 0.5}
         if parallel and parallel[j := max(parallel, key=parallel.__getitem__)] > 0.99:
             # At a fold the two form a Jordan block. Each is then ill-conditioned; their sum is not.
-            if abs(logs[i].imag + logs[j].imag) < 1e-9:
+            if abs(np.imag(logs[i]) + np.imag(logs[j])) < 1e-9:
                 logs[j] = (logs[j] + logs[i]).real
                 errors[slot] *= np.sqrt(max(1 - parallel[j] ** 2, 0))
     others.sort(key=lambda j: (-round(logs[j].real, 11), -logs[j].imag))
