@@ -1,4 +1,4 @@
-"""Periodic solutions of next generation neural field models, by the method of Laing and Omel'chenko.
+"""Periodic solutions of next generation neural fields, by the method of Laing and Omel'chenko.
 
 The names listed here are the public interface. The modules below them can change in any release.
 """

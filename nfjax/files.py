@@ -24,7 +24,8 @@ def save(path: str | os.PathLike, thing: Any) -> None:
         return write(path, "Branch", encode_branch(thing))
     if not isinstance(thing, AbstractSolution):
         raise TypeError(
-            f"save(path, thing) takes an Orbit, a SteadyState or a Branch; got {type(thing).__name__}."
+            "save(path, thing) takes an Orbit, a SteadyState or a Branch; "
+            f"got {type(thing).__name__}."
         )
     require_solution(thing, "save")
     write(path, type(thing).__name__, encode_solution(thing))

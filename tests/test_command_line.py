@@ -26,7 +26,8 @@ def test_a_misspelt_figure_is_named(tmp_path):
 
 
 def test_importing_changes_no_setting():
-    script = "import sys, jax, nfjax; print(jax.numpy.zeros(1).dtype, 'matplotlib.pyplot' in sys.modules)"
+    script = "import sys, jax, nfjax\n"
+    script += "print(jax.numpy.zeros(1).dtype, 'matplotlib.pyplot' in sys.modules)"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout.split() == ["float32", "False"]
 

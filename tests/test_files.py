@@ -187,7 +187,8 @@ def callback(state):
 np.savez = cut_short
 model = nf.QIFField([nf.Population(-8, 1)], [nf.Connection(0, 0, 15)])
 start = nf.find_steady_state(model, 0)
-nf.continue_branch(start, "populations.0.eta", bounds=(-8, 0), checkpoint=sys.argv[1], callback=callback)
+options = {"bounds": (-8, 0), "checkpoint": sys.argv[1], "callback": callback}
+nf.continue_branch(start, "populations.0.eta", **options)
 """
 
 

@@ -63,7 +63,7 @@ class Event:
 
     @property
     def multiplicity(self) -> int:
-        """How many real multipliers, or complex pairs, cross together. Symmetry makes it exceed 1."""
+        """How many real multipliers, or complex pairs, cross together, as symmetry can cause."""
         return self._found.multiplicity
 
     @property
@@ -190,7 +190,7 @@ class Branch:
                     guesses.append((len(nodes) if event.index else -1, _smaller(curve, tip, share)))
         solutions = []
         for _, guess in sorted(guesses, key=operator.itemgetter(0)):
-            # Exactly at a fold or a branch point Newton's method is singular, and the guess is right.
+            # At a fold or a branch point Newton's method is singular, and the guess is right.
             if any(guess is event._found.point for event in self.events):
                 solutions.append(curve.solution(guess))
                 continue

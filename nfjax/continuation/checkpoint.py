@@ -32,7 +32,7 @@ class Checkpoint:
 
         def refusal(fault: str) -> ValueError:
             return ValueError(
-                f"The checkpoint {str(self.path)!r} {fault}. It is unchanged; use another file name."
+                f"The checkpoint {str(self.path)!r} {fault}. It is unchanged; use another name."
             )
 
         arrays = read(self.path)

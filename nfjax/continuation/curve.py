@@ -11,7 +11,7 @@ from .._errors import ConvergenceError
 from ..models.field import AbstractField
 from ..models.parameters import set_paths
 from ..models.sites import layout
-from ..solutions.accuracy import defects, weigh
+from ..solutions.accuracy import Errors, defects, weigh
 from ..solutions.grid import Grid, Resolution
 from ..solutions.newton import Problem, Root, newton
 from ..solutions.refine import next_resolution
@@ -176,10 +176,7 @@ class Curve:
             for v in (weights * guess.x, weights * guess.tangent)
         )
         scale, setting = self.drive_scale(guess.x), self.setting
-        numbers = map(
-            np.array,
-            (normal @ y, scale, setting.cycles, max_jacobians, step_tol),
-        )
+        numbers: Any = map(np.array, (normal @ y, scale, setting.cycles, max_jacobians, step_tol))
         problem = Problem(self._line, self.symmetric, y, normal, *numbers)  # pyright: ignore
         root = newton(problem, self._grid(guess.resolution))
         if not np.asarray(root.converged):
@@ -190,13 +187,21 @@ class Curve:
         )
         x[-2] = np.log(np.asarray(root.period))
         if not guess.tangent[:-1].any():
+            # The parameter was held fixed, so keep rounding from moving it.
             x[-1] = guess.x[-1]
         lu, pivots = map(np.asarray, root.factors)
         flips = np.sum(np.diagonal(lu) < 0) + np.sum(pivots != np.arange(len(pivots)))
         det = (-1.0) ** flips, np.log(np.abs(np.diagonal(lu)) + 1e-300).sum()
-        return Point(
-            x, tangent / self.length(tangent, x), guess.resolution, guess.error, *det
-        ), root
+        tangent /= self.length(tangent, x)
+        return Point(x, tangent, guess.resolution, guess.error, *det), root
+
+    def _errors(self, point: Point, root: Root, scale: float) -> Errors:
+        """How far the point is from the true curve. `scale` is that of the drive in `root`."""
+        series, grid = self.series(point.x, point.resolution), self._grid(point.resolution)
+        found = defects(self.model_at(point.parameter), grid, series, root.period)
+        relative = np.ones(len(self.symmetric) + 1)
+        relative[-1] = 1 / max(abs(point.parameter) / self.setting.parameter_scale, 1)
+        return jax.device_get(weigh(found, root, series, np.array(scale), relative))
 
     def correct(self, guess: Point, *, exact: bool = False, max_jacobians: int = 6) -> Point:
         """The solution in the plane through `guess` that is normal to its tangent.
@@ -216,38 +221,24 @@ class Curve:
     ) -> Point:
         """`correct`, refining until the distance from the true curve is below the tolerance.
 
-        A solution further than `trust` from the guess is returned as it is, for the caller to reject.
+        A solution further than `trust` from the guess comes back unrefined, to be rejected.
         """
-        setting, tol = self.setting, tol or self.setting.tol
-        fixed = set(setting.pinned) >= set(
-            Resolution._fields if guess.resolution.steps else ["points"]
-        )
+        pinned, tol = self.setting.pinned, tol or self.setting.tol
+        fixed = len(pinned) == (len(Resolution._fields) if guess.resolution.steps else 1)
+        most = max(MAX_POINTS ** (1 / self.setting.model.domain.dim), guess.resolution.points)
         for _ in range(12):
             point, root = self._newton(guess, max_jacobians, min(tol / 10, 1e-6))
             if fixed or self.length(point.x - guess.x, guess.x) > trust:
                 return point._replace(error=np.nan)
-            series, resolution = self.series(point.x, point.resolution), point.resolution
-            found = defects(
-                self.model_at(point.parameter), self._grid(resolution), series, root.period
-            )
-            relative = np.ones(len(self.symmetric) + 1)
-            relative[-1] = setting.parameter_scale / max(
-                abs(point.parameter), setting.parameter_scale
-            )
-            errors = jax.device_get(
-                weigh(found, root, series, np.array(self.drive_scale(guess.x)), relative)
-            )
+            errors = self._errors(point, root, self.drive_scale(guess.x))
             point = point._replace(error=float(errors.total()))
-            if errors.total(setting.pinned) <= tol:
+            if errors.total(pinned) <= tol:
                 return point
             try:
                 finer = next_resolution(self.solution(point), errors, tol)
             except ConvergenceError as error:
-                raise OutOfReach(str(error).split(" The solution so far")[0]) from None
-            if (
-                finer.points > resolution.points
-                and finer.points**setting.model.domain.dim > MAX_POINTS
-            ):
+                raise OutOfReach(str(error)) from None
+            if finer.points > most:
                 break
             guess, trust = self.resized(point._replace(tangent=guess.tangent), finer), np.inf
         raise OutOfReach(

@@ -15,7 +15,7 @@ from .curve import Curve, Point
 from .stability import quick
 
 _NO_BRANCH = {
-    "fold": "No branch is born at a fold: the same branch turns back, and `continue_branch` follows it.",
+    "fold": "No branch is born at a fold: the branch turns, and `continue_branch` follows it.",
     "torus": "A torus bifurcation gives quasi-periodic motion, which is no orbit. Use `simulate`.",
 }
 

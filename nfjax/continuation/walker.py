@@ -113,9 +113,7 @@ class Walker:
         if tip.parameter <= low and tip.tangent[-1] < 0 and self.rules.cut_short:
             rule = "cannot be negative" if low == 0 else "must stay positive"
             return End("domain", f"It stops at {self._at(tip)}, because {path} {rule}.")
-        if (tip.parameter <= low and tip.tangent[-1] < 0) or (
-            tip.parameter >= high and tip.tangent[-1] > 0
-        ):
+        if tip.parameter <= low if tip.tangent[-1] < 0 else tip.parameter >= high:
             return End("bound", f"It reached the bound, at {self._at(tip)}.")
         if not low - 1e-3 * (high - low) <= tip.parameter <= high + 1e-3 * (high - low):
             return End("bound", f"It is beyond the bounds, at {self._at(tip)}.")
@@ -123,9 +121,8 @@ class Walker:
             return End(
                 "max_period", f"The period passed {self.rules.max_period:.5g}, at {self._at(tip)}."
             )
-        if (
-            found := collapse(self.curve, tip)
-        ) is not None and low <= found.point.parameter <= high:
+        found = collapse(self.curve, tip)
+        if found is not None and low <= found.point.parameter <= high:
             half.events.append((len(half.points), found))
             fate = (
                 "shrank to a Hopf point"
@@ -170,10 +167,14 @@ class Walker:
             events += self._crossings(half, point, turn)
         elif turn is None and (found := singular_point(curve, tip, point)) is not None:
             events.append((count, found))
-        events = [*(e for e in half.events if e[0] < count), *events]
-        if events and events[-1][0] >= count - 3:
-            events.sort(key=lambda e: (e[0], self._distance(half.points[e[0] - 1], e[1].point)))
-        half.events = events
+        if events:
+            half.events = sorted(
+                half.events + events,
+                key=lambda event: (
+                    event[0],
+                    self._distance(half.points[event[0] - 1], event[1].point),
+                ),
+            )
         half.points.append(point)
         if closed is not None:
             self.halt("closed", "The branch is a closed loop.")

@@ -60,13 +60,13 @@ def next_resolution(solution: Any, errors: Errors, tol: float) -> Resolution:
             "parameters may lie on a bifurcation: move them slightly.",
             solution,
         )
-    resolution = finer(solution.model, now, errors, tol, pinned)
     try:
+        resolution = finer(solution.model, now, errors, tol, pinned)
         check_size(solution.model, resolution)
     except ValueError as limit:
         raise ConvergenceError(
             f"tol = {tol:g} is out of reach: {reached}, and {limit} Raise tol, or pin `points` or "
-            "`harmonics`. The solution so far is this error's `best`.",
+            "`harmonics`.",
             solution,
         ) from None
     return resolution
@@ -101,4 +101,8 @@ def refine(
                 solution,
             )
         best, lowest = solution, min(lowest, error)
-        guess = recast(solution, solution.model, next_resolution(solution, errors, tol))
+        try:
+            guess = recast(solution, solution.model, next_resolution(solution, errors, tol))
+        except ConvergenceError as limit:
+            message = f"{limit} The solution so far is this error's `best`."
+            raise ConvergenceError(message, solution) from None

@@ -66,9 +66,7 @@ def solve(model: AbstractField, guess: Solution, *, throw: bool = True) -> Solut
     if is_traced(model):
         grid = Grid.of(model, resolution.points, resolution.steps, fixed=True)
         series, period = _implicit(model, (problem, series, period), grid)
-    # The flag is weakly typed, which would make a jitted function of the result compile again.
-    converged = jnp.asarray(root.converged, dtype=bool)
-    return assemble(model, series, period, resolution, guess._pinned, converged)
+    return assemble(model, series, period, resolution, guess._pinned, root.converged)
 
 
 def alike(first: AbstractField, second: AbstractField) -> bool:

@@ -68,8 +68,8 @@ def _gather(orbit: Orbit, points: int, shift: np.ndarray, terms: int) -> _Pieces
     if columns > MAX_UNKNOWNS or 2 * model.n_populations * count * columns > MAX_ENTRIES:
         raise ValueError(
             f"Stability needs {columns} coefficients for the drive on {count} points, beyond the "
-            f"limit of {MAX_UNKNOWNS} coefficients and {MAX_ENTRIES} for 2 × populations × points × "
-            "coefficients. Use an orbit with a larger tol."
+            f"limit of {MAX_UNKNOWNS} coefficients and {MAX_ENTRIES} for 2 × populations × points "
+            "× coefficients. Use an orbit with a larger tol."
         )
     # The mesh is π/2 times coarser in the middle of the period than an even one.
     steps = max(2 * orbit.steps, 2 ** math.ceil(math.log2(2 * terms)))

@@ -25,7 +25,7 @@ Exponent = Complex[Array, ""]
 def characteristic(
     model: AbstractField, grid: Grid, series: Series, period: Scalar, exponent: Exponent
 ) -> Complex[Array, "size size"]:
-    """I − B(λ) on the drive's Fourier coefficients. It is singular where exp(λT) is a multiplier."""
+    """I − B(λ) on the drive's Fourier coefficients, singular where exp(λT) is a multiplier."""
 
     def chunk(sites: Sites, weights: Array) -> Array:
         z = local_nodes(sites, series, period, grid.steps)

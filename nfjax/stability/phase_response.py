@@ -98,7 +98,7 @@ def phase_response(orbit: Orbit, t: ArrayLike | None = None) -> PhaseResponse:
     require_values("phase_response", orbit, "Call it on a solved orbit.")
     if not isinstance(orbit, Orbit) or forcing_period(orbit.model) is not None:
         raise ValueError(
-            "Only an orbit of an unforced model has a phase to shift. Use a model with forcing=None."
+            "Only an orbit of an unforced model has a phase to shift. Use forcing=None."
         )
     count = max(fewest_steps(orbit.harmonics), 128)
     given: Any = orbit.period * np.arange(count) / count if t is None else t

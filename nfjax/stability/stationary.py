@@ -33,7 +33,7 @@ class Characteristic:
         count = points**model.domain.dim
         if (entries := 2 * model.n_populations * count * series.size) > MAX_ENTRIES:
             raise ValueError(
-                f"Stability needs {entries} entries (2 × populations × points × the drive's modes), "
+                f"Stability needs {entries} entries (2 × populations × points × drive modes), "
                 f"beyond the limit of {MAX_ENTRIES}."
             )
         grid = Grid.of(model, points, 0).shifted(shift)

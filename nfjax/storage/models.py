@@ -57,8 +57,8 @@ def encode_model(model: AbstractField) -> Arrays:
             return list(items.values())
         if any(map(eqx.is_array, jax.tree.leaves(node))):
             raise TypeError(
-                f"Cannot save {path}, a {type(node).__name__} that holds arrays. Keep parameters in "
-                "fields, tuples or Equinox modules."
+                f"Cannot save {path}, a {type(node).__name__} that holds arrays. Keep parameters "
+                "in fields, tuples or Equinox modules."
             )
         # Such as a function. It comes from `like`.
         return {"own_value": type(node).__name__}
@@ -90,8 +90,8 @@ def decode_model(arrays: Arrays, like: AbstractField | None) -> AbstractField:
         names = [field.name for field in dataclasses.fields(cls)]
         if set(names) != set(entry["fields"]):
             raise ModelMismatch(
-                f"The file's {cls.__name__} has the fields {sorted(entry['fields'])}, but the class "
-                f"has {sorted(names)}."
+                f"The file's {cls.__name__} has the fields {sorted(entry['fields'])}, but the "
+                f"class has {sorted(names)}."
             )
         node: Any = object.__new__(cls)
         for name in names:
