@@ -80,7 +80,7 @@ def _advance(
     sizes = layout(model, points)
     sites = Sites.grid(model, sizes.modes, points)
 
-    def pack(z: Array, filters: Array) -> Array:
+    def pack(z: Any, filters: Any) -> Array:
         return jnp.concatenate([z.real.ravel(), z.imag.ravel(), filters.ravel()])
 
     def unpack(y: Array) -> tuple[Array, Array]:

@@ -61,8 +61,8 @@ def evaluate(
             phases = np.arange(len(z)) / len(z)
             times, table = period * phases, time_table(phases, harmonics)
         else:
-            times, table = ts, time_basis(ts / period, harmonics)
-            z = _between_nodes(sites, series, period, z, jnp.asarray(ts))
+            times, table = jnp.asarray(ts), time_basis(ts / period, harmonics)
+            z = _between_nodes(sites, series, period, z, times)
         drive = drive_at(sites, series, table)
         values = {
             "z": lambda: z,
