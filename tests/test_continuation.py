@@ -297,24 +297,34 @@ def test_the_wandering_translation_multiplier_is_no_bifurcation(breathing):
 
 @pytest.mark.slow
 def test_the_two_population_branch_goes_round_its_fold(two_population_orbit):
-    branch = follow(two_population_orbit, "epsilon", (0.01, 0.06), max_steps=60)
-    assert events(branch)[:1] == expect(("fold", 0.0487767), abs=1e-7)
+    periods = []
+
+    def past_the_pitchfork(orbit):
+        periods.append(orbit.period)
+        return len(periods) > 1 and periods[-1] > periods[-2]
+
+    branch = follow(two_population_orbit, "epsilon", (0.01, 0.06), callback=past_the_pitchfork)
+    assert [event.kind for event in branch.events] == ["fold", "torus", "branch_point"]
+    assert branch.events[0].parameter == pytest.approx(0.0487767, abs=1e-7)
     fold = branch.events[0]
     assert fold.period == pytest.approx(7.10554, abs=1e-5)
     assert branch.stable[: fold.index].all() and branch.n_unstable[fold.index] == 1
     assert len(branch.at(0.048)) == 2
+    # The other branch at the pitchfork is a standing wave, mirrored about x = π/2.
+    standing = nf.switch_branch(branch.events[-1], amplitude=0.005)
+    x = np.linspace(0, 3, 7)
+    left, right = (standing.z(1.0, x=np.pi / 2 + side * x) for side in (-1, 1))
+    np.testing.assert_allclose(left, right, atol=1e-6)
 
 
 @pytest.mark.slow
-def test_the_winfree_branch_point_and_the_branch_across_it(winfree_orbit):
+def test_the_winfree_branch_point(winfree_orbit):
     branch = follow(winfree_orbit, "epsilon", (1.9, 2.1))
     assert events(branch) == expect(("branch_point", 2.00291))
     assert branch.period[0] == pytest.approx(12.155174, rel=2e-6)
-    other = nf.switch_branch(branch.events[0])
-    (same,) = branch.at(float(other.model.epsilon))
-    assert abs(other.coefficients).sum() != pytest.approx(abs(same.coefficients).sum(), rel=1e-3)
-    final = nf.simulate(other.model, other, float(other.period), progress=False).z[-1]
-    np.testing.assert_allclose(final, other.z(0.0), atol=1e-4)
+    # As the paper says, what takes over is a travelling wave.
+    with pytest.raises(nf.ConvergenceError, match="starts to drift"):
+        nf.switch_branch(branch.events[0])
 
 
 @pytest.mark.slow

@@ -161,6 +161,7 @@ def _first_point(curve: Curve, guess: Any, rules: Rules) -> Any:
         # Where the parameter hardly moves, holding it fixed would magnify every error.
         steep = slope(curve, point) < 0.1
         point = curve.settle(point if steep else point._replace(tangent=start.tangent))
+        point = curve.correct(point, exact=True) if steep else point
     except ConvergenceError as error:
         raise ConvergenceError(
             f"The branch cannot start. If the start is at a bifurcation, or has a symmetry that "

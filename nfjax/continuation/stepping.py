@@ -61,10 +61,13 @@ def _attempt(curve: Curve, before: Point | None, now: Point, step: float, limits
     if not limits.low <= point.parameter <= limits.high:
         raise ConvergenceError("The branch bends across the bound.")
     growth = min((_TARGET / max(miss, 1e-12)) ** (1 / 3), 0.25 / max(turn, 1e-12))
-    # The tangent is that of the guess. After a wide miss, or where the sign of its last component
-    # decides whether there is a fold, it is worth another Jacobian.
-    if miss > min(0.03 * step, abs(slope(curve, point)) / 30):
-        point = curve.correct(point, max_jacobians=2)._replace(x=point.x)
+    # The tangent is that of the guess. It is worth another Jacobian after a wide miss, and where
+    # the sign of its last component, or of the determinant, decides whether there is an event.
+    slopes = slope(curve, point), slope(curve, now)
+    delicate = abs(slopes[0]) < 0.02 or slopes[0] * slopes[1] < 0 or point.det_sign != now.det_sign
+    if delicate or miss > 0.03 * step:
+        exact = curve.correct(point, exact=delicate)
+        point = exact._replace(x=point.x) if point.parameter == bound else exact
     return point._replace(step=max(step, _SHORTEST) * float(np.clip(growth, 0.5, 2)))
 
 

@@ -55,7 +55,7 @@ def measure(model: AbstractField, start: Any, points: int, max_time: float = 300
         mean = record.late[:, 0]
         if record.is_steady():
             return Measured(np.nan, mean.min(), mean.max())
-        if (repeat := record.repeat(None, patient=True)) is not None and repeat.mismatch < 1e-3:
+        if (repeat := record.repeat(None, patient=True)) is not None and repeat.mismatch < 3e-4:
             last = record.spline(record.ts[-1] - repeat.period * np.linspace(0, 1, 500))[:, 0]
             return Measured(repeat.period, last.min(), last.max())
     return Measured(np.nan, np.nan, np.nan)

@@ -46,9 +46,10 @@ def _space_time(orbit: Orbit) -> Data:
 
 
 def _periods(figure: Figure, branch: Branch, values: Any, periods: Any) -> Data:
-    ax: Any = plot.branch(branch, ax=_panels(figure, 1))
+    ax = _panels(figure, 1)
     ax.plot(values, periods, label="simulation", **_CIRCLES)
-    ax.legend()
+    plot.branch(branch, ax=ax)
+    ax.set_xlabel({"eta0": r"$\eta_0$", "epsilon": r"$\epsilon$"}[branch.path])
     return _branch_data(branch) | {"simulation": {branch.path: values, "period": periods}}
 
 
@@ -127,7 +128,9 @@ def spec(figure: Figure) -> Data:
 def freq(figure: Figure) -> Data:
     """The mean firing rate at eta0 = -0.9, predicted and in a network of 2^14 neurons."""
     orbit = theta_orbit(-0.9)
-    network = simulate_network(orbit.model, orbit, 200.0, neurons=2**14, spikes=False)
+    network = simulate_network(
+        orbit.model, orbit, 15 * float(orbit.period), neurons=2**14, spikes=False
+    )
     plot.rates(orbit, network, points=64, ax=_panels(figure, 1))
     return {
         "field": {"x": orbit.x, "rate": orbit.firing_rate()},
@@ -144,28 +147,21 @@ def delay(figure: Figure) -> Data:
         mean = np.mean(solution.drive(t), axis=(1, 2))
         return mean.min(), mean.max()
 
-    ax, data = _panels(figure, 1), {}
-    for name, start in (
-        ("orbit", find_orbit(model, bump)),
-        ("steady", find_steady_state(model, bump)),
-    ):
-        branch = continue_branch(start, path, bounds=(0, 2.5))
-        plot.branch(branch, extremes, ax=ax)
-        lowest, highest = branch.measure(extremes).T
-        data[name] = {
-            path: branch.parameter,
-            "min": lowest,
-            "max": highest,
-            "n_unstable": branch.n_unstable,
-        }
-    values = np.arange(0.25, 2.6, 0.25)
+    ax, values = _panels(figure, 1), np.arange(0.25, 2.6, 0.25)
     _, lowest, highest = np.transpose(
         [measure(model.replace({path: v}), bump, 256) for v in values]
     )
     ax.plot(np.tile(values, 2), np.append(lowest, highest), label="simulation", **_CIRCLES)
+    data = {"simulation": {path: values, "min": lowest, "max": highest}}
+    starts = {"orbit": find_orbit(model, bump), "steady": find_steady_state(model, bump)}
+    for name, start in starts.items():
+        branch = continue_branch(start, path, bounds=(0, 2.5))
+        plot.branch(branch, extremes, ax=ax)
+        lowest, highest = np.transpose(branch.measure(extremes))
+        data[name] = {path: branch.parameter, "min": lowest, "max": highest}
+        data[name]["n_unstable"] = branch.n_unstable
     ax.set(xlabel=r"delay $\tau$", ylabel="least and greatest mean drive")
-    ax.legend()
-    return data | {"simulation": {path: values, "min": lowest, "max": highest}}
+    return data
 
 
 def twopop(figure: Figure) -> Data:
@@ -179,10 +175,21 @@ def twopop(figure: Figure) -> Data:
 
 def varyep(figure: Figure) -> Data:
     """The period of that wave against the heterogeneity epsilon."""
-    start = find_orbit(two_populations(), wave)
-    branch = continue_branch(start, "epsilon", bounds=(0, 0.06), tol=_DRAWN / 10, max_period=10)
+    start = find_orbit(two_populations(0.0), wave)
+    # Further on, the branch meets a standing wave and returns as its own mirror image.
+    branch = continue_branch(
+        start,
+        "epsilon",
+        bounds=(0, 0.06),
+        tol=_DRAWN / 10,
+        callback=lambda orbit: orbit.period < 6.93,
+    )
     values = np.linspace(0, 0.045, 10)
-    periods = [measure(two_populations(value), wave, 256).period for value in values]
+    # Each starts from the wave at a smaller epsilon, since a standing wave is stable here too.
+    starts = (branch.at(max(value - 0.005, 0))[0] for value in values)
+    periods = [
+        measure(two_populations(v), s, 256).period for v, s in zip(values, starts, strict=True)
+    ]
     return _periods(figure, branch, values, periods)
 
 

@@ -15,7 +15,7 @@ from ._style import Axes, colour, panel, require
 
 _LINES: dict[str, Any] = {"stable": "-", "unstable": "--", "stability unknown": ":"}
 _EVENTS = {
-    "fold": ("fold", "o"),
+    "fold": ("fold", "X"),
     "hopf": ("Hopf", "s"),
     "torus": ("torus", "D"),
     "period_doubling": ("period doubling", "v"),
