@@ -26,7 +26,7 @@ def test_kicks_to_the_voltage_of_the_gamma_rhythm(gamma_orbit):
         dv = 1e-5 * np.eye(2)[population, :, None]
         kick = (model.state(r, v + dv) - model.state(r, v - dv)) / 2
         predicted = 1e-5 * float(response.voltage[0, population, 0])
-        assert advance(gamma_orbit, kick, 30) == pytest.approx(predicted, rel=1e-3)
+        assert advance(gamma_orbit, kick, 30) == pytest.approx(float(predicted), rel=1e-3)
 
 
 @pytest.mark.slow
@@ -43,7 +43,7 @@ def test_a_kick_at_any_time(gamma_orbit):
         velocity = (gamma_orbit.z(1e-4) - gamma_orbit.z(-1e-4)) / 2e-4
         measured = np.vdot(velocity, (above - below) / 2).real / np.vdot(velocity, velocity).real
         predicted = np.vdot(nf.phase_response(gamma_orbit, t).z[0], kick).real
-        assert measured == pytest.approx(predicted, rel=1e-3)
+        assert measured == pytest.approx(float(predicted), rel=1e-3)
 
 
 @pytest.mark.slow
@@ -51,7 +51,7 @@ def test_a_local_kick_to_a_delayed_bump(delayed):
     x = np.asarray(delayed.x)
     kick = 1e-6 * (1 - 1j) * np.exp(4 * (np.sin(x) ** 2 - 1)) * (1 + np.sin(x) / 2)
     predicted = np.mean((nf.phase_response(delayed).z[0].conj() * kick).real)
-    assert advance(delayed, kick, 25) == pytest.approx(predicted, rel=1e-3)
+    assert advance(delayed, kick, 25) == pytest.approx(float(predicted), rel=1e-3)
 
 
 def test_only_a_free_orbit_has_a_phase(steady_bump, gamma_orbit):

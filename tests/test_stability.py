@@ -208,7 +208,7 @@ def test_the_gradient_of_a_multiplier(coarse):
 
     assert modulus(-0.5) == pytest.approx(abs(near), abs=1e-4)
     difference = (modulus(-0.5 + 1e-5) - modulus(-0.5 - 1e-5)) / 2e-5
-    assert jax.grad(modulus)(-0.5) == pytest.approx(difference, rel=1e-5)
+    assert jax.grad(modulus)(-0.5) == pytest.approx(float(difference), rel=1e-5)
 
 
 @pytest.mark.slow
@@ -219,7 +219,9 @@ def test_the_breathing_bump(breathing):
     expected = [-0.174172 + 0.020738j, -0.174172 - 0.020738j]
     np.testing.assert_allclose(on_grid.multipliers[:2], expected, atol=1e-5)
     refined = nf.floquet(breathing)
-    assert refined.stable and len(refined.multipliers) == 0 and refined.radius < 0.17
+    assert refined.stable and len(refined.multipliers) == 0 and refined.radius < 0.3
+    finer = nf.floquet(breathing, radius=0.172)
+    assert finer.points > 2048 and len(finer.multipliers) == 0
     assert np.abs(refined.essential).max() == pytest.approx(0.1602, abs=1e-3)
 
 
@@ -283,7 +285,7 @@ def test_ten_orbits_match_the_dense_method(
 def growth_per_period(orbit, periods):
     """The multipliers that the last periods of a small kick's response show, by Prony's method."""
     period, start = float(orbit.period), np.asarray(orbit.z(0.0))
-    kick = 1e-7 * (1 + np.sin(np.asarray(orbit.x)))
+    kick = 1e-7 * np.exp(np.sin(np.asarray(orbit.x) + 1))
     options = {"history": orbit, "dt": period, "tol": 1e-11, "progress": False}
     above, below = (
         np.asarray(nf.simulate(orbit.model, start + k, periods * period, **options).z)
@@ -291,12 +293,12 @@ def growth_per_period(orbit, periods):
     )
     # Differences of consecutive periods drop the shift in phase.
     changes = np.diff((above - below).reshape(periods + 1, -1), axis=0)
-    last = np.hstack([changes.real, changes.imag])[-4:].T
-    return np.roots([1, *-np.linalg.lstsq(last[:, :3], last[:, 3])[0][::-1]])
+    last = np.hstack([changes.real, changes.imag])[-6:].T
+    return np.roots([1, *-np.linalg.lstsq(last[:, :5], last[:, 5])[0][::-1]])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("extra", "periods"), [(0, 7), (1, 24)])
+@pytest.mark.parametrize(("extra", "periods"), [(0, 9), (1, 40)])
 def test_a_delay_matches_simulation(delayed, extra, periods):
     orbit = nf.solve(delayed.model.replace({"synapse.tau": 1 + extra * 8.3121304}), delayed)
     spectrum = nf.floquet(orbit)

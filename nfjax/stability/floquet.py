@@ -45,6 +45,8 @@ class Analysis(NamedTuple):
     space_error: float
     # That of the solution itself, and of the time steps.
     time_error: float
+    # The largest modulus of a multiplier that moves with the grid.
+    stray: float = 0.0
 
     @property
     def error(self) -> float:
@@ -104,13 +106,14 @@ def _measure(solution: AbstractSolution, sizes: Sizes, reach: Reach, error: floa
     other = sort_roots(
         solution, _roots(solution, sizes, Reach(shallow=reach.shallow), shift, first.roots)
     )
-    distances = match(first.sorted.logs, other.logs, isinstance(solution, Orbit))[2]
+    rows, _, distances = match(first.sorted.logs, other.logs, isinstance(solution, Orbit))
+    stray = np.exp(np.real(first.sorted.logs)[rows[distances > 1e-3]].max(initial=-np.inf))
     # Translation feels the grid far more than the rest. On a pinned grid it has no say, as long as
     # the grid explains it: then it moves as much when the grid does.
     swing = np.nan_to_num(abs(first.sorted.trivial - other.trivial), nan=np.inf).max(initial=0)
     excused = "points" in solution._pinned and first.space_error < 5 * swing + 10 * first.time_error
     moved = 0.0 if excused else first.space_error
-    return first._replace(space_error=max(distances.max(initial=0), moved))
+    return first._replace(space_error=max(distances.max(initial=0), moved), stray=float(stray))
 
 
 def _tighten(solution: Any, tol: float) -> tuple[Any, float]:
@@ -151,6 +154,19 @@ def _improve(
     ), lower
 
 
+def _beyond_strays(now: Analysis) -> Reach | None:
+    """A circle outside the multipliers that even a fine grid sheds from the essential spectrum.
+
+    They sink back only slowly as the grid is refined, and they have no bearing on stability.
+    """
+    solution, essential = now.solution, np.exp(np.real(now.roots.essential).max())
+    fine = now.sizes.points**solution.model.domain.dim >= 1024 and "points" not in solution._pinned
+    wider = 1.1 * now.stray
+    if fine and isinstance(solution, Orbit) and now.roots.radius < wider < (1 + essential) / 2:
+        return Reach(wider)
+    return None
+
+
 def analyse(
     solution: AbstractSolution,
     reach: Reach,
@@ -171,10 +187,14 @@ def analyse(
     for _ in range(10):
         if now.error <= tol or (until_certain and now.certain):
             break
+        if reach == Reach() and (wider := _beyond_strays(now)) is not None:
+            reach = wider
+            now = _measure(now.solution, now.sizes, reach, error)
+            continue
         margin = np.abs([*np.real(now.sorted.logs), 0.1]).min()
         try:
             better = _improve(now, reach, max(tol, margin / 10) if until_certain else tol, error)
-        except ValueError:  # A size limit.
+        except (ConvergenceError, ValueError):  # The latter is a size limit.
             break
         if better is None:
             break

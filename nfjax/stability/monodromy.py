@@ -110,6 +110,7 @@ class Monodromy:
         self.push, echo = spread(np.asarray(pieces.ends)).T, spread(np.conj(pieces.echoes))
         response = np.reshape(pieces.response, (len(echo), -1))
         links = links_of(orbit.model, orbit.points)
+        self.lag = max(link.lag for link in links) / float(orbit.period)
         joint = np.vstack(chebyshev.coupling(links, outputs, drives, terms, float(orbit.period)))
         from_outputs, from_memory = np.hsplit(joint, [len(echo)])
         loop, size = from_outputs @ response, response.shape[1]
@@ -151,9 +152,11 @@ class Monodromy:
             np.hstack([seen, seen.conj(), right[:, 2 * count :]]),
         )
 
-    def count(self, radius: float, slack: float) -> int:
-        """The multipliers outside the circle, by the argument principle."""
+    def count(self, radius: float, slack: float) -> int | None:
+        """The multipliers outside the circle by the argument principle, if the rank is low."""
         loop = self._pole_sum(slack / 100)
+        if 4 * len(loop.right) > self.size and self.size <= _MAX_DENSE:
+            return None
 
         def characteristic(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             value, slope, reach = loop(z)
@@ -185,13 +188,14 @@ class Monodromy:
     def roots(self, reach: Reach, count: int | None = None) -> Roots:
         """All multipliers outside the circle; or, to compare two grids, the `count` largest."""
         essential = float(np.abs(self.multipliers).max())
-        radius = reach.radius(essential) if count is None else 0.0
+        radius = reach.radius(essential, self.lag) if count is None else 0.0
         slack = 1e-3 * min(radius - essential, 1 - radius)
         found = None
         # A full decomposition misses nothing either, and is cheaper if the rank is not low.
-        if self.size > max(160, min(1.5 * len(self.reply), 1200)):
+        if self.size > 160:
             counted = self.count(radius, slack) if count is None else count
-            found = self.largest(counted, radius - abs(slack)) if 4 * counted < self.size else None
+            if counted is not None and 8 * counted < self.size:
+                found = self.largest(counted, radius - abs(slack))
         if found is None and self.size > _MAX_DENSE:
             raise ConvergenceError(
                 "The multipliers were counted but could not be told from the essential spectrum. "

@@ -67,11 +67,12 @@ class Reach(NamedTuple):
     # Whether only multipliers that are about to matter are wanted, which is cheaper.
     shallow: bool = False
 
-    def radius(self, essential: float) -> float:
-        """For an orbit whose essential spectrum has the given radius."""
+    def radius(self, essential: float, lag: float = 0.0) -> float:
+        """For an orbit with this radius of the essential spectrum, and a delay of `lag` periods."""
         if self.wanted is None:
             halfway = (1 + essential) / 2
-            return max(halfway, 0.6) if self.shallow else max(min(1.05 * essential, halfway), 0.05)
+            usual = max(halfway, 0.6) if self.shallow else max(min(1.05 * essential, halfway), 0.05)
+            return max(usual, float(np.exp(_crowd(lag))))
         if not essential < self.wanted < 1:
             raise ValueError(
                 f"radius must lie between that of the essential spectrum, {essential:.6g}, and 1; "
@@ -83,5 +84,9 @@ class Reach(NamedTuple):
         """The same for a steady state, as real parts of eigenvalues."""
         if self.wanted is not None:
             return float(np.log(self.radius(np.exp(essential))))
-        # A delay has infinitely many roots, which crowd in to the left of −1/lag.
-        return max(essential * (0.5 if self.shallow else 0.8), -1 / lag if lag else -np.inf)
+        return max(essential * (0.5 if self.shallow else 0.8), _crowd(lag))
+
+
+def _crowd(lag: float) -> float:
+    """A delay has infinitely many exponents, which crowd in to the left of this."""
+    return -1 / lag if lag else -np.inf
