@@ -49,7 +49,7 @@ def test_a_kick_at_any_time(gamma_orbit):
 @pytest.mark.slow
 def test_a_local_kick_to_a_delayed_bump(delayed):
     x = np.asarray(delayed.x)
-    kick = 1e-6 * (1 - 1j) * np.exp(4 * (np.sin(x) ** 2 - 1)) * (1 + np.sin(x) / 2)
+    kick = 1e-4 * (1 - 1j) * np.exp(4 * (np.sin(x) ** 2 - 1)) * (1 + np.sin(x) / 2)
     predicted = np.mean((nf.phase_response(delayed).z[0].conj() * kick).real)
     assert advance(delayed, kick, 25) == pytest.approx(float(predicted), rel=1e-3)
 

@@ -236,3 +236,16 @@ def test_bad_arguments_leave_no_empty_figure(call, error, message):
     with pytest.raises(error, match=message):
         call(on_torus())
     assert not plt.get_fignums()
+
+
+def test_orbits_and_steady_states_share_a_measure(coarse, steady_bump):
+    options = {"stability": False, "progress": False, "points": 256}
+    steady = nf.continue_branch(steady_bump, "eta0", bounds=(-2.0, -1.99), **options)
+    orbits = nf.continue_branch(
+        coarse, "eta0", bounds=(-0.7, -0.699), harmonics=10, steps=64, **options
+    )
+    ax = nf.plot.branch(orbits, ax=nf.plot.branch(steady))
+    assert ax.get_ylabel() == "mean firing rate"
+    assert np.ravel(ax.get_lines()[-1].get_ydata())[0] == pytest.approx(0.095983, abs=1e-4)
+    with pytest.raises(ValueError, match="show periods"):
+        nf.plot.branch(steady, ax=nf.plot.branch(orbits))

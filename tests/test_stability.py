@@ -285,7 +285,7 @@ def test_ten_orbits_match_the_dense_method(
 def growth_per_period(orbit, periods):
     """The multipliers that the last periods of a small kick's response show, by Prony's method."""
     period, start = float(orbit.period), np.asarray(orbit.z(0.0))
-    kick = 1e-7 * np.exp(np.sin(np.asarray(orbit.x) + 1))
+    kick = 1e-5 * np.exp(np.sin(np.asarray(orbit.x) + 1))
     options = {"history": orbit, "dt": period, "tol": 1e-11, "progress": False}
     above, below = (
         np.asarray(nf.simulate(orbit.model, start + k, periods * period, **options).z)
@@ -293,8 +293,9 @@ def growth_per_period(orbit, periods):
     )
     # Differences of consecutive periods drop the shift in phase.
     changes = np.diff((above - below).reshape(periods + 1, -1), axis=0)
-    last = np.hstack([changes.real, changes.imag])[-6:].T
-    return np.roots([1, *-np.linalg.lstsq(last[:, :5], last[:, 5])[0][::-1]])
+    changes, order = np.hstack([changes.real, changes.imag]), periods // 3
+    rows = np.vstack([changes[-order - 1 - back : len(changes) - back].T for back in range(order)])
+    return np.roots([1, *-np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0][::-1]])
 
 
 @pytest.mark.slow
@@ -303,4 +304,4 @@ def test_a_delay_matches_simulation(delayed, extra, periods):
     orbit = nf.solve(delayed.model.replace({"synapse.tau": 1 + extra * 8.3121304}), delayed)
     spectrum = nf.floquet(orbit)
     assert spectrum.stable == (not extra) and (spectrum.n_unstable > 0) == bool(extra)
-    assert np.abs(growth_per_period(orbit, periods) - spectrum.multipliers[0]).min() < 1e-2
+    assert np.abs(growth_per_period(orbit, periods) - spectrum.multipliers[0]).min() < 1e-3

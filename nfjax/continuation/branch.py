@@ -209,19 +209,22 @@ class Branch:
             text = {-1: "", 0: "stable"}.get(point.n_unstable, f"unstable ({point.n_unstable})")
             return text if point.certain or not text else f"{text}?"
 
+        def name(event: Event) -> str:
+            return event.kind.upper() + f" (multiplicity {event.multiplicity})" * (
+                event.multiplicity > 1
+            )
+
+        # A long branch shows some of its points, with its ends and those beside each event.
+        shown = {event.index - side for event in self.events for side in (0, 1)}
+        shown |= {*range(0, len(self), -(-len(self) // 16)), len(self) - 1}
+        shown &= set(range(len(self)))
         rows = [["", self.path, "period", ""]]
-        near = {event.index - side for event in self.events for side in (0, 1)}
-        stride = -(-len(self) // 16)
         for index in range(len(self) + 1):
-            rows += [
-                row("*", event, event.kind.upper()) for event in self.events if event.index == index
-            ]
-            if index < len(self) and (
-                index % stride == 0 or index in near or index == len(self) - 1
-            ):
+            rows += [row("*", event, name(event)) for event in self.events if event.index == index]
+            if index in shown:
                 rows.append(row(str(index), self._points[index], verdict(self._points[index])))
-        kind = "orbits" if periodic else "steady states"
-        return f"Branch of {len(self)} {kind} in {self.path}", rows
+        title = f"Branch of {len(self)} {'orbits' if periodic else 'steady states'} in {self.path}"
+        return title + f" ({len(shown)} shown)" * (len(shown) < len(self)), rows
 
     def _footer(self) -> list[str]:
         return [

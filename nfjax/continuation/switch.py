@@ -146,7 +146,8 @@ def _transverse(curve: Curve, base: Point, direction: np.ndarray, across: bool) 
             direction = curve.along_parameter(base.x)
     if (length := curve.length(direction, base.x)) < 0.02:
         raise ConvergenceError(
-            "Here the pattern starts to drift, so the new branch is not of the same kind. Use "
-            "`find_orbit` from a perturbed state just past the event."
+            "Here the pattern starts to drift, so no branch of the same kind is born. A drifting "
+            "steady state is a travelling wave, which `find_orbit` finds from a perturbed state. "
+            "A drifting orbit is quasi-periodic: look at it with `simulate`."
         )
     return direction / length

@@ -54,14 +54,21 @@ def branch(
         branch: The result of `continue_branch`.
         measure: A function of an `Orbit` or `SteadyState` that gives the number to draw, or
             several for several curves. The default is the period, or for steady states the firing
-            rate averaged over positions and populations.
+            rate averaged over positions and populations. Orbits that join steady states on the
+            same axes are drawn by that rate too.
         label: The name of the measure. Without it, axes that have a label keep theirs.
         color: The colour. By default each branch on the same axes has its own.
         ax: The axes to draw on.
     """
     require("branch", branch, Branch, "the result of continue_branch")
     periodic, events = bool(np.isfinite(branch.period).any()), branch.events
-    if measure is None and periodic:
+    shown = ax.get_ylabel() if measure is None and hasattr(ax, "get_ylabel") else ""
+    if shown == measure_label(None, None, True) and not periodic:
+        raise ValueError(
+            "These axes show periods, and steady states have none. Draw the steady branch first, "
+            "or give both branches the same `measure`."
+        )
+    if measure is None and periodic and shown != measure_label(None, None, False):
         values = [*branch.period, *(event.period for event in events)]
     else:
         solutions = itertools.chain(branch, (_solution_at(branch, e, periodic) for e in events))

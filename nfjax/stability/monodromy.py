@@ -114,7 +114,7 @@ class Monodromy:
         joint = np.vstack(chebyshev.coupling(links, outputs, drives, terms, float(orbit.period)))
         from_outputs, from_memory = np.hsplit(joint, [len(echo)])
         loop, size = from_outputs @ response, response.shape[1]
-        self.reply = np.hstack([from_outputs @ echo, from_memory])
+        self.reply: Any = np.hstack([from_outputs @ echo, from_memory])
         self.reply[:size] = np.linalg.solve(np.eye(size) - loop[:size], self.reply[:size])
         self.reply[size:] += loop[size:] @ self.reply[:size]
         # A loop that still has gain at the highest degrees could hide a faster instability.
@@ -136,14 +136,14 @@ class Monodromy:
         """The low-rank part, compressed, in the coordinates δz and its conjugate."""
         count, drives = len(self.multipliers), self.push.shape[1]
         memory = self.size - 2 * count
-        first = scipy.linalg.block_diag(_triangle(self.push), np.eye(memory))
+        first: Any = scipy.linalg.block_diag(_triangle(self.push), np.eye(memory))
         second = _triangle(self.reply.T).T
         u, sizes, vt = np.linalg.svd(first @ second, full_matrices=False)
         rank = max(int(np.sum(sizes > max(negligible, 1e-14 * sizes[0]))), 1)
         weights = 1 / np.sqrt(np.maximum(sizes[:rank], 1e-300))
         inner = second @ vt[:rank].T * weights
         right = (u[:, :rank] * weights).T @ first @ self.reply
-        left = self.push @ inner[:drives]
+        left = np.matmul(self.push, inner[:drives])
         left = left[:count] + 1j * left[count:]
         seen = (right[:, :count] - 1j * right[:, count : 2 * count]) / 2
         return PoleSum(

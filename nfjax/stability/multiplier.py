@@ -85,7 +85,7 @@ def multiplier(solution: AbstractSolution, near: ArrayLike) -> Complex[Array, ""
     periodic = bool(solution._resolution.steps)
     near = detach(jnp.asarray(near, dtype=complex))
     given = solution.model, solution._grid(fixed=True), solution.coefficients, solution._period
-    guess = jnp.log(near) / detach(solution._period) if periodic else near
+    guess = jnp.log(near) / detach(solution._period) if periodic else jnp.asarray(near)
     model, grid, series, period = detach(given)
     exponent, left, right, rate = _converge(model, grid, series, period, guess)
     if (value := concrete(exponent)) is not None and not np.isfinite(value):
