@@ -1,6 +1,7 @@
 """Saving, loading and checkpoints."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -159,6 +160,18 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(resting, branch, tmp
     with pytest.raises(ValueError, match="runs in 'populations.0.eta'"):
         nf.continue_branch(resting, "connections.0.weight", bounds=(1, 20), checkpoint=path)
     assert path.read_bytes() == before
+
+
+def test_a_checkpoint_that_fails_in_mid_run_loses_nothing(resting, branch, tmp_path):
+    (folder := tmp_path / "gone").mkdir()
+    options = {"checkpoint": folder / "run.npz", **OPTIONS}
+    with pytest.warns(UserWarning, match="could not be written"):
+        found = nf.continue_branch(
+            resting, ETA, callback=lambda _: shutil.rmtree(folder, ignore_errors=True), **options
+        )
+    assert_same(found, branch)
+    with pytest.raises(FileNotFoundError, match="folder does not exist"):
+        nf.continue_branch(resting, ETA, **options)
 
 
 KILLED_RUN = """

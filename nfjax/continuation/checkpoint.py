@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -58,7 +59,13 @@ class Checkpoint:
         """Write the branch, unless writing would take more than a fifth of the run's time."""
         if self.path is not None and (force or time.monotonic() >= self._due):
             began = time.monotonic()
-            write(self.path, "Branch", encode_branch(branch()))
+            try:
+                write(self.path, "Branch", encode_branch(branch()))
+            except OSError as error:
+                # At the start this is a mistake to report. Later, raising would lose the run.
+                if not self._due:
+                    raise
+                warnings.warn(f"The checkpoint could not be written: {error}", stacklevel=3)
             self._due = began + 5 * (time.monotonic() - began)
 
 

@@ -108,9 +108,9 @@ def continue_branch(
     else:
         kept = earlier._setting._replace(pinned=setting.pinned, tol=setting.tol)
         walker = Walker.resume(earlier, Curve(kept, bool(guess._resolution.steps)), rules, pins)
+    saver.save(walker.branch, force=True)
     try:
         with progress_bar(progress, f"continuing in {parameter}", unit=" points") as bar:
-            saver.save(walker.branch, force=True)
             for point in walker.walk():
                 period = "" if np.isnan(point.period) else f", period = {point.period:.5g}"
                 bar.set_postfix_str(f"{parameter} = {point.parameter:.6g}{period}", refresh=False)
