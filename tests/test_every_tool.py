@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 
 def on_a_torus():
-    return nf.find_orbit(torus(), spot, points=24, progress=False), "eta0", {"points": 24}
+    return nf.find_orbit(torus(), spot, points=32, progress=False), "eta0", {"points": 32}
 
 
 def on_a_network():

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import nfjax as nf
 from nfjax.stability.contour import PoleSum, count_outside, zeros_in
+from nfjax.stability.trivial import _pick
 
 PAPER_SIZES = {"points": 256, "harmonics": 10, "steps": 64}
 
@@ -70,6 +71,16 @@ def test_every_zero_in_a_box_is_found(seed, copies):
     assert len(found) == len(expected)
     for part in (np.real, np.imag):
         np.testing.assert_allclose(np.sort(part(found)), np.sort(part(expected)), atol=1e-9)
+
+
+@given(st.floats(0, np.pi), st.floats(0.5, 2.6), st.floats(0, np.pi))
+def test_a_drift_mode_is_not_taken_for_a_translation(first, apart, drift):
+    # Two translations in any mixture, and two unstable modes that look even more like them.
+    angles = np.array([drift, drift + np.pi / 2, first, first + apart])
+    shapes = np.c_[np.cos(angles), np.sin(angles), [0.01, 0.01, 0.05, 0.05]]
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
+    logs = np.array([9e-3, 9e-3, -1e-4, 1e-4])
+    assert sorted(_pick(shapes, logs, np.eye(2, 3))) == [2, 3]
 
 
 # Orbits.

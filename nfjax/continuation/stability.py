@@ -17,8 +17,9 @@ _AFFORDABLE = 2**24
 
 
 def quick(curve: Curve, point: Point, sizes: Sizes | None = None) -> Analysis:
-    solution = curve.solution(point)
-    return glance(solution, sizes or Sizes.of(solution), SHALLOW, float(np.nan_to_num(point.error)))
+    # Nothing here measures the grid's effect on the multipliers, so allow amply for it.
+    solution, error = curve.solution(point), 10 * float(np.nan_to_num(point.error))
+    return glance(solution, sizes or Sizes.of(solution), SHALLOW, error)
 
 
 def with_stability(curve: Curve, point: Point, *, persist: bool = True) -> Point:
@@ -33,13 +34,13 @@ def with_stability(curve: Curve, point: Point, *, persist: bool = True) -> Point
     # A ValueError here is a size limit.
     with contextlib.suppress(ConvergenceError, ValueError):
         found = quick(curve, point)
-        if not found.certain and found.time_error > _MAGNIFIED and persist:
+        if not found.certain and found.sorted.time_error > _MAGNIFIED and persist:
             finer = curve.settle(point, tol=max(np.fmin(point.error, tol) / 100, 1e-10))
             better = quick(curve, finer)
             # Later points inherit this one's resolution, so it is kept only if it has helped.
-            if better.certain or better.time_error <= _MAGNIFIED:
+            if better.certain or better.sorted.time_error <= _MAGNIFIED:
                 point, found = finer._replace(step=point.step), better
-        if not found.certain and found.time_error <= _MAGNIFIED:
+        if not found.certain and found.sorted.time_error <= _MAGNIFIED:
             error = None if np.isnan(point.error) else point.error
             found = analyse(found.solution, SHALLOW, tol, until_certain=True, error=error)
     return point if found is None else point._replace(logs=found.sorted.logs, certain=found.certain)

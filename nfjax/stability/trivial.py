@@ -39,6 +39,27 @@ def _unit_rows(array: np.ndarray) -> np.ndarray:
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
+def _cosines(shapes: np.ndarray, span: np.ndarray) -> np.ndarray:
+    return np.minimum(np.linalg.norm(shapes @ span.conj(), axis=1), 1)
+
+
+def _pick(shapes: np.ndarray, logs: np.ndarray, moves: np.ndarray) -> list[int]:
+    """The roots that belong to the symmetries, one for each.
+
+    Symmetries share the multiplier 1, so an eigenfunction can be any mixture of theirs. Near a
+    fold another root has almost the same eigenfunction, and then the one nearer to 1 is taken.
+    """
+    unclaimed, picked = np.linalg.qr(moves.T.astype(complex))[0], []
+    cosines = _cosines(shapes, unclaimed)
+    cost = np.maximum(np.sqrt(1 - cosines**2), 0.15) + 0.1 * np.minimum(abs(logs), 5)
+    for root in np.argsort(cost).tolist():
+        if cosines[root] > 0.7 and _cosines(shapes[root, None], unclaimed)[0] > 0.2:
+            picked.append(root)
+            overlaps = (shapes[root, None] @ unclaimed.conj()).conj()
+            unclaimed = unclaimed @ np.linalg.svd(overlaps)[2][1:].conj().T
+    return picked
+
+
 def sort_roots(solution: AbstractSolution, roots: Roots) -> Sorted:
     series = solution.coefficients
     modes = layout(solution.model, solution.points).modes
@@ -46,28 +67,21 @@ def sort_roots(solution: AbstractSolution, roots: Roots) -> Sorted:
     table = time_table(PHASES[: roots.drives.shape[-1]], series.shape[-1] // 2)
     moves = _unit_rows(rows[active].reshape(-1, *series.shape) @ table.T)
     shapes, logs = _unit_rows(roots.drives), roots.logs.copy()
-    # Symmetries share the multiplier 1, so an eigenfunction can be any mixture of theirs.
-    span, picked = np.linalg.qr(moves.T.astype(complex))[0], []
-    while span.shape[1] and len(picked) < len(logs):
-        overlaps = shapes @ span.conj()
-        cosines = np.minimum(np.linalg.norm(overlaps, axis=1), 1)
-        cost = np.sqrt(1 - cosines**2) + 0.1 * np.minimum(abs(logs), 5)
-        cost[picked] = np.inf
-        if cosines[best := int(np.argmin(cost))] < 0.7:
-            break
-        picked.append(best)
-        span = span @ np.linalg.svd(overlaps[best, None].conj())[2][1:].conj().T
+    picked = _pick(shapes, logs, moves)
     others = [i for i in range(len(logs)) if i not in picked]
     trivial, errors = np.full(len(moves), np.nan, complex), np.full(len(moves), 1 - roots.radius)
+    within = _cosines(shapes, np.linalg.qr(shapes[picked].T)[0]) if picked else np.zeros(len(logs))
+    partners = [j for j in others if abs(logs[j]) < 0.5 and within[j] > 0.99]
     for i in sorted(picked, key=lambda i: -abs(moves @ shapes[i]).max()):
         slot = np.argmax(np.where(np.isnan(trivial), abs(moves @ shapes[i]), -1))
         trivial[slot], errors[slot] = logs[i], abs(logs[i])
-        parallel = {j: abs(np.vdot(shapes[i], shapes[j])) for j in others if abs(logs[j]) < 0.5}
-        if parallel and parallel[j := max(parallel, key=parallel.__getitem__)] > 0.99:
+        parallel = {j: abs(np.vdot(shapes[i], shapes[j])) for j in partners}
+        if parallel and parallel[j := max(parallel, key=parallel.__getitem__)] > 0.7:
             # At a fold the two form a Jordan block. Each is then ill-conditioned; their sum is not.
-            if abs(np.imag(logs[i]) + np.imag(logs[j])) < 1e-9:
-                logs[j] = (logs[j] + logs[i]).real
-                errors[slot] *= np.sqrt(max(1 - parallel[j] ** 2, 0))
+            if abs(np.imag(logs[i] + logs[j])) < 1e-9:
+                logs[j] = np.real(logs[j] + logs[i])
+                errors[slot] *= np.sqrt(1 - within[j] ** 2)
+                partners.remove(j)
     others.sort(key=lambda j: (-round(logs[j].real, 11), -logs[j].imag))
     in_time = int(active[0])
     return Sorted(
