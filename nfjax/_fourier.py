@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from ._tracing import namespace
+
 
 def basis(angles: Float[ArrayLike, "*batch waves"]) -> Float[Array, "*batch size"]:
     """The 2·waves + 1 basis functions at the given angles."""
@@ -29,6 +31,13 @@ def time_table(phases: Float[np.ndarray, " times"], harmonics: int) -> Float[np.
     table = np.ones((len(phases), 2 * harmonics + 1))
     table[:, 1::2], table[:, 2::2] = np.sqrt(2) * np.cos(angles), np.sqrt(2) * np.sin(angles)
     return table
+
+
+def tails(series: Float[Array | np.ndarray, "*batch terms"]) -> Float[Array, " cuts"]:
+    """The norm of what lies beyond each number of harmonics, from 0 to all of them."""
+    xp = namespace(series)
+    power = xp.sum(xp.asarray(series).reshape(-1, series.shape[-1])[:, :0:-1] ** 2, axis=0)
+    return xp.sqrt(xp.append(xp.cumsum(power)[::-2], 0.0))
 
 
 def _by_table(samples: int, harmonics: int) -> bool:

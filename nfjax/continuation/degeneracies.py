@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import ConvergenceError
 from ..curves.locus import RESONANCES, LocusCurve
 from ..curves.point import OSCILLATORY, TURN, Bifurcation, End, Point, Signs
-from .events import crossing, locate, turning_point
+from .events import crossing, locate, turning_point, with_signs
 from .vanishing import shrinking, vanished
 
 # By the two bifurcations that meet, in alphabetical order. Any other is a "mode_interaction".
@@ -56,10 +56,7 @@ def _zero(
                 test(curve.between(tips[0], tips[1], s)) for s in (-0.05, 1.05)
             )
             a, b, ends = (first, second, (low, high)) if low * high < 0 else (a, b, ends)
-    point = locate(curve, a, b, ends, test)
-    with contextlib.suppress(ConvergenceError):
-        point = point._replace(signs=curve.correct(point).signs)
-    return point
+    return with_signs(curve, locate(curve, a, b, ends, test))
 
 
 def _cusp(curve: LocusCurve, a: Point, b: Point) -> Point | None:

@@ -58,6 +58,14 @@ def locate(curve: Curve, a: Point, b: Point, ends: tuple[float, float], test: Te
     return point._replace(logs=bracket[last].logs, error=float(np.maximum(point.error, miss)))
 
 
+def with_signs(curve: Curve, point: Point) -> Point:
+    """A located point with its test functions, which interpolation does not give."""
+    try:
+        return point._replace(signs=curve.correct(point).signs)
+    except ConvergenceError:
+        return point
+
+
 def _turns(curve: Curve, a: Point, b: Point, axis: int = 0) -> bool:
     ends = curve.slope(a, axis), curve.slope(b, axis)
     noise = max(curve.slope_noise(a), curve.slope_noise(b))
@@ -75,9 +83,7 @@ def turning_point(curve: Curve, a: Point, b: Point, axis: int = 0) -> Bifurcatio
 
     point = locate(curve, a, b, (curve.slope(a, axis), curve.slope(b, axis)), test)
     if curve.setting.locus is not None:
-        with contextlib.suppress(ConvergenceError):
-            point = point._replace(signs=curve.correct(point).signs)
-        return Bifurcation(TURN, point)
+        return Bifurcation(TURN, with_signs(curve, point))
     # A branch that passes through a pitchfork turns there too.
     return Bifurcation("branch_point" if curve.passes_singularity(a, b) else "fold", point)
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import ConvergenceError
-from ..curves.curve import Axes, Curve, OutOfReach
+from ..curves.curve import Curve, OutOfReach
+from ..curves.geometry import Axes
 from ..curves.point import Point
 from .vanishing import shrinking
 

@@ -29,7 +29,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
 from scipy.optimize import linear_sum_assignment
 
-from ..curves.curve import Axes, Curve
+from ..curves.curve import Curve
+from ..curves.geometry import Axes
 from ..curves.point import Outlook, Point
 
 # D is measured beside the step and not within it, where it can be this much larger. A step is

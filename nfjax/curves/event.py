@@ -5,11 +5,10 @@ import functools
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .._tracing import is_traced, require_values
+from .._tracing import is_traced, namespace, require_values
 from ..equations.unknowns import Unknowns, pack, unpack
 from ..interface.field import AbstractField
 from ..interface.layout import layout
@@ -71,7 +70,7 @@ class Event:
     @property
     def period(self) -> float:
         """The orbit's period; at a Hopf point, that of the orbit born there. Otherwise NaN."""
-        xp, found = jnp if is_traced(self) else np, self._found
+        xp, found = namespace(self), self._found
         if found.point.resolution.periodic:
             return _number(xp.exp(self._parts.log_period.T))
         frequency = xp.imag(found.log)

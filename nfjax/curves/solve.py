@@ -11,10 +11,11 @@ from .._errors import ConvergenceError
 from .._tracing import concrete, detach, is_traced
 from ..equations.critical import Critical
 from ..equations.grid import Grid
+from ..equations.line import Line, along, towards
 from ..equations.newton import newton
 from ..equations.null_vectors import MOST_SPLIT, generic_borders, settled, survey
 from ..equations.status import Status
-from ..equations.system import Line, Problem, pose, towards
+from ..equations.system import Problem, pose
 from ..equations.unknowns import pack, unpack
 from ..interface.field import AbstractField, require_model
 from ..parameters.parts import Scalar
@@ -24,7 +25,6 @@ from ..solutions.implicit import with_derivative
 from ..solutions.results import AbstractSolution, Result, read_solution, unwrap, wrap
 from ..solutions.solution import Solution
 from ..solutions.solve import alike, solve_near
-from .curve import along
 from .event import Event, moved_event, require_first_kind, unwrap_event
 from .locus import critical_of
 from .point import OSCILLATORY

@@ -35,8 +35,8 @@ def _at_a_glance(curve: Curve, point: Point) -> Analysis | None:
     if not solution.periodic or solution.points == 1 or solution.grid().nodal:
         return None
     found = spectrum_at(curve, point, Sizes.of(solution)._replace(rough=True))
-    margin = np.abs([*np.real(found.classified.logs), found.roots.edge]).min()
-    return found if margin > _AMPLE * max(found.classified.time_error, _LEAST_TIME_ERROR) else None
+    error = max(found.classified.time_error, _LEAST_TIME_ERROR)
+    return found if found.margin > _AMPLE * error else None
 
 
 def log_unit(analysis: Analysis) -> float:

@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._compile import lean_jit
+from .._fourier import tails
 from .._tracing import namespace
 from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
@@ -105,12 +106,11 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
     plain, moved, richer = jax.lax.while_loop(wanted, variant, first)[1]
     tail = richer.at[..., :terms].set(0)
     changes = [(moved - plain) / 2, richer - plain, (plain - padded) * 16 / 15]
-    power = jnp.sum(richer[..., 1:] ** 2, axis=(0, 1)).reshape(-1, 2).sum(axis=1)
-    tails = jnp.sqrt(jnp.append(jnp.cumsum(power[::-1])[::-1], 0.0))
     residuals = jnp.stack([change[..., :terms].ravel() for change in changes])
     outer = shells(model, grid.layout) > _OUTER if grid.layout.broad else np.zeros(1, bool)
     shortest = jnp.linalg.norm((series * outer[:, None]).ravel())
-    return Defects(residuals, tails / drive_scale(series), shortest / drive_scale(series), tail)
+    scale = drive_scale(series)
+    return Defects(residuals, tails(richer) / scale, shortest / scale, tail)
 
 
 def weigh(

@@ -13,6 +13,9 @@ from .grid import MAX_HARMONICS, Resolution, is_small_ode
 # A new pair of harmonics and steps costs a compilation, worth hundreds of small solves, so small
 # problems climb in long strides. Large ones, where the solves cost more, climb in short ones.
 _STRIDES = (20, 40, 80, 160)
+# The first stride comes with 128 steps. An orbit that needs more compiles anew in any case, so it
+# takes the second stride's harmonics too.
+_STEPS_A_HARMONIC = 128 / _STRIDES[0]
 # A neural mass is solved in milliseconds at any size.
 _MASS_STRIDES = (64, 256, 1024, 2048, 4096, 8192, 2**14, 2**15)
 # The most unknowns of a problem that counts as small.
@@ -51,7 +54,8 @@ def rung(
     sizes = layout(model, points)
     if sizes.size == 1 and points == 1 and max(harmonics, steps / 8) <= _MASS_STRIDES[0]:
         return Resolution(points, _MASS_STRIDES[0], 8 * _MASS_STRIDES[0])
-    stride = next((n for n in _STRIDES if n >= max(harmonics, min(steps / 6.4, 40))), None)
+    implied = min(steps / _STEPS_A_HARMONIC, _STRIDES[1])
+    stride = next((n for n in _STRIDES if n >= max(harmonics, implied)), None)
     if stride is not None and sizes.drives * sizes.size * (2 * stride + 1) <= _SMALL:
         return Resolution(points, stride, fewest_steps(stride, steps))
     chosen = round_up(harmonics)

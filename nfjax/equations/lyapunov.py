@@ -27,10 +27,11 @@ from ..riccati.mobius import equilibrium
 from .critical import Nulls
 from .grid import Grid
 from .jacobian import linearise
+from .line import Line
 from .linear import Inverse, Vector
 from .local import Series, rest_coefficients
 from .loop import couple, output_moments
-from .system import Line, Problem
+from .system import Problem
 
 # Enough samples in a cycle for the third harmonic.
 _TIMES = 7

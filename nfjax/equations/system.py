@@ -5,12 +5,10 @@ The last unknown is a parameter p that moves the model along a line. Continuatio
 off a branch than along it, so the first step follows the tangent.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -23,42 +21,12 @@ from ..interface.scales import rotation_unit
 from ..parameters.parts import Scalar
 from .critical import Characteristic, Critical, Loop, Nulls
 from .grid import Grid
+from .line import Line, towards
 from .linear import Vector
 from .local import Series, drive_scale, harmonics_of
 from .loop import Moments, couple, output_moments
 from .symmetry import PhaseConditions, Symmetries, find_symmetries, phase_conditions
 from .unknowns import Unknowns, pack, places, unpack
-
-
-class Line(NamedTuple):
-    """The models base + p · direction, or with a second parameter q, plus q · across."""
-
-    base: AbstractField
-    # A model whose numbers are changes, or None to stay put.
-    direction: AbstractField | None
-    across: AbstractField | None = None
-
-    def at(self, p: ArrayLike, q: ArrayLike = 0.0) -> AbstractField:
-        model = self.base
-        for size, change in ((p, self.direction), (q, self.across)):
-            if change is not None:
-                model = jax.tree.map(functools.partial(_moved, size), model, change)
-        return model
-
-
-def _moved(size: ArrayLike, base: Array, step: Array) -> Array:
-    return base + size * step if eqx.is_inexact_array(base) else base
-
-
-def towards(model: AbstractField, origin: AbstractField) -> tuple[AbstractField, Scalar]:
-    """The direction from `origin` to `model`, and the distance along it."""
-    numbers = (jax.tree.leaves(eqx.filter(m, eqx.is_inexact_array)) for m in (model, origin))
-    new, old = (jnp.concatenate([x.ravel() for x in leaves]) for leaves in numbers)
-    distance = jnp.max(abs(new - old) / (1 + abs(old))) + 1e-300
-    direction = jax.tree.map(
-        lambda new, old: (new - old) / distance if eqx.is_inexact_array(new) else new, model, origin
-    )
-    return direction, distance
 
 
 class System(eqx.Module):

@@ -8,6 +8,7 @@ import numpy as np
 from .._arguments import positive_number
 from .._display import progress_bar
 from .._errors import ConvergenceError
+from .._fourier import tails
 from .._tracing import require_values
 from ..equations.grid import MAX_HARMONICS, MAX_STEPS, MAX_UNKNOWNS, check_size
 from ..equations.ladder import harmonics_for, rung
@@ -107,13 +108,10 @@ def _first_guess(
     sizes = layout(transient.model, transient.points)
     record, rotation = record.in_frame(repeat.period)
     visible = int(np.clip(repeat.period / (record.ts[1] - record.ts[0]) / 2, 16, MAX_HARMONICS))
-    power = np.sum(
-        record.series(repeat.period, visible, transient.forcing)[..., 1:] ** 2, axis=(0, 1)
-    )
-    tails = np.sqrt(np.append(np.cumsum(power[::-1])[::-2], 0)) / record.size
+    lost = np.asarray(tails(record.series(repeat.period, visible, transient.forcing))) / record.size
     # Below this floor the spectrum shows the transient and the sampling, not the orbit.
     floor = max(1e-6, 1e-3 * repeat.mismatch * record.swing / record.size)
-    harmonics = harmonics_for(tails, min(max(tol / 4, floor), 1e-3))
+    harmonics = harmonics_for(lost, min(max(tol / 4, floor), 1e-3))
     most = max(MAX_UNKNOWNS // (sizes.drives * sizes.size) // 4, 1)
     steps = 8 * repeat.period * transient.pace * min(1, (1e-6 / tol) ** 0.25)
     needed = min(harmonics, most, MAX_HARMONICS), min(steps, MAX_STEPS)

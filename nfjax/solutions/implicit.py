@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 from .._tracing import is_traced
 from ..equations.grid import Grid, Resolution
 from ..equations.jacobian import linearise
+from ..equations.line import Line, along_leaf
 from ..equations.linear import EXACT, Inverse, Vector
 from ..equations.local import Series, harmonics_of
 from ..equations.newton import newton, tangent_at
-from ..equations.system import Line, Problem, System
+from ..equations.system import Problem, System
 from ..equations.unknowns import unpack
 from ..interface.field import AbstractField, forcing_period
 from ..parameters.parts import Scalar
@@ -77,20 +78,10 @@ def _by_columns(
         sizes = Resolution(int(grid.points), harmonics_of(series), grid.steps)
         grid = Grid.of(model, sizes).by(grid.method)
         start = problem.unknowns(series, period, rotation, 0.0)
-        lines = (Line(model, _unit(model, n)) for n in varied)
+        lines = (Line(model, along_leaf(model, n)) for n in varied)
         columns = np.array([_column(problem._replace(line=line), grid, start) for line in lines])
     moved = _combined(columns, list(varied.values()), series.shape)
     return moved[0], moved[1], None if rotation is None else moved[2], None
-
-
-def _unit(model: AbstractField, number: int) -> AbstractField:
-    """The direction in which one leaf changes, and no other."""
-    leaves, structure = jax.tree.flatten(model, is_leaf=lambda x: x is None)
-    changes = (
-        np.full(x.shape, n == number, x.dtype) if eqx.is_inexact_array(x) else x
-        for n, x in enumerate(leaves)
-    )
-    return jax.tree.unflatten(structure, changes)
 
 
 def _column(problem: Problem, grid: Grid, start: Vector) -> Float[np.ndarray, " values"]:

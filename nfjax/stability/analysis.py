@@ -42,9 +42,13 @@ class Analysis(NamedTuple):
         return max(self.space_error, self.time_error, self.roots.error, 1e-12)
 
     @property
+    def margin(self) -> float:
+        """How far the logarithms, and the edge of the search, keep from the boundary."""
+        return float(np.abs([*np.real(self.classified.logs), self.roots.edge]).min())
+
+    @property
     def certain(self) -> bool:
-        margins = np.abs([*np.real(self.classified.logs), self.roots.edge])
-        return bool(margins.min() > self.error and np.isfinite(self.classified.trivial).all())
+        return bool(self.margin > self.error and np.isfinite(self.classified.trivial).all())
 
     def spectrum(self) -> Spectrum:
         unit, periodic = self.roots.unit, self.solution.periodic

@@ -34,6 +34,7 @@ from scipy.sparse import linalg as sparse
 
 from .._compile import lean_jit
 from .._errors import ConvergenceError
+from .._fourier import tails
 from ..equations.grid import Grid, Resolution
 from ..equations.ladder import round_up
 from ..equations.local import Series, magnus_samples
@@ -304,10 +305,8 @@ def default_terms(orbit: Solution) -> int:
     if "harmonics" in orbit.pinned:
         return enough_terms(2.5 * harmonics + 16)
     # The ladder can give an orbit far more harmonics than it uses.
-    power = np.sum(np.asarray(orbit.series)[..., :0:-1] ** 2, axis=(0, 1))
-    used = np.sum(
-        np.cumsum(power)[1::2] > _NEGLIGIBLE**2 * np.sum(np.square(np.asarray(orbit.series)))
-    )
+    series = np.asarray(orbit.series)
+    used = np.sum(tails(series) > _NEGLIGIBLE * np.linalg.norm(series))
     return enough_terms(max(2.5 * used + 4, 2 * harmonics))
 
 
