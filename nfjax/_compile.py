@@ -5,6 +5,7 @@ the time, and with less memory. The code is within a tenth as fast. The choice i
 kernel, so no setting changes.
 """
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -19,35 +20,40 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from ._tracing import is_traced
 
-_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-}
+_OLDER_EMITTERS: dict[str, bool | int] = {"xla_cpu_use_fusion_emitters": False}
+_CHEAPER_PASSES = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
 @functools.cache
-def _has_option() -> bool:
-    try:
-        jax.jit(lambda x: x, compiler_options=_OPTIONS).lower(np.zeros(1)).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return jax.default_backend() == "cpu"
+def lean_options() -> dict[str, bool | int]:
+    """Those of the options that this XLA knows. Newer ones have dropped the older emitters."""
+    if jax.default_backend() != "cpu":
+        return {}
+    for options in (_OLDER_EMITTERS | _CHEAPER_PASSES, _CHEAPER_PASSES):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x, compiler_options=options).lower(np.zeros(1)).compile()
+            return options
+    return {}
 
 
 def lean_jit(function: Callable[P, T]) -> Callable[P, T]:
     """`filter_jit` with those options."""
     plain = eqx.filter_jit(function)
-    lean = eqx.filter_jit(function, compiler_options=_OPTIONS)  # pyright: ignore
+
+    # Made on first use, because asking XLA starts its backend, and an import must not.
+    @functools.cache
+    def lean() -> Callable[P, T]:
+        options = lean_options()
+        return eqx.filter_jit(function, compiler_options=options) if options else plain  # pyright: ignore
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         # Only the outermost `jit` can have options. Within one, even a constant is traced.
         nested = isinstance(jax.lax.neg(np.float32(0)), Tracer) or is_traced((args, kwargs))
-        return (lean if not nested and _has_option() else plain)(*args, **kwargs)
+        return (plain if nested else lean())(*args, **kwargs)
 
     return call
 

@@ -2,11 +2,11 @@
 
 from typing import cast, overload
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._compile import lean_jit
 from .._errors import ConvergenceError
 from .._tracing import concrete, detach, is_traced
 from ..equations.critical import Critical
@@ -81,7 +81,7 @@ def solve(
     return cast(Result, wrap(solution, root.converged))
 
 
-@eqx.filter_jit
+@lean_jit
 def _pose(
     line: Line, origin: AbstractField, start: Solution, place: Array, critical: Critical
 ) -> Problem:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
@@ -110,7 +109,7 @@ def unfolding_rates(root: Root) -> Float[Array, "translations size"]:
     return jnp.stack(rows)[:, :size]
 
 
-@eqx.filter_jit
+@lean_jit
 def misfit(problem: Problem, grid: Grid) -> Scalar:
     """The size of the guess's residual, less what the unfoldings can take up."""
     system = problem.system(grid)

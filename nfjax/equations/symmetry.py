@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .. import _fourier
+from .._compile import lean_jit
 from ..coupling.modes import Modes, wavevectors
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import drive_pairs
@@ -30,7 +30,7 @@ class Symmetries(NamedTuple):
     turning: Float[Array | np.ndarray, "drives drives"]
 
 
-@eqx.filter_jit
+@lean_jit
 def find_symmetries(model: AbstractField, periodic: bool) -> Symmetries:
     in_time, drives = periodic and forcing_period(model) is None, layout(model, 1).drives
     turning = jnp.asarray(drive_pairs(model).generator(drives))
@@ -89,7 +89,7 @@ class PhaseConditions(NamedTuple):
         return self.active[2:]
 
 
-@eqx.filter_jit
+@lean_jit
 def phase_conditions(
     series: Series, modes: Modes, symmetries: Symmetries, least: float = 0.0
 ) -> PhaseConditions:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._compile import lean_jit
 from .._tracing import namespace
 from ..coupling.synapses import nearest_delays
 from ..interface.field import AbstractField, forcing_period
@@ -169,7 +170,7 @@ class Problem(NamedTuple):
 MAX_JACOBIANS, STEP_TOL = 25, 1e-10
 
 
-@eqx.filter_jit
+@lean_jit
 def pose(
     model: AbstractField,
     origin: AbstractField,

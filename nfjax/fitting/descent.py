@@ -15,6 +15,7 @@ import numpy as np
 import optimistix as optx
 from jaxtyping import Array, Float
 
+from .._compile import lean_jit
 from ..parameters.parts import Scalar
 from .objective import Objective, Trial
 from .unknowns import Scaled
@@ -60,14 +61,14 @@ def _quadratic(loss: Scalar, gradient: _Vector, hessian: Hessian) -> Any:
     return optx.FunctionInfo.EvalGradHessian(loss, gradient, operator)
 
 
-@eqx.filter_jit
+@lean_jit
 def _step(gradient: _Vector, hessian: Hessian, damping: Scalar) -> Float[Array, " unknowns"]:
     quadratic = _quadratic(jnp.zeros(()), gradient, hessian)
     state = _DESCENT.query(gradient, quadratic, _DESCENT.init(gradient, quadratic))
     return _DESCENT.step(1 / damping, state)[0]
 
 
-@eqx.filter_jit
+@lean_jit
 def _judge(gradient: _Vector, hessian: Hessian, step: _Vector, rise: Scalar) -> tuple[Array, Array]:
     """The factor by which the trust region grows, and whether to accept the step."""
     quadratic, trial = _quadratic(jnp.zeros(()), gradient, hessian), optx.FunctionInfo.Eval(rise)
@@ -75,7 +76,7 @@ def _judge(gradient: _Vector, hessian: Hessian, step: _Vector, rise: Scalar) -> 
     return _SEARCH.step(jnp.array(False), 0 * step, step, quadratic, trial, state)[:2]
 
 
-@eqx.filter_jit
+@lean_jit
 def _updated(hessian: Hessian, step: _Vector, change: _Vector) -> Float[Array, "unknowns unknowns"]:
     zero = jnp.zeros(())
     before, after = _quadratic(zero, 0 * step, hessian), optx.FunctionInfo.EvalGrad(zero, change)

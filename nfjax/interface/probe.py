@@ -2,12 +2,12 @@
 
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._compile import lean_jit
 from ..coupling.broad_kernels import AbstractBroadKernel
 from ..coupling.connection import synapse_of
 from ..coupling.domains import MAX_POINTS
@@ -98,7 +98,7 @@ def rotation_faults(model: AbstractField) -> dict[str, Bool[Array, ""]]:
     return faults
 
 
-@eqx.filter_jit
+@lean_jit
 def _examine_rotation(model: AbstractField) -> dict[str, Bool[Array, ""]]:
     pairs = output_pairs(model)
     if any(
@@ -142,7 +142,7 @@ def _check_rows(sites: Sites, drive: Float[np.ndarray, "drives points"], t: Arra
         return
 
 
-@eqx.filter_jit
+@lean_jit
 def _examine(model: AbstractField) -> tuple[Array, Array, Array]:
     count, part = 11, 7
     units = _scattered(model.domain.dim, count)
@@ -181,7 +181,7 @@ def check_model(model: AbstractField) -> None:
         )
 
 
-@eqx.filter_jit
+@lean_jit
 def _faint_beyond(model: AbstractField) -> Bool[Array, " grids"] | None:
     """For grids of 2, 4, 8, ... points, whether the broad kernels pass little that they lack."""
     domain = model.domain

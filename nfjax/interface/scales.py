@@ -2,12 +2,12 @@
 
 from typing import NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compile import lean_jit
 from .._errors import ConvergenceError
 from ..coupling.kernels import largest_gain
 from ..coupling.synapses import Delay
@@ -50,7 +50,7 @@ class _Scales(NamedTuple):
     rotation: Scalar
 
 
-@eqx.filter_jit
+@lean_jit
 def _scales(model: AbstractField, points: int) -> _Scales:
     sites = Sites.grid(model, points)
     drive, slow = _largest_drive(sites, points)

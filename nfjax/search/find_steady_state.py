@@ -4,11 +4,11 @@ import contextlib
 import itertools
 from typing import cast
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._compile import lean_jit
 from .._errors import ConvergenceError
 from .._fourier import host_sample
 from .._tracing import require_values
@@ -121,7 +121,7 @@ def _centre(solution: Solution) -> Solution:
     return found[np.argmin(distances)] if found else mean
 
 
-@eqx.filter_jit
+@lean_jit
 def _guess_from(
     model: AbstractField, z: State, slow: Float[np.ndarray, "slow points"], points: int
 ) -> tuple[Series, Scalar]:

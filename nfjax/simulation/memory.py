@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from .._compile import lean_jit
 from ..coupling.connection import synapse_of
 from ..interface.field import AbstractField
 from ..interface.frame import output_pairs
@@ -124,21 +124,21 @@ def with_slow(
     return state._replace(filters=np.vstack([state.filters[: -len(values)], modes]))
 
 
-@eqx.filter_jit
+@lean_jit
 def on_grid(
     model: AbstractField, series: Float[Array, "*batch modes"], points: int
 ) -> Float[Array, "*batch points"]:
     return grid_transform(model, points).to_grid(series)
 
 
-@eqx.filter_jit
+@lean_jit
 def _in_modes(
     model: AbstractField, values: Float[np.ndarray, "*batch points"], points: int
 ) -> Float[Array, "*batch modes"]:
     return grid_transform(model, points).to_modes(jnp.asarray(values))
 
 
-@eqx.filter_jit
+@lean_jit
 def _resting(
     model: AbstractField,
     points: int,
@@ -164,7 +164,7 @@ def slow_start(
     )
 
 
-@eqx.filter_jit
+@lean_jit
 def _spectra(
     model: AbstractField,
     points: int,

@@ -7,11 +7,11 @@ the characteristic matrix or from one state matrix, whichever is cheaper.
 
 import contextlib
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._compile import lean_jit
 from .._errors import ConvergenceError
 from ..equations.grid import Grid, Resolution
 from ..equations.local import Series
@@ -56,7 +56,7 @@ def local_answers(sites: Sites, series: Series) -> tuple[Array, Array, Array, Ar
     return mu, pushes, slopes, nothing if passes is None else passes
 
 
-@eqx.filter_jit
+@lean_jit
 def _chunk(
     model: AbstractField, grid: Grid, series: Series, number: np.ndarray
 ) -> tuple[Array, ...]:

@@ -1,10 +1,10 @@
 """A uniform steady state splits into one small problem for each wavevector."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compile import lean_jit
 from ..coupling.kernels import local_gain, wave_gains
 from ..coupling.modes import Modes, largest, wavevectors
 from ..coupling.spread import WaveSpread
@@ -33,7 +33,7 @@ def is_uniform_state(state: Solution, tol: float = 1e-10) -> bool:
     return bool(flat and np.all(find_symmetries(state.model, False).in_space))
 
 
-@eqx.filter_jit
+@lean_jit
 def _linearise(model: AbstractField, mean: Series, modes: Modes) -> tuple[Array, ...]:
     """The `Local` of one point; each link's gain for each wave, and in the limit."""
     gains = [
