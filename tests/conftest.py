@@ -2,6 +2,8 @@
 
 import gc
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -29,6 +31,9 @@ settings.register_profile(
 )
 settings.load_profile("nfjax")
 
+FLAGS = """from nfjax._compile import lean_options
+print(*(f"--{name}={value}".lower() for name, value in lean_options().items()), end="")"""
+
 
 def pytest_configure(config):
     # Workers share the cores, and BLAS threads that wait for each other would stall them.
@@ -37,9 +42,15 @@ def pytest_configure(config):
     # Compilation is most of the suite's time. The environment carries the cache to subprocesses.
     default = config.rootpath / ".pytest_cache" / "jax"
     directory = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(default))
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", directory)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    # The library's kernels bring their own options. This gives the same to the tests' arithmetic.
+    # XLA reads them once, and aborts at one that it does not know, so another process asks it.
+    if "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = subprocess.check_output([sys.executable, "-c", FLAGS], text=True)
+    # Tracing makes millions of objects, and looking for cycles among them so often is a waste.
+    gc.set_threshold(50_000)
     # A worker can read an entry that another is still writing. JAX then warns, and compiles.
     config.addinivalue_line(
         "filterwarnings", "ignore:Error (reading|writing) persistent compilation cache entry"
