@@ -114,6 +114,11 @@ def test_bautin_points_agree_with_auto(hopfs):
     first, second = (event.index for event in curve.events)
     kinds = [curve[i].criticality for i in (first - 1, first + 1, second - 1, second + 1)]
     assert kinds == ["subcritical", "supercritical", "supercritical", "subcritical"]
+    printed = {int(row.split()[0]): row.split()[-1] for row in repr(curve).splitlines()[2:-2]}
+    assert (printed[first - 1], printed[second - 1]) == ("subcritical", "supercritical")
+    (band,) = (line for line in nf.plot.curves(curve).lines if line.get_label() == "subcritical")
+    assert np.flatnonzero(np.isnan(band.get_ydata())).tolist() == list(range(first + 1, second))
+    plt.close("all")
 
 
 def test_criticality_agrees_with_auto():

@@ -138,9 +138,16 @@ class BifurcationCurve(Tabulated):
         for index, period in zip(shown, self.period[shown], strict=True):
             point = self._nodes[index]
             numbers = [f"{x:.7g}" if np.isfinite(x) else "" for x in (*point.values, period)]
-            rows.append([str(index), *numbers, names.get(index) or verdict(point)])
+            note = ", ".join(filter(None, [verdict(point), _criticality(point)]))
+            rows.append([str(index), *numbers, names.get(index) or note])
         title = f"Curve of {len(self)} {self.kind} bifurcations"
         return title + f" ({len(shown)} shown)" * (len(shown) < len(self)), rows
+
+
+def _criticality(point: Point) -> str:
+    """Only the points of a Hopf curve have a Lyapunov coefficient other than zero."""
+    cubic = 0.0 if point.signs is None else point.signs.lyapunov
+    return "supercritical" if cubic < 0 else "subcritical" if cubic > 0 else ""
 
 
 def event_at(setting: Setting, point: Point, index: int = 0, held: int = 1) -> Event:

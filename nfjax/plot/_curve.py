@@ -13,6 +13,15 @@ if TYPE_CHECKING:
     from matplotlib.typing import ColorType
 
 
+def _mark_subcritical(ax: "Axes", curve: BifurcationCurve, x: np.ndarray, y: np.ndarray) -> None:
+    cubic = curve.columns["lyapunov"]
+    # At an event the coefficient vanishes or has a pole, so a band runs right up to it.
+    at_event = np.isin(np.arange(len(cubic)), [event.index for event in curve.events])
+    if ((cubic > 0) & ~at_event).any():
+        under = np.where((cubic > 0) | at_event, y, np.nan)
+        ax.plot(x, under, color="0.85", linewidth=6, zorder=1, label="subcritical")
+
+
 def curves(
     *curves: BifurcationCurve, color: "ColorType | None" = None, ax: "Axes | None" = None
 ) -> "Axes":
@@ -20,6 +29,7 @@ def curves(
 
     A curve is solid where the solution is stable but for its critical multipliers, so that it
     bounds a region of stability. It is dashed where others are unstable, and dotted if unknown.
+    A grey band lies under a Hopf curve where it is subcritical.
 
     Args:
         curves: Results of `continue_bifurcation`, in the same two parameters. The first curve's
@@ -46,6 +56,8 @@ def curves(
         own = colour(list(KINDS).index(curve.kind) if not twin else 5 + (curve.kind != "fold"))
         name = KINDS[curve.kind][0] + " of orbits" * bool(twin)
         one.plot([], [], color=draw(one, x, y, verdicts, color or own), label=name)
+        if curve.kind == "hopf":
+            _mark_subcritical(one, curve, x, y[:, 0])
     for event in (event for curve in curves for event in curve.events):
         mark(one, event, event.parameters[across], np.array([event.parameters[up]]), text=True)
     one.set(xlabel=one.get_xlabel() or across, ylabel=one.get_ylabel() or up)
