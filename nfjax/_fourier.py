@@ -33,7 +33,7 @@ def time_table(phases: Float[np.ndarray, " times"], harmonics: int) -> Float[np.
     return table
 
 
-def tails(series: Float[Array | np.ndarray, "*batch terms"]) -> Float[Array, " cuts"]:
+def tails(series: Float[Array | np.ndarray, "*batch terms"]) -> Float[Array | np.ndarray, " cuts"]:
     """The norm of what lies beyond each number of harmonics, from 0 to all of them."""
     xp = namespace(series)
     power = xp.sum(xp.asarray(series).reshape(-1, series.shape[-1])[:, :0:-1] ** 2, axis=0)

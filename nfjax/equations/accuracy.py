@@ -110,7 +110,7 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
     outer = shells(model, grid.layout) > _OUTER if grid.layout.broad else np.zeros(1, bool)
     shortest = jnp.linalg.norm((series * outer[:, None]).ravel())
     scale = drive_scale(series)
-    return Defects(residuals, tails(richer) / scale, shortest / scale, tail)
+    return Defects(residuals, jnp.asarray(tails(richer)) / scale, shortest / scale, tail)
 
 
 def weigh(
