@@ -15,10 +15,9 @@ from typing import ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.core import Tracer
 from jax.experimental.compilation_cache import compilation_cache
 
-from ._tracing import is_traced
+from ._tracing import runs_now
 
 _OLDER_EMITTERS: dict[str, bool | int] = {"xla_cpu_use_fusion_emitters": False}
 _CHEAPER_PASSES = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
@@ -51,9 +50,8 @@ def lean_jit(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        # Only the outermost `jit` can have options. Within one, even a constant is traced.
-        nested = isinstance(jax.lax.neg(np.float32(0)), Tracer) or is_traced((args, kwargs))
-        return (plain if nested else lean())(*args, **kwargs)
+        # Only the outermost `jit` can have options.
+        return (lean() if runs_now((args, kwargs)) else plain)(*args, **kwargs)
 
     return call
 

@@ -70,7 +70,7 @@ def fit(
         return jax.lax.complex(*(fit(x, harmonics, offset) for x in (values.real, values.imag)))
     if _by_table(samples, harmonics):
         table = time_table((np.arange(samples) + offset) / samples, harmonics) / samples
-        return jnp.tensordot(values, table, (0, 0))
+        return jnp.moveaxis(jnp.tensordot(table.T, values, 1), 0, -1)
     spectrum = jnp.fft.rfft(jnp.moveaxis(values, 0, -1))[..., : harmonics + 1] / samples
     turn = np.exp(-2j * np.pi * offset / samples * np.arange(1, harmonics + 1)) * np.sqrt(2)
     waves = spectrum[..., 1:] * turn

@@ -6,7 +6,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
+from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 
@@ -20,6 +21,16 @@ def concrete(value: object) -> np.ndarray | None:
 
 def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def runs_now(arguments: object) -> bool:
+    """Whether an operation on these would be carried out, and not recorded in some trace."""
+    with eval_context():
+        outermost = get_opaque_trace_state()
+    if get_opaque_trace_state() == outermost:
+        return True
+    # Within `jit` even a constant is traced, and within plain `grad` it is not.
+    return not is_traced((arguments, jax.lax.neg(np.float32(0))))
 
 
 def namespace(*values: object) -> ModuleType:

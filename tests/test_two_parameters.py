@@ -117,7 +117,8 @@ def test_bautin_points_agree_with_auto(hopfs):
     printed = {int(row.split()[0]): row.split()[-1] for row in repr(curve).splitlines()[2:-2]}
     assert (printed[first - 1], printed[second - 1]) == ("subcritical", "supercritical")
     (band,) = (line for line in nf.plot.curves(curve).lines if line.get_label() == "subcritical")
-    assert np.flatnonzero(np.isnan(band.get_ydata())).tolist() == list(range(first + 1, second))
+    starts = band.get_ydata()[::3]
+    assert list(starts) == [*curve.parameters[FAST][:first], *curve.parameters[FAST][second:-1]]
     plt.close("all")
 
 

@@ -15,6 +15,7 @@ from .._errors import suggestion
 from ..equations.grid import Resolution
 from ..equations.unknowns import unpack
 from ..interface.field import AbstractField
+from .criticality import hopf_criticality
 from .event import Event
 from .locus import LocusCurve
 from .point import TURN, Bifurcation, BranchData, End, Locus, Point, Setting
@@ -135,19 +136,15 @@ class BifurcationCurve(Tabulated):
         names = {event.index: event.kind.upper() for event in self.events}
         shown = sorted(shown_rows(len(self), list(names)))
         rows = [["", *self.parameters, "period", ""]]
-        for index, period in zip(shown, self.period[shown], strict=True):
+        columns = self.columns
+        for index, period in zip(shown, columns["period"][shown], strict=True):
             point = self._nodes[index]
+            side = hopf_criticality(columns["lyapunov"][index]) if self.kind == "hopf" else None
             numbers = [f"{x:.7g}" if np.isfinite(x) else "" for x in (*point.values, period)]
-            note = ", ".join(filter(None, [verdict(point), _criticality(point)]))
+            note = ", ".join(filter(None, [verdict(point), side]))
             rows.append([str(index), *numbers, names.get(index) or note])
         title = f"Curve of {len(self)} {self.kind} bifurcations"
         return title + f" ({len(shown)} shown)" * (len(shown) < len(self)), rows
-
-
-def _criticality(point: Point) -> str:
-    """Only the points of a Hopf curve have a Lyapunov coefficient other than zero."""
-    cubic = 0.0 if point.signs is None else point.signs.lyapunov
-    return "supercritical" if cubic < 0 else "subcritical" if cubic > 0 else ""
 
 
 def event_at(setting: Setting, point: Point, index: int = 0, held: int = 1) -> Event:

@@ -11,6 +11,7 @@ from .locus import critical_of
 from .point import Bifurcation
 from .spectra import log_unit, spectrum_at
 
+_NAMES = {1: "supercritical", -1: "subcritical"}
 # A Lyapunov coefficient below this has no sign to rely on.
 _DEGENERATE = 1e-8
 # The relative size of the solution whose heading gives the new branch's direction.
@@ -20,11 +21,17 @@ _ASIDE = 2e-3
 
 
 def criticality(curve: Curve, found: Bifurcation) -> str | None:
-    side = _of_hopf(curve, found) if found.kind == "hopf" else _by_switching(curve, found)
-    return {1: "supercritical", -1: "subcritical"}.get(side)
+    if found.kind == "hopf":
+        return hopf_criticality(_coefficient(curve, found))
+    return _NAMES.get(_by_switching(curve, found))
 
 
-def _of_hopf(curve: Curve, found: Bifurcation) -> int:
+def hopf_criticality(coefficient: float) -> str | None:
+    """What a first Lyapunov coefficient says."""
+    return _NAMES[1 if coefficient < 0 else -1] if abs(coefficient) > _DEGENERATE else None
+
+
+def _coefficient(curve: Curve, found: Bifurcation) -> float:
     point, frequency = found.point, found.log.imag
     borders = generic_borders(
         curve.series(point.x, point.resolution).shape, found.multiplicity, False
@@ -36,7 +43,7 @@ def _of_hopf(curve: Curve, found: Bifurcation) -> int:
     coefficient = float(lyapunov(settled(problem, grid), grid)[0])
     if not np.isfinite(coefficient):
         raise ConvergenceError("The Hopf point is degenerate: another exponent is critical too.")
-    return -int(np.sign(coefficient)) * (abs(coefficient) > _DEGENERATE)
+    return coefficient
 
 
 def _by_switching(old: Curve, found: Bifurcation) -> int:

@@ -77,7 +77,7 @@ class Curve(Geometry):
 
     def _defects(self, point: Point, root: Root) -> Defects:
         series, grid = self.series(point.x, point.resolution), self.grid(point.resolution)
-        model = in_frame(self.setting.model_at(*point.values), root.rotation)
+        model = in_frame(self.model_of(point), root.rotation)
         return defects(model, grid, cast(Series, series), root.period)
 
     def _errors(self, point: Point, root: Root, scale: float) -> Errors:

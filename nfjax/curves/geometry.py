@@ -9,6 +9,7 @@ from .._errors import require_x64
 from ..equations.grid import Resolution
 from ..equations.symmetry import Symmetries, find_symmetries
 from ..equations.unknowns import pack, unpack
+from ..interface.field import AbstractField
 from ..interface.layout import Layout, layout
 from ..interface.links import delays, links_of
 from ..interface.scales import rotation_unit
@@ -44,6 +45,7 @@ class Geometry:
         # The change in the rotation that counts as a length of 1.
         self.rate = float(rotation_unit(model))
         self._layouts: dict[int, Layout] = {}
+        self._last_model: tuple[bytes, AbstractField] = b"", model
 
     def size(self, value: float, axis: int = 0) -> float:
         """What a change in a parameter is relative to: its value, unless that can pass zero."""
@@ -81,7 +83,7 @@ class Geometry:
     def slope_noise(self, point: Point) -> float:
         """Below this, as towards an infinite period, errors decide the sign of the slope."""
         share = min((self.sizes(point) / self.scales).min(), 1)
-        return max(30 * float(np.nan_to_num(point.error)), 1e-6) * share
+        return float(np.fmax(30 * point.error, 1e-6) * share)
 
     def watched(self, point: Point) -> Float[np.ndarray, " signs"]:
         """What changes sign at events, besides the exponents."""
@@ -107,8 +109,15 @@ class Geometry:
             self.layout(resolution).drives, -1, 2 * resolution.harmonics + 1
         )
 
+    def model_of(self, point: Point) -> AbstractField:
+        """The last one is kept: it is asked for several times in a row, and is slow to build."""
+        last, key = self._last_model, point.values.tobytes()
+        if last[0] != key:
+            self._last_model = last = key, self.setting.model_at(*point.values)
+        return last[1]
+
     def solution(self, point: Point) -> Solution:
-        model, series = self.setting.model_at(*point.values), self.series(point.x, point.resolution)
+        model, series = self.model_of(point), self.series(point.x, point.resolution)
         return Solution.of(
             model, series, point.period, point.resolution, self.setting.pinned, point.rotation
         )

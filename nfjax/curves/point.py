@@ -46,6 +46,11 @@ class Signs(NamedTuple):
     determinant: float
 
 
+def _parameters(vector: Coordinates) -> Float[np.ndarray, " 2"]:
+    parts = unpack(vector)
+    return np.array([parts.parameter, parts.second])
+
+
 class Point(NamedTuple):
     """A solution on the curve."""
 
@@ -76,13 +81,12 @@ class Point(NamedTuple):
     @property
     def values(self) -> Float[np.ndarray, " 2"]:
         """The parameter and the second one."""
-        parts = unpack(self.x)
-        return np.array([parts.parameter, parts.second])
+        return _parameters(self.x)
 
     @property
     def headings(self) -> Float[np.ndarray, " 2"]:
         """How fast they change along the tangent."""
-        return self._replace(x=self.tangent).values
+        return _parameters(self.tangent)
 
     @property
     def frequency(self) -> float:

@@ -30,11 +30,11 @@ def spectrum_at(curve: Curve, point: Point, sizes: Sizes | None = None) -> Analy
 
 def _at_a_glance(curve: Curve, point: Point) -> Analysis | None:
     """A spectrum with half the usual time steps, if its verdict is far beyond their error."""
-    solution = curve.solution(point)
+    resolution = point.resolution
     # Elsewhere the steps are not the cost, or the method has steps of its own.
-    if not solution.periodic or solution.points == 1 or solution.grid().nodal:
+    if not resolution.periodic or resolution.points == 1 or curve.grid(resolution).nodal:
         return None
-    found = spectrum_at(curve, point, Sizes.of(solution)._replace(rough=True))
+    found = spectrum_at(curve, point, Sizes.of(curve.solution(point))._replace(rough=True))
     error = max(found.classified.time_error, _LEAST_TIME_ERROR)
     return found if found.margin > _AMPLE * error else None
 

@@ -16,7 +16,8 @@ from ..interface.field import AbstractField
 from ..interface.frame import rotates
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
-from ..riccati.magnus import Samples, nodes_change
+from ..riccati.magnus import nodes_change
+from ..riccati.step import Samples
 from .critical import Nulls
 from .flow import Flow, Tables
 from .grid import Grid, is_small_ode, map_tiles

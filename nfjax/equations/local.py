@@ -12,9 +12,10 @@ from .._fourier import sample, time_basis, time_table
 from .._tracing import namespace
 from ..interface.sites import Coefficients, Sites
 from ..parameters.parts import Scalar
-from ..riccati.magnus import GAUSS_NODES, Samples, periodic_nodes
+from ..riccati.magnus import periodic_nodes
 from ..riccati.methods import ThreeTrajectories, by_trajectories
-from ..riccati.mobius import equilibrium
+from ..riccati.mobius import equilibrium, times
+from ..riccati.step import GAUSS_NODES, Samples
 
 # The drive's coefficients in the spatial basis and the Fourier basis in time.
 Series = Float[Array, "drives modes terms"]
@@ -62,7 +63,8 @@ def scaled_coefficients(
     ts: Float[Array, " times"],
     widths: Float[Array, " times"],
 ) -> tuple[Array, Array, Array]:
-    c0, c1, c2 = (c * widths[:, None, None] for c in jax.vmap(sites.coefficients)(drive, ts))
+    sampled = jax.vmap(sites.coefficients)(drive, ts)
+    c0, c1, c2 = (times(widths[:, None, None], c) for c in sampled)
     return c0, c1, c2
 
 
@@ -135,6 +137,6 @@ def local_nodes(
     return jax.vmap(one_point, out_axes=-1)(jnp.arange(sites.count))
 
 
-def projection(times: int, harmonics: int, first: int = 0) -> Float[np.ndarray, "times terms"]:
+def projection(count: int, harmonics: int, first: int = 0) -> Float[np.ndarray, "count terms"]:
     """The matrix from evenly spaced samples, numbered from `first`, to Fourier coefficients."""
-    return time_table((first + np.arange(times)) / times, harmonics) / times
+    return time_table((first + np.arange(count)) / count, harmonics) / count

@@ -10,8 +10,10 @@ from jaxtyping import Array, Complex, Float, Inexact
 from .._fourier import fit, sample, time_table
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
-from ..riccati.magnus import GAUSS_NODES, periodic_recurrence, step_gain, step_push
+from ..riccati.magnus import periodic_recurrence
 from ..riccati.methods import ThreeTrajectories
+from ..riccati.mobius import times
+from ..riccati.step import GAUSS_NODES, StepSlopes
 from .flow import Tables
 from .local import (
     Mesh,
@@ -48,20 +50,20 @@ class Linearisation(NamedTuple):
         z: Complex[Array, "steps populations points"],
     ) -> "Linearisation":
         """Differentiate one step, for all steps at once."""
-        samples = magnus_samples(sites, series, period, mesh)
+        step = StepSlopes.at(magnus_samples(sites, series, period, mesh), z)
 
         def pushes(node: int) -> Array:
             drive, sampled = at_gauss_node(sites, series, period, mesh, node)
 
             def push(unit: Array) -> Array:
                 change = jax.jvp(sampled, (drive,), (jnp.broadcast_to(unit[:, None], drive.shape),))
-                return step_push(*samples, z, change[1], node)
+                return step.push_at(node, change[1])
 
             return jax.vmap(push, out_axes=1)(jnp.eye(len(series)))
 
         ends = [jnp.roll(x, -1, axis=0) for x in (z, *at_starts(sites, series, period, mesh))]
         answers = jax.vmap(sites.slopes)(*ends), jax.vmap(sites.passes)(*ends)
-        return cls(step_gain(*samples, z), (pushes(0), pushes(1)), *answers)
+        return cls(step.gain, (pushes(0), pushes(1)), *answers)
 
     def periodic(
         self, change: Inexact[Array, "drives points terms"]
@@ -132,25 +134,28 @@ class Linearisation(NamedTuple):
         upper = np.triu_indices(modes)
         # With few modes, summing over space inside the loop keeps the work in the cache.
         early = modes**2 <= points
-        pairs = (basis[upper[0]] * basis[upper[1]] * weights).T
+        pairs = basis[upper[0]] * basis[upper[1]] * weights
 
+        # δz has the axes (populations, points, drives, terms), so that the sum over points is a
+        # plain matrix product, and the innermost loop has one gain and one push throughout.
         def step(
             dz: Array, row: tuple[Array, tuple[Array, ...], Array, tuple[Array, ...]]
         ) -> tuple[Array, Array]:
             gain, pushes, slope, values = row
-            dz = gain * dz
+            dz = gain[..., None, None] * dz
             for push, value in zip(pushes, values, strict=True):
-                dz += push[:, None] * value[:, None, None]
-            seen = sum(slope[:, None, None, p] * dz[:, :, p] for p in range(dz.shape[2]))
+                dz += times(value, jnp.moveaxis(push, 0, -1)[..., None])
+            seen = sum(slope[:, p].T[..., None, None] * own[:, None] for p, own in enumerate(dz))
             seen = jnp.real(seen) if real else jnp.asarray(seen)
-            return dz, seen @ pairs if early else seen
+            return dz, jnp.tensordot(pairs, seen, 1) if early else seen
 
-        _, seen = jax.lax.scan(step, start, (self.gains, self.pushes, self.slopes, tuple(inputs)))
-        projected = jnp.tensordot(project, seen, (0, 0))
-        packed = projected if early else projected @ pairs
+        rows = self.gains, self.pushes, self.slopes, tuple(inputs)
+        _, seen = jax.lax.scan(step, start.transpose(2, 3, 0, 1), rows)
+        projected = jnp.tensordot(project.T, seen, 1)
+        packed = projected if early else jnp.einsum("qn,lnodm->lqodm", pairs, projected)
         unpack = np.zeros((modes, modes), int)
         unpack[upper] = unpack[upper[::-1]] = np.arange(len(upper[0]))
-        return jnp.einsum("lodmrs->orldsm", packed[..., unpack])
+        return jnp.einsum("lrsodm->orldsm", packed[:, unpack])
 
 
 def passed_response(

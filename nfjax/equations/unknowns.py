@@ -51,7 +51,7 @@ def pack(
     xp = np if isinstance(drive, np.ndarray) else jnp
     unfoldings = np.zeros(0) if unfoldings is None else unfoldings
     parts = (drive, log_period, rotation, frequency, second, unfoldings, parameter)
-    return cast(Numbers, xp.concatenate([xp.asarray(part).ravel() for part in parts]))
+    return cast(Numbers, xp.concatenate(parts, axis=None))
 
 
 def unpack(y: Float[Numbers, " unknowns"], translations: int = 0) -> Unknowns[Numbers]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from ..coupling.connection import Connection, by_speed, synapse_of
 from ..coupling.kernels import LocalKernel, local_gain
@@ -75,10 +76,17 @@ class Layout(NamedTuple):
     slow: int
 
 
+class _Shape(NamedTuple):
+    """An array in a cache's key. JAX's own class for this is slow to make and to compare."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
 def layout(model: AbstractField, points: int) -> Layout:
     """The layout, looked up by structure, since `coupling` is slow to call outside `jit`."""
     leaves, structure = jax.tree.flatten(model)
-    shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+    shapes = tuple(_Shape(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
     return _layout(structure, shapes, points)
 
 
@@ -113,7 +121,8 @@ def _layout(structure: Any, shapes: tuple[object, ...], points: int) -> Layout:
         # As a function, since a long list of modes would be taken apart as a pytree.
         return lambda: found
 
-    return eqx.filter_eval_shape(measure, jax.tree.unflatten(structure, shapes))()
+    leaves = (jax.ShapeDtypeStruct(*x) if isinstance(x, _Shape) else x for x in shapes)
+    return eqx.filter_eval_shape(measure, jax.tree.unflatten(structure, leaves))()
 
 
 def grid_transform(model: AbstractField, points: int) -> Transform:

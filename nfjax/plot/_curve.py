@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..curves.bifurcation_curve import BifurcationCurve
+from ..curves.criticality import hopf_criticality
 from ._lines import KINDS, draw, legend, mark, verdicts_of
 from ._style import colour, panel, require_kind
 
@@ -14,12 +15,15 @@ if TYPE_CHECKING:
 
 
 def _mark_subcritical(ax: "Axes", curve: BifurcationCurve, x: np.ndarray, y: np.ndarray) -> None:
-    cubic = curve.columns["lyapunov"]
-    # At an event the coefficient vanishes or has a pole, so a band runs right up to it.
-    at_event = np.isin(np.arange(len(cubic)), [event.index for event in curve.events])
-    if ((cubic > 0) & ~at_event).any():
-        under = np.where((cubic > 0) | at_event, y, np.nan)
-        ax.plot(x, under, color="0.85", linewidth=6, zorder=1, label="subcritical")
+    sub = np.array([hopf_criticality(c) == "subcritical" for c in curve.columns["lyapunov"]])
+    # The criticality can change at an event, so a step from one is judged by its other end.
+    plain = curve.columns["event"] == ""
+    ends = np.arange(len(curve) - 1)[:, None] + np.arange(2)
+    steps = ends[(sub | ~plain)[ends].all(axis=1) & plain[ends].any(axis=1)]
+    if len(steps):
+        gaps = np.full((len(steps), 1), np.nan)
+        band = (np.hstack([values[steps], gaps]).ravel() for values in (x, y))
+        ax.plot(*band, color="0.85", lw=6, solid_capstyle="round", zorder=1, label="subcritical")
 
 
 def curves(

@@ -5,7 +5,6 @@ propagator over a period is the Möbius map whose fixed point starts the periodi
 the maps of the steps carry that point to every other time.
 """
 
-import math
 from collections.abc import Callable
 from typing import ClassVar, cast
 
@@ -16,34 +15,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Inexact
 
 from .mobius import Mobius, Values
-
-# Where in each step the coefficients are sampled.
-GAUSS_NODES = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
+from .step import Samples, Step, StepSlopes, step_map
 
 # A turn of a loop costs as much as the arithmetic of about this many equations. With fewer, and at
 # least `_LONG` steps, segments of the period are worked on side by side.
 _LANES, _LONG = 128, 2048
 
-# c0, c1 and c2 at one Gauss node of each step, times the length of the step.
-Samples = tuple[Values, Values, Values]
 _Time = bool | int | float | Array | np.ndarray
 # The real and imaginary parts of a Möbius map's four entries.
 _Pairs = tuple[tuple[Array, Array], ...]
-
-
-def step_map(first: Samples, second: Samples) -> Mobius:
-    """The Möbius map of one step, from the samples at its two Gauss nodes."""
-    (p0, p1, p2), (q0, q1, q2) = first, second
-    commutator = math.sqrt(3) / 12
-    diagonal = (p1 + q1) / 4 + commutator * (p0 * q2 - q0 * p2)
-    upper = (p0 + q0) / 2 + commutator * (q1 * p0 - p1 * q0)
-    lower = (p2 + q2) / -2 + commutator * (q1 * p2 - p1 * q2)
-    # A traceless Ω has exp Ω ∝ 1 + Ω tanh(θ)/θ with θ² = −det Ω. This tenth-order Padé form of
-    # tanh needs no square root, and keeps the disc invariant however long the step.
-    square = diagonal**2 + upper * lower
-    even = 1 + square * (4 / 9 + square * (1 / 63))
-    odd = 1 + square * (1 / 9 + square * (1 / 945))
-    return Mobius(even + odd * diagonal, odd * upper, odd * lower, even - odd * diagonal)
 
 
 def _to_pairs(mobius: Mobius) -> _Pairs:
@@ -91,14 +71,15 @@ class _MagnusSolver(diffrax.AbstractSolver):
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
-def _propagate(maps: Mobius) -> Mobius:
+def _propagate(maps: Step) -> Mobius:
     """The propagator over all the steps, at one point."""
-    steps = len(maps.a)
+    steps = len(maps.mean)
 
     def map_of_step(t: _Time, y: _Pairs, args: None) -> _Pairs:
         # Diffrax forms t as steps · (k/steps), which can fall just short of k.
         index = jnp.round(jnp.asarray(t)).astype(int)
-        return _to_pairs(Mobius(*(jax.lax.dynamic_index_in_dim(x, index, 0, False) for x in maps)))
+        step = Step(*(jax.lax.dynamic_index_in_dim(x, index, 0, False) for x in maps))
+        return _to_pairs(step.mobius)
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(map_of_step),
@@ -137,17 +118,18 @@ def end_to_end(values: Inexact[Array, "some lanes"], segments: int) -> Inexact[A
     return values.reshape(length, segments, -1).swapaxes(0, 1).reshape(length * segments, -1)
 
 
-def _periodic_under(maps: Mobius) -> Values:
+def _periodic_under(maps: Step) -> Values:
     """The periodic solution for maps of shape (steps, equations)."""
-    steps, equations = maps.a.shape
+    steps, equations = maps.mean.shape
     segments = segments_for(steps, equations)
-    maps = Mobius(*(side_by_side(entry, segments) for entry in maps))
+    maps = Step(*(side_by_side(entry, segments) for entry in maps))
     whole = jax.vmap(_propagate, in_axes=1)(maps)
     if segments == 1:
         start = whole.fixed_point()
     else:
         # Each segment is one step of a shorter problem of the same kind.
-        start = _periodic_under(Mobius(*(entry.reshape(segments, -1) for entry in whole))).ravel()
+        shorter = Step(*(entry.reshape(segments, -1) for entry in Step.of(whole)))
+        start = _periodic_under(shorter).ravel()
     return end_to_end(jax.lax.scan(lambda z, step: (step(z), z), start, maps)[1], segments)
 
 
@@ -156,7 +138,7 @@ def _periodic_nodes(first: Samples, second: Samples) -> Values:
     shape = first[0].shape
     # The steps' exponentials do not depend on the state, so they are all formed at once, which is
     # three times faster than forming each inside the loop.
-    maps = Mobius(*(entry.reshape(shape[0], -1) for entry in step_map(first, second)))
+    maps = Step(*(entry.reshape(shape[0], -1) for entry in step_map(first, second)))
     return _periodic_under(maps).reshape(shape)
 
 
@@ -164,18 +146,6 @@ def _periodic_nodes(first: Samples, second: Samples) -> Values:
 def periodic_nodes(first: Samples, second: Samples) -> Values:
     """The attracting periodic solution at the start of each step. The steps are the first axis."""
     return _periodic_nodes(first, second)
-
-
-def step_gain(first: Samples, second: Samples, z: Values) -> Values:
-    """a_k in δz_{k+1} = a_k δz_k + b_k."""
-    return jax.jvp(step_map(first, second), (z,), (jnp.ones_like(z),))[1]
-
-
-def step_push(first: Samples, second: Samples, z: Values, change: Samples, node: int) -> Values:
-    """b_k for a change in the samples at one of the two Gauss nodes."""
-    if node == 0:
-        return jax.jvp(lambda samples: step_map(samples, second)(z), (first,), (change,))[1]
-    return jax.jvp(lambda samples: step_map(first, samples)(z), (second,), (change,))[1]
 
 
 def running_product(gains: Complex[Array, "steps *batch"]) -> tuple[Values, Array]:
@@ -214,8 +184,8 @@ def nodes_change(
 
     It is linear in the change, so JAX can transpose it for reverse mode.
     """
-    pushes = jax.jvp(lambda *samples: step_map(*samples)(z), samples, change)[1]
-    return jnp.roll(periodic_recurrence(step_gain(samples[0], samples[1], z), pushes), 1, axis=0)
+    slopes = StepSlopes.at(samples, z)
+    return jnp.roll(periodic_recurrence(slopes.gain, slopes.push(change)), 1, axis=0)
 
 
 @periodic_nodes.defjvp

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
 from .._arguments import positive_number
-from .magnus import GAUSS_NODES, Samples, periodic_nodes, running_product, step_gain
+from .magnus import periodic_nodes, running_product
 from .mobius import Mobius
+from .step import GAUSS_NODES, Samples, StepSlopes
 from .stretch import Stretch
 
 # z at the start of each step, and the multiplier.
@@ -77,7 +78,7 @@ def by_magnus(scaled: Scaled, steps: int) -> Nodes:
 @jax.jit
 def _magnus(first: Samples, second: Samples) -> Nodes:
     z = periodic_nodes(first, second)
-    return z, running_product(step_gain(first, second, z))[0]
+    return z, running_product(StepSlopes.at((first, second), z).gain)[0]
 
 
 def by_trajectories(

@@ -2,15 +2,21 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 Values = Complex[Array, "*batch"]
 
 
+def times(factor: Float[ArrayLike, "*#batch"], z: Values) -> Values:
+    """A real factor times z. With `*` it would be made complex, at three times the work."""
+    return jax.lax.complex(factor * z.real, factor * z.imag)
+
+
 def divide(top: Values, bottom: Values) -> Values:
     """top/bottom without the guards of complex division, which keep it from vectorising."""
-    return top * bottom.conj() * (1 / (bottom.real**2 + bottom.imag**2))
+    return times(1 / (bottom.real**2 + bottom.imag**2), top * bottom.conj())
 
 
 class Mobius(NamedTuple):

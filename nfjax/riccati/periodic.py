@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from .._arguments import positive_number, real_array, whole_number
 from .._errors import ConvergenceError, require_x64
 from .._tracing import concrete
-from .magnus import Samples
 from .methods import (
     MAX_STEPS,
     AbstractRiccatiMethod,
@@ -22,6 +21,7 @@ from .methods import (
     by_trajectories,
     read_method,
 )
+from .step import Samples
 
 _MAX_SAMPLES = 2**24
 

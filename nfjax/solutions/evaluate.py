@@ -24,7 +24,7 @@ from ..interface.field import AbstractField
 from ..interface.layout import layout
 from ..interface.sites import Sites, map_sites, voltage
 from ..parameters.parts import Scalar
-from ..riccati.magnus import GAUSS_NODES, step_map
+from ..riccati.step import GAUSS_NODES, step_map
 
 Quantity = Literal["z", "firing_rate", "voltage", "drive", "outputs"]
 # Any times; the start of each step, which costs far less; or None for the mean over a period.

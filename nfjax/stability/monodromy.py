@@ -41,6 +41,7 @@ from ..equations.local import Series, magnus_samples
 from ..equations.response import Linearisation, passed_response
 from ..interface.field import AbstractField
 from ..interface.links import links_of
+from ..interface.sites import Coefficients
 from ..parameters.parts import Scalar
 from ..riccati.magnus import periodic_nodes, running_product
 from ..solutions.solution import Solution
@@ -79,7 +80,8 @@ def _chunk(
     sites, weights = grid.chunk(grid.sampled(model), number)
     assert sites.basis is not None
     mesh, inputs, project = chebyshev.tables(grid.steps, terms)
-    z = periodic_nodes(*magnus_samples(sites, series, period, mesh))
+    samples = magnus_samples(sites, series, period, mesh)
+    z = periodic_nodes(*samples)
     linear = Linearisation.of(sites, series, period, mesh, z)
     to_state, multipliers = linear.endings(inputs)
     response = linear.response(inputs, jnp.zeros_like(to_state), project[1:], sites.basis, weights)
@@ -92,9 +94,8 @@ def _chunk(
     from_state = jax.lax.complex(
         *(jnp.einsum("km,kopn->ompn", project, x) for x in (seen.real, seen.imag))
     )
-    return _LocalMaps(
-        response, multipliers, jnp.angle(linear.gains).sum(0), to_state, from_state, sites.basis
-    )
+    turning = jnp.sum(sum(Coefficients(*node).slope(z).imag / 2 for node in samples), axis=0)
+    return _LocalMaps(response, multipliers, turning, to_state, from_state, sites.basis)
 
 
 def _gather(orbit: Solution, points: int, shift: np.ndarray, terms: int, rough: bool) -> _LocalMaps:
@@ -119,7 +120,9 @@ def _gather(orbit: Solution, points: int, shift: np.ndarray, terms: int, rough: 
 
 
 def _triangle(matrix: np.ndarray) -> np.ndarray:
-    return np.asarray(np.linalg.qr(matrix, "r"))
+    """The R of a QR factorisation, by the LAPACK routine that suits a tall matrix."""
+    rank = min(matrix.shape)
+    return np.triu(scipy.linalg.lapack.dgeqrt(min(rank, 32), matrix)[0][:rank])  # pyright: ignore
 
 
 class Monodromy:
@@ -162,11 +165,12 @@ class Monodromy:
         links = [link._replace(matrix=link.matrix * units[link.source]) for link in links]
         self.lag = max(link.lag for link in links) / float(orbit.period)
         joint = np.vstack(chebyshev.coupling(links, outputs, drives, terms, float(orbit.period)))
+        loop, size = joint[:, : len(from_state)] @ response, response.shape[1]
+        # The loop is closed before C widens the matrix to all the points.
+        joint[:size] = np.linalg.solve(np.eye(size) - loop[:size], joint[:size])
+        joint[size:] += loop[size:] @ joint[:size]
         from_outputs, from_memory = np.hsplit(joint, [len(from_state)])
-        loop, size = from_outputs @ response, response.shape[1]
         self.feedback = np.hstack([from_outputs @ from_state, from_memory])
-        self.feedback[:size] = np.linalg.solve(np.eye(size) - loop[:size], self.feedback[:size])
-        self.feedback[size:] += loop[size:] @ self.feedback[:size]
         # A loop that still has gain at the highest degrees could hide a faster instability.
         top = loop[:size].reshape(*self.drive_shape, *self.drive_shape)[:, :, -8:, :, :, -8:]
         self.edge_gain = float(np.abs(np.linalg.eigvals(top.reshape(8 * drives * modes, -1))).max())
