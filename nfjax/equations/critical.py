@@ -18,6 +18,7 @@ N(0) is singular at a fold, at a pitchfork and at the onset of a drift alike.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -42,6 +43,9 @@ from .symmetry import PhaseConditions, generators
 Exponent = Complex[Array, ""]
 Rows = Complex[Array, "m size"]
 Change = Complex[Array, "drives modes terms"]
+Product = Callable[[Change], Change]
+# How the points answer: along an orbit, or by their gains at rest.
+_Local = Linearisation | Array
 T = TypeVar("T")
 
 
@@ -87,36 +91,43 @@ class Loop(NamedTuple):
     period: Scalar
     exponent: Exponent
 
-    def _local(self, sites: Sites, series: Series) -> Linearisation | Array:
+    def _answers(self, sites: Sites, series: Series) -> Callable[[Exponent], _Local]:
+        """What does not depend on the exponent is found once, and so is differentiated once."""
         steps = self.grid.steps
         if not steps:
-            return rest_gains(sites, series, self.exponent)
+            return lambda exponent: rest_gains(sites, series, exponent)
         z = local_nodes(sites, series, self.period, steps)
         linear = Linearisation.of(sites, series, self.period, Mesh.uniform(steps), z)
-        return linear.twinned(self.exponent * self.period / steps)
+        return lambda exponent: linear.twinned(exponent * self.period / steps)
 
     @staticmethod
-    def _answer(local: Linearisation | Array, change: Array) -> Array:
+    def _answer(local: _Local, change: Array) -> Array:
         if isinstance(local, Linearisation):
             return local.periodic(change)
         return jnp.einsum("odn,dnm->onm", local, change)
 
-    def term(self, number: Array, *, keep: bool = False) -> Callable[[Change], Change]:
-        """With `keep`, the points' linearisations are found once, for many products."""
+    def terms(self, number: Array) -> Callable[[Exponent], Product]:
+        """One term, at any exponent."""
+        model, grid, series, period, _ = self
+        if grid.nodal:
+            return lambda exponent: self._replace(exponent=exponent).whole()
+        sites, weights = grid.chunk(grid.sampled(model), number)
+        answers, basis = self._answers(sites, series), jnp.asarray(sites.basis)
+
+        def product(exponent: Exponent, v: Change) -> Change:
+            sent = self._answer(answers(exponent), jnp.einsum("dsm,sn->dnm", v, basis))
+            outputs = jnp.einsum("onm,sn->osm", sent, basis * weights)
+            return couple(model, grid.layout, outputs, period, exponent)
+
+        return lambda exponent: functools.partial(product, exponent)
+
+    def whole(self, *, keep: bool = False) -> Product:
+        """On a nodal grid. With `keep`, the linearisations are found once, for many products."""
         model, grid, series, period, exponent = self
         sampled = grid.sampled(model)
-        if not grid.nodal:
-            sites, weights = grid.chunk(sampled, number)
-            local, basis = self._local(sites, series), jnp.asarray(sites.basis)
 
-            def outputs(v: Change) -> Array:
-                answers = self._answer(local, jnp.einsum("dsm,sn->dnm", v, basis))
-                return jnp.einsum("onm,sn->osm", answers, basis * weights)
-
-            return lambda v: couple(model, grid.layout, outputs(v), period, exponent)
-
-        def linearised(number: Array, own: Series) -> Linearisation | Array:
-            return self._local(grid.chunk(sampled, number)[0], own)
+        def linearised(number: Array, own: Series) -> _Local:
+            return self._answers(grid.chunk(sampled, number)[0], own)(exponent)
 
         given = grid.to_tiles(model, series)
         given = map_tiles(linearised, given) if keep else given
@@ -170,15 +181,15 @@ class Characteristic(NamedTuple):
         moves = jnp.stack(moves).reshape(rows.shape)
         return moves * (active / jnp.where(active, jnp.sum(rows * moves, axis=1), 1))[:, None]
 
-    def _slope_term(self, number: Array, shifts: Rows) -> Rows:
+    def _slope_term(self, terms: Callable[[Exponent], Product], shifts: Rows) -> Rows:
         """One term of −M'(λ/2) t."""
 
         def looped(exponent: Exponent) -> Rows:
-            return self._each(self.loop._replace(exponent=exponent).term(number), shifts + 0j)
+            return self._each(terms(exponent), shifts + 0j)
 
         return jax.jvp(looped, (self.loop.exponent / 2,), (self.rate + 0j,))[1]
 
-    def _each(self, product: Callable[[Change], Change], rows: Rows) -> Rows:
+    def _each(self, product: Product, rows: Rows) -> Rows:
         return jax.vmap(lambda v: product(v.reshape(self.loop.series.shape)).ravel())(rows)
 
     def _across(self, rows: Rows) -> Rows:
@@ -186,20 +197,21 @@ class Characteristic(NamedTuple):
 
     def term(self, number: Array, rows: Rows) -> Rows:
         """One term of the part of the operator that depends on the solution, with its sign."""
-        caused = self._each(self.loop.term(number), self._across(rows))
+        terms = self.loop.terms(number)
+        caused = self._each(terms(self.loop.exponent), self._across(rows))
         if self.phases is None:
             return -caused
-        return -caused - self._slope_term(number, rows @ self.phases.rows.T @ self._shifts())
+        return -caused - self._slope_term(terms, rows @ self.phases.rows.T @ self._shifts())
 
     def nulls(self, borders: Complex[Array | np.ndarray, "2 m size"]) -> Nulls:
         loop, (v, w) = self.loop, jnp.asarray(borders)
         # A = M + columnsᵀ rows, and the symmetries' part of it has low rank too.
         columns, rows = w, v.conj()
         if self.phases is not None:
-            slopes = -loop.total(lambda number: self._slope_term(number, self._shifts()))
+            slopes = -loop.total(lambda n: self._slope_term(loop.terms(n), self._shifts()))
             columns, rows = jnp.vstack([columns, slopes]), jnp.vstack([rows, self.phases.rows])
         if loop.grid.nodal:
-            product = loop.term(jnp.zeros((), int), keep=_fits(loop))
+            product = loop.whole(keep=_fits(loop))
 
             def operator(x: Array) -> Array:
                 across = self._across(x[None])

@@ -14,9 +14,17 @@ def times(factor: Float[ArrayLike, "*#batch"], z: Values) -> Values:
     return jax.lax.complex(factor * z.real, factor * z.imag)
 
 
-def divide(top: Values, bottom: Values) -> Values:
-    """top/bottom without the guards of complex division, which keep it from vectorising."""
-    return times(1 / (bottom.real**2 + bottom.imag**2), top * bottom.conj())
+@jax.custom_jvp
+def reciprocal(z: Values) -> Values:
+    """1/z without the guards of complex division, which keep it from vectorising."""
+    return times(1 / (z.real**2 + z.imag**2), z.conj())
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
+    # Through the real and imaginary parts, each further derivative would take far more code.
+    inverse = reciprocal(*primals)
+    return inverse, -(inverse * inverse) * tangents[0]
 
 
 class Mobius(NamedTuple):
@@ -28,7 +36,7 @@ class Mobius(NamedTuple):
     d: Values
 
     def __call__(self, z: Values) -> Values:
-        return divide(self.a * z + self.b, self.c * z + self.d)
+        return (self.a * z + self.b) * reciprocal(self.c * z + self.d)
 
     def after(self, first: "Mobius") -> "Mobius":
         return Mobius(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .mobius import Mobius, Values, divide, times
+from .mobius import Mobius, Values, reciprocal, times
 
 # Where in each step the coefficients are sampled.
 GAUSS_NODES = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
@@ -59,7 +59,7 @@ def _exponential(diagonal: Values, upper: Values, lower: Values) -> Step:
     fourth = square**2
     even = 1 + times(4 / 9, square) + times(1 / 63, fourth)
     odd = 1 + times(1 / 9, square) + times(1 / 945, fourth)
-    return Step(divide(even, odd), diagonal, upper, lower)
+    return Step(even * reciprocal(odd), diagonal, upper, lower)
 
 
 def step_map(first: Samples, second: Samples) -> Step:

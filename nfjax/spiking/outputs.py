@@ -18,7 +18,7 @@ from ..interface.field import AbstractField
 from ..interface.layout import layout
 from ..interface.sites import Drive, Sites, Z
 from ..parameters.parts import Scalar
-from ..riccati.mobius import divide
+from ..riccati.mobius import reciprocal
 
 # The size of W at which a pole outweighs the rest, while 1 − |z|² still has ten digits.
 _NEAR_POLE = 1e5
@@ -56,7 +56,7 @@ def smooth_outputs(
         return sites.signals(z, drive, t)
     # Just inside the circle the two infinities are finite, and cancel.
     z, spike = (1 - 1e-6) * z, np.exp(1j * sites.model.spike_phase)
-    w = divide(spike + z, spike - z)
+    w = (spike + z) * reciprocal(spike - z)
     return sites.signals(z, drive, t) - poles.send(w.real, -w.imag)
 
 
