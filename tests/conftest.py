@@ -41,10 +41,8 @@ def pytest_configure(config):
     threadpool_limits(1, "blas")
     # Compilation is most of the suite's time. The environment carries the cache to subprocesses.
     default = config.rootpath / ".pytest_cache" / "jax"
-    directory = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(default))
+    nf.enable_cache(os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(default)))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    jax.config.update("jax_compilation_cache_dir", directory)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     # The library's kernels bring their own options. This gives the same to the tests' arithmetic.
     # XLA reads them once, and aborts at one that it does not know, so another process asks it.
     if "XLA_FLAGS" not in os.environ:

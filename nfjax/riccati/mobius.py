@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 Values = Complex[Array, "*batch"]
 
 
-def times(factor: Float[ArrayLike, "*#batch"], z: Values) -> Values:
+def times(factor: Float[ArrayLike, "..."], z: Complex[Array, "..."]) -> Complex[Array, "..."]:
     """A real factor times z. With `*` it would be made complex, at three times the work."""
     return jax.lax.complex(factor * z.real, factor * z.imag)
 

@@ -79,7 +79,8 @@ class StepSlopes(NamedTuple):
     def at(cls, samples: tuple[Samples, Samples], z: Values) -> "StepSlopes":
         # The map is holomorphic and acts on each entry apart, so one reverse pass gives all four.
         pull = jax.vjp(lambda z, omega: _exponential(*omega)(z), z, _exponent(*samples))[1]
-        return cls(*pull(jnp.ones_like(z)), samples)
+        gain, by_exponent = pull(jnp.ones_like(z))
+        return cls(gain, by_exponent, samples)
 
     def push(self, change: tuple[Samples, Samples]) -> Values:
         return self._along(jax.jvp(_exponent, self.samples, change)[1])
