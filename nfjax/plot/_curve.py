@@ -15,9 +15,10 @@ if TYPE_CHECKING:
 
 
 def _mark_subcritical(ax: "Axes", curve: BifurcationCurve, x: np.ndarray, y: np.ndarray) -> None:
-    sub = np.array([hopf_criticality(c) == "subcritical" for c in curve.columns["lyapunov"]])
+    columns = curve.columns
+    sub = np.array([hopf_criticality(c) == "subcritical" for c in columns["lyapunov"]])
     # The criticality can change at an event, so a step from one is judged by its other end.
-    plain = curve.columns["event"] == ""
+    plain = columns["event"] == ""
     ends = np.arange(len(curve) - 1)[:, None] + np.arange(2)
     steps = ends[(sub | ~plain)[ends].all(axis=1) & plain[ends].any(axis=1)]
     if len(steps):
