@@ -8,9 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import nfjax as nf
 from nfjax.riccati.mobius import Mobius
+from nfjax.riccati.step import StepSlopes, step_map
 
 PERIOD = 3.0
 METHODS = [nf.Magnus(), nf.ThreeTrajectories()]
@@ -52,6 +54,29 @@ def test_fourth_order(integrated):
         for k in (2, 4, 8)
     ]
     np.testing.assert_allclose(-np.diff(np.log2(errors)), 4, atol=0.1)
+
+
+@given(st.floats(-2, 2), st.floats(0.01, 1), st.complex_numbers(max_magnitude=0.99))
+def test_a_step_with_constant_coefficients_is_the_exponential(current, gamma, z):
+    c0, c1, c2 = samples = tuple(jnp.asarray(0.1 * c) for c in neuron(current, gamma))
+    (a, b), (c, d) = expm(np.array([[c1 / 2, c0], [-c2, -c1 / 2]]))
+    assert step_map(samples, samples)(z) == pytest.approx((a * z + b) / (c * z + d), abs=1e-12)
+
+
+@pytest.mark.parametrize("length", [0.1, 3.1425, 40.0], ids=["short", "a whole turn", "long"])
+def test_any_step_keeps_the_disc_and_has_the_slopes_of_its_differences(length):
+    # A step that turns z once round is at a pole of θ/tanh θ.
+    def samples(extra):
+        return tuple(tuple(length * c for c in neuron(i + extra, 1e-4)) for i in (1.0, 1.0001))
+
+    z, h = 0.999 * jnp.exp(1j * jnp.arange(6.0)), 1e-6
+    given, change = jax.jvp(samples, (jnp.zeros(6),), (jnp.ones(6),))
+    slopes, step = StepSlopes.at(given, z), step_map(*given)
+    assert (abs(step(z)) < 1).all()
+    np.testing.assert_allclose(slopes.gain, (step(z + h) - step(z - h)) / (2 * h), rtol=1e-7)
+    above, below = (step_map(*samples(jnp.full(6, side)))(z) for side in (h, -h))
+    for push in slopes.push(change), slopes.push_at(0, change[0]) + slopes.push_at(1, change[1]):
+        np.testing.assert_allclose(push, (above - below) / (2 * h), atol=1e-7)
 
 
 def test_default_steps_meet_the_tolerance(integrated):
