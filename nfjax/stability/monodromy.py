@@ -94,6 +94,7 @@ def _chunk(
     from_state = jax.lax.complex(
         *(jnp.einsum("km,kopn->ompn", project, x) for x in (seen.real, seen.imag))
     )
+    # ∫ Im μ dt. It only sets sizes, and the angles of the gains would take a tenth of the time.
     turning = jnp.sum(sum(Coefficients(*node).slope(z).imag / 2 for node in samples), axis=0)
     return _LocalMaps(response, multipliers, turning, to_state, from_state, sites.basis)
 
