@@ -2,11 +2,10 @@
 
 from typing import NamedTuple, Protocol, cast
 
-import jax
 import jax.numpy as jnp
+import jax.scipy.linalg as linalg
 import numpy as np
 import scipy.linalg
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._compile import lean_jit
@@ -44,26 +43,20 @@ class DenseInverse(NamedTuple):
 
     lu: Matrix
     pivots: Int[Array, " unknowns"]
-    # The order of the rows that the pivots stand for, which each solve would work out in a loop.
-    order: Int[Array, " unknowns"]
 
     @classmethod
     def of(cls, matrix: Matrix) -> "DenseInverse":
-        return cls(*jax.lax.linalg.lu(matrix))
+        return cls(*linalg.lu_factor(matrix))
 
     @classmethod
     def identity(cls, size: int) -> "DenseInverse":
-        rows = jnp.arange(size, dtype=jnp.int32)
-        return cls(jnp.eye(size), rows, rows)
+        return cls(jnp.eye(size), jnp.arange(size, dtype=jnp.int32))
 
     def solve(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
-        half = solve_triangular(self.lu, b[self.order], lower=True, unit_diagonal=True)
-        return solve_triangular(self.lu, half)
+        return linalg.lu_solve(tuple(self), b)
 
     def solve_transposed(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
-        half = solve_triangular(self.lu, b, trans="T")
-        moved = solve_triangular(self.lu, half, trans="T", lower=True, unit_diagonal=True)
-        return moved[jnp.argsort(self.order)]
+        return linalg.lu_solve(tuple(self), b, trans=1)
 
     def solve_differentiably(self, b: Vector) -> Vector:
         return self.solve(b)
