@@ -18,7 +18,6 @@ N(0) is singular at a fold, at a pitchfork and at the onset of a drift alike.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -44,6 +43,8 @@ Exponent = Complex[Array, ""]
 Rows = Complex[Array, "m size"]
 Change = Complex[Array, "drives modes terms"]
 Product = Callable[[Change], Change]
+# One term of B(λ) v, at any λ.
+Term = Callable[[Exponent, Change], Change]
 # How the points answer: along an orbit, or by their gains at rest.
 _Local = Linearisation | Array
 T = TypeVar("T")
@@ -106,11 +107,10 @@ class Loop(NamedTuple):
             return local.periodic(change)
         return jnp.einsum("odn,dnm->onm", local, change)
 
-    def terms(self, number: Array) -> Callable[[Exponent], Product]:
-        """One term, at any exponent."""
+    def term(self, number: Array) -> Term:
         model, grid, series, period, _ = self
         if grid.nodal:
-            return lambda exponent: self._replace(exponent=exponent).whole()
+            return lambda exponent, v: self._replace(exponent=exponent).whole()(v)
         sites, weights = grid.chunk(grid.sampled(model), number)
         answers, basis = self._answers(sites, series), jnp.asarray(sites.basis)
 
@@ -119,7 +119,7 @@ class Loop(NamedTuple):
             outputs = jnp.einsum("onm,sn->osm", sent, basis * weights)
             return couple(model, grid.layout, outputs, period, exponent)
 
-        return lambda exponent: functools.partial(product, exponent)
+        return product
 
     def whole(self, *, keep: bool = False) -> Product:
         """On a nodal grid. With `keep`, the linearisations are found once, for many products."""
@@ -181,11 +181,11 @@ class Characteristic(NamedTuple):
         moves = jnp.stack(moves).reshape(rows.shape)
         return moves * (active / jnp.where(active, jnp.sum(rows * moves, axis=1), 1))[:, None]
 
-    def _slope_term(self, terms: Callable[[Exponent], Product], shifts: Rows) -> Rows:
+    def _slope_term(self, term: Term, shifts: Rows) -> Rows:
         """One term of −M'(λ/2) t."""
 
         def looped(exponent: Exponent) -> Rows:
-            return self._each(terms(exponent), shifts + 0j)
+            return self._each(lambda v: term(exponent, v), shifts + 0j)
 
         return jax.jvp(looped, (self.loop.exponent / 2,), (self.rate + 0j,))[1]
 
@@ -197,18 +197,18 @@ class Characteristic(NamedTuple):
 
     def term(self, number: Array, rows: Rows) -> Rows:
         """One term of the part of the operator that depends on the solution, with its sign."""
-        terms = self.loop.terms(number)
-        caused = self._each(terms(self.loop.exponent), self._across(rows))
+        term = self.loop.term(number)
+        caused = self._each(lambda v: term(self.loop.exponent, v), self._across(rows))
         if self.phases is None:
             return -caused
-        return -caused - self._slope_term(terms, rows @ self.phases.rows.T @ self._shifts())
+        return -caused - self._slope_term(term, rows @ self.phases.rows.T @ self._shifts())
 
     def nulls(self, borders: Complex[Array | np.ndarray, "2 m size"]) -> Nulls:
         loop, (v, w) = self.loop, jnp.asarray(borders)
         # A = M + columnsᵀ rows, and the symmetries' part of it has low rank too.
         columns, rows = w, v.conj()
         if self.phases is not None:
-            slopes = -loop.total(lambda n: self._slope_term(loop.terms(n), self._shifts()))
+            slopes = -loop.total(lambda n: self._slope_term(loop.term(n), self._shifts()))
             columns, rows = jnp.vstack([columns, slopes]), jnp.vstack([rows, self.phases.rows])
         if loop.grid.nodal:
             product = loop.whole(keep=_fits(loop))
