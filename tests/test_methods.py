@@ -13,35 +13,30 @@ from nfjax.riccati.stretch import Stretch
 slow = pytest.mark.slow
 
 
-# Both methods solve one discrete problem in space and in harmonics, so those can be coarse.
-SIZES = {"points": 128, "harmonics": 10, "steps": 128, "progress": False}
-# At a tight tolerance, steps that are chosen anew in the backward pass are 2e-5 off.
-TIGHT = nf.ThreeTrajectories(diffrax.Dopri8(), 1e-11)
-
-
-@pytest.fixture(scope="module")
-def orbit(alternating):
-    return nf.find_orbit(alternating.model, alternating, **SIZES)
-
-
 @slow
-def test_period_and_gradient_agree(orbit):
+def test_period_and_gradient_agree(alternating):
     """`python -m benchmarks --only methods` has the paper's other models."""
+    # Both solve one discrete problem in space and in harmonics, so those can be coarse.
+    model, sizes = alternating.model, {"points": 128, "harmonics": 10, "steps": alternating.steps}
+    orbit = nf.find_orbit(model, alternating, **sizes, progress=False)
 
     def period(value, method):
-        return nf.solve(orbit.model.replace(eta0=value), orbit, method=method).period
+        return nf.solve(model.replace(eta0=value), orbit, method=method).period
 
-    fast, paper = (jax.value_and_grad(period)(-0.7007, m) for m in (nf.Magnus(), TIGHT))
+    # At a tight tolerance, steps that are chosen anew in the backward pass are 2e-5 off.
+    value, method = -0.7007, nf.ThreeTrajectories(diffrax.Dopri8(), 1e-11)
+    fast, paper = (jax.value_and_grad(period)(value, m) for m in (nf.Magnus(), method))
     assert_allclose(paper, fast, rtol=1e-6)
     assert paper[0] != fast[0]
 
 
 @slow
-def test_the_solver_decides_the_accuracy(orbit):
-    found = nf.find_orbit(orbit.model, orbit, **SIZES, method=TIGHT)
-    assert 1e-12 < abs(found.period / orbit.period - 1) < 1e-6
-    rough = nf.solve(orbit.model, orbit, method=nf.ThreeTrajectories(diffrax.Euler()), throw=False)
-    assert not abs(rough.period - orbit.period) < 1e-3
+def test_the_solver_decides_the_accuracy():
+    sizes, method = {"harmonics": 16, "steps": 256}, nf.ThreeTrajectories(diffrax.Tsit5())
+    orbit = nf.find_orbit(uniform(), 0.5, **sizes, method=method, progress=False)
+    assert orbit.period == pytest.approx(1.7707307, rel=1e-6)
+    rough = nf.solve(uniform(), orbit, method=nf.ThreeTrajectories(diffrax.Euler()), throw=False)
+    assert not abs(rough.period - 1.7707307) < 1e-3
 
 
 def test_an_implicit_solver_can_be_differentiated():

@@ -11,7 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nfjax as nf
+from nfjax.solutions.results import unwrap
 from nfjax.stability.contour import PoleSum, count_outside, half_circle, on_some_contour, zeros_in
+from nfjax.stability.monodromy import Monodromy, default_terms
 from nfjax.stability.trivial import _pick
 
 PAPER_SIZES = {"points": 256, "harmonics": 10, "steps": 64}
@@ -369,3 +371,13 @@ def test_a_delay_matches_simulation(delayed, extra, periods):
     spectrum = nf.floquet(orbit)
     assert spectrum.stable == (not extra) and (spectrum.n_unstable > 0) == bool(extra)
     assert np.abs(growth_per_period(orbit, periods) - spectrum.multipliers[0]).min() < 1e-3
+
+
+@pytest.mark.parametrize("name", ["alternating", "uniform_orbit"])
+def test_a_perturbation_turns_once_for_each_spike(name, request):
+    """The angle sets the number of polynomials. In the variable W it turns at the rate 2πr."""
+    orbit = request.getfixturevalue(name)
+    solution = unwrap(orbit)
+    found = Monodromy(solution, orbit.points, np.zeros(1), default_terms(solution), rough=False)
+    spikes = float(orbit.firing_rate().max() * orbit.period)
+    assert found.turning == pytest.approx(2 * np.pi * spikes, rel=1e-2)
