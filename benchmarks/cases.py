@@ -1,11 +1,11 @@
 """What is timed. Every function returns plain numbers, with times in seconds."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import nfjax as nf
+from nfjax._compile import lean_jit
 from nfjax.equations.grid import Resolution
 from nfjax.equations.jacobian import jacobian_matrix
 from nfjax.equations.newton import newton
@@ -47,7 +47,7 @@ def jacobian(start: str, points: int, harmonics: int, steps: int) -> Result:
     orbit = _resized(start, points, harmonics, steps)
     problem = unwrap(orbit).problem()
     system = problem.system(unwrap(orbit).grid())
-    residual, matrix = (eqx.filter_jit(f) for f in (type(system).residual, jacobian_matrix))
+    residual, matrix = (lean_jit(f) for f in (type(system).residual, jacobian_matrix))
     # For each point, step and term: 14 in the recurrence, 3 for the output, 12 to sum six pairs of
     # modes, and 8 to close the period. The work that does not grow with the terms is left out.
     flops = 37 * points * steps * (2 * harmonics + 1)
