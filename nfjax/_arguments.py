@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
+from ._errors import SizeLimitError
 from ._tracing import is_traced
 
 if TYPE_CHECKING:
@@ -170,5 +171,5 @@ def whole_number(name: str, value: object, least: int = 1, most: int | None = No
     if type(value) is not int or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
     if most is not None and value > most:
-        raise ValueError(f"{name} = {value} is beyond the limit of {most}.")
+        raise SizeLimitError(f"{name} = {value} is beyond the limit of {most}.")
     return value

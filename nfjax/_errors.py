@@ -21,6 +21,13 @@ class ConvergenceError(RuntimeError):
         self.best = best
 
 
+class SizeLimitError(ValueError):
+    """A job is beyond a size limit, and was refused before anything was allocated.
+
+    Drivers catch this to keep their finished work. Any other `ValueError` is bad input or a bug.
+    """
+
+
 class AccuracyWarning(UserWarning):
     """A result came back, but it is less accurate or less certain than was asked for."""
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, SizeLimitError
 from ..curves.curve import Curve
 from ..curves.point import TURN, Bifurcation, Point
 from ..curves.spectra import log_unit, spectrum_at
@@ -180,7 +180,7 @@ def crossing(curve: Curve, a: Point, b: Point, rank: int) -> tuple[Bifurcation, 
     resolution, sizes, unit = guess.resolution, None, 1.0
     error = max(a.outlook.error, b.outlook.error)
     # Multipliers need a finer resolution than the solution to be as accurate.
-    with contextlib.suppress(ConvergenceError, ValueError):
+    with contextlib.suppress(ConvergenceError, SizeLimitError):
         middle = curve.correct(guess)
         unit = 1.0 if resolution.periodic else log_unit(spectrum_at(curve, middle))
         wanted = max(tol * min(rate * unit, 5), 1e-11)

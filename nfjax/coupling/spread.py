@@ -23,6 +23,7 @@ from jaxtyping import Array, Complex, Float
 from numpy.polynomial import legendre
 from scipy.special import j0
 
+from .._errors import SizeLimitError
 from .modes import convolve
 
 MAX_TAPS = 2**25
@@ -169,7 +170,7 @@ class WaveSpread(Spread):
         stride = 2 ** max(panels.bit_length() - 3, 0)
         panels = stride * math.ceil(panels / stride)
         if (size := PANEL_LAGS * panels * len(self.numbers)) > MAX_TAPS:
-            raise ValueError(
+            raise SizeLimitError(
                 f"The conduction delays need {size:.3g} numbers (lags × waves), beyond the limit "
                 f"of {MAX_TAPS:.3g}. Use fewer points, or a higher speed."
             )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._errors import SizeLimitError
 from ..coupling.transform import FEW_MODES, Transform
 from ..interface.field import AbstractField
 from ..interface.layout import Layout, check_points, layout
@@ -75,7 +76,7 @@ def check_size(model: AbstractField, resolution: Resolution) -> None:
         (f"unknowns (drives × {kind} × (2·harmonics + 1))", unknowns, MAX_UNKNOWNS),
     ):
         if value > limit:
-            raise ValueError(f"{value} {name} are beyond the limit of {limit}.")
+            raise SizeLimitError(f"{value} {name} are beyond the limit of {limit}.")
 
 
 def is_small_ode(model: AbstractField, points: int) -> bool:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._errors import SizeLimitError
 from ..curves.solve import solve
 from ..solutions.results import MAX_VALUES, AbstractSolution, Measure
 from .unknowns import FitParameters, Scaled
@@ -43,7 +44,7 @@ class Objective:
         first = self._values(orbit)
         self.scalar = first.ndim == 0
         if first.size * unknowns.size > MAX_VALUES:
-            raise ValueError(
+            raise SizeLimitError(
                 f"{first.size} residuals × {unknowns.size} parameters are beyond the limit of "
                 f"{MAX_VALUES:.3g}. Bin the data, or return their sum of squares as a scalar loss."
             )

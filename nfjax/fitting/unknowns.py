@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import Misread, real_array
-from .._errors import suggestion
+from .._errors import SizeLimitError, suggestion
 from ..interface.field import AbstractField
 from ..interface.scales import typical_size
 from ..parameters.ranges import range_of
@@ -100,7 +100,7 @@ def _read_paths(model: AbstractField, paths: object) -> dict[str, np.ndarray]:
                 raise ValueError(f"{other!r} and {path!r} name the same parameter twice.")
         starts[path] = np.asarray(value)
     if (size := sum(start.size for start in starts.values())) > MAX_UNKNOWNS:
-        raise ValueError(
+        raise SizeLimitError(
             f"{size} numbers to fit are beyond the limit of {MAX_UNKNOWNS}. Give a profile as a "
             "few samples, not as a function, or pass `jax.grad` of the loss to your own optimiser."
         )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._compile import lean_jit
+from .._errors import SizeLimitError
 from ..coupling.connection import synapse_of
 from ..interface.field import AbstractField
 from ..interface.frame import output_pairs
@@ -30,7 +31,7 @@ Numbers = TypeVar("Numbers", np.ndarray, Array)
 
 def check_history(intervals: float, signals: int) -> None:
     if intervals > (most := min(MAX_HISTORY, _MAX_REMEMBERED // signals)):
-        raise ValueError(
+        raise SizeLimitError(
             f"The delay spans {intervals:.0f} time steps, beyond the limit of {most} in this "
             "simulation. Raise tol. `solve` takes a delay of any length."
         )

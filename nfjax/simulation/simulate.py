@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._arguments import positive_number
 from .._display import Summarised, progress_bar
-from .._errors import ConvergenceError, require_x64
+from .._errors import ConvergenceError, SizeLimitError, require_x64
 from .._tracing import require_values
 from ..interface.field import AbstractField
 from ..interface.layout import layout
@@ -166,7 +166,7 @@ def simulate(
     else:
         samples = math.ceil(duration / positive_number("dt", dt) * (1 - 1e-12))
     if (samples + 1) * state.z.size > MAX_SAVED:
-        raise ValueError(
+        raise SizeLimitError(
             f"The trajectory would hold {(samples + 1) * state.z.size:.3g} values, beyond the "
             f"limit of {MAX_SAVED:.3g}. Raise dt, or use fewer points."
         )

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments import positive_number
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, SizeLimitError
 from ..equations.accuracy import Errors
 from ..equations.grid import Resolution, check_size
 from ..equations.ladder import finer
@@ -72,7 +72,7 @@ def next_resolution(solution: Solution, errors: Errors, tol: float) -> Resolutio
     try:
         resolution = finer(solution.model, now, errors, tol, pinned)
         check_size(solution.model, resolution)
-    except ValueError as limit:
+    except SizeLimitError as limit:
         raise ConvergenceError(
             f"tol = {tol:g} is out of reach: {reached}, and {limit} Raise tol, or pin `points` or "
             "`harmonics`.",

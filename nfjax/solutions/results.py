@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PyTree
 
 from .._arguments import UserArray, real_array
 from .._display import Summarised
-from .._errors import require_x64
+from .._errors import SizeLimitError, require_x64
 from .._tracing import concrete, detach, is_traced
 from ..equations.grid import Resolution
 from ..equations.local import Series, harmonics_of
@@ -27,7 +27,7 @@ MAX_VALUES = 2**27
 
 def check_values(count: int) -> None:
     if count > MAX_VALUES:
-        raise ValueError(
+        raise SizeLimitError(
             f"That is {count:.3g} values, beyond the limit of {MAX_VALUES:.3g}. Ask for fewer "
             "times or positions at once."
         )

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._arguments import positive_number, whole_number
 from .._display import progress_bar
-from .._errors import AccuracyWarning
+from .._errors import AccuracyWarning, SizeLimitError
 from .._tracing import require_values
 from ..coupling.domains import MAX_POINTS
 from ..coupling.spread import PANEL_LAGS
@@ -56,7 +56,7 @@ def _start(model: AbstractField, start: Start, grid: int, points: int) -> FieldS
 
 def _limit(what: str, values: float, advice: str, most: int = MAX_SAVED) -> None:
     if values > most:
-        raise ValueError(f"{values:.3g} {what} are beyond the limit of {most:.3g}. {advice}")
+        raise SizeLimitError(f"{values:.3g} {what} are beyond the limit of {most:.3g}. {advice}")
 
 
 def _check_key(key: PRNGKeyArray | None) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, SizeLimitError
 from ..equations.accuracy import alias_shift
 from ..interface.layout import layout
 from ..solutions.refine import SMALLEST_TOL, refine
@@ -218,7 +218,7 @@ def analyse(
         margin = np.abs([*np.real(now.classified.logs), 0.1]).min()
         try:
             better = _improve(now, region, max(tol, margin / 10) if until_certain else tol, error)
-        except (ConvergenceError, ValueError):  # The latter is a size limit.
+        except (ConvergenceError, SizeLimitError):
             break
         if better is None:
             break

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
+from .._errors import SizeLimitError
 from ..equations.local import Mesh
 from ..interface.links import Link
 
@@ -75,7 +76,7 @@ def coupling(links: list[Link], outputs: int, drives: int, terms: int, period: f
     block = modes * terms
     kept = sum(np.ceil(c.lag / period) * block + len(c.stages) * modes for c in links)
     if kept > MAX_MEMORY:
-        raise ValueError(
+        raise SizeLimitError(
             f"The delays and filters hold {kept:.0f} values (periods of delay × spatial modes × "
             f"{terms} polynomials), beyond the limit of {MAX_MEMORY} for stability."
         )

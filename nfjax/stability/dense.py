@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._compile import lean_jit
+from .._errors import SizeLimitError
 from ..interface.field import AbstractField
 from ..interface.layout import grid_transform, layout
 from ..interface.links import links_of
@@ -77,7 +78,7 @@ def dense_roots(solution: Solution, region: SearchRegion) -> Roots:
     stages = [tau for link in links for tau in link.stages]
     count = model.n_populations * points**model.domain.dim
     if (size := 2 * count + len(stages) * layout(model, points).size) > MAX_SIZE:
-        raise ValueError(
+        raise SizeLimitError(
             f"The dense method would need a matrix of size {size}, beyond the limit of {MAX_SIZE}. "
             'Use method="structured", or a solution on fewer points.'
         )

@@ -17,7 +17,7 @@ from jaxtyping import Complex
 
 from .._arnoldi import BandArnoldi, Ritz
 from .._display import progress_bar
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, SizeLimitError
 from ..equations.flow import Flow, linear_flow
 from ..equations.grid import Grid
 from ..interface.layout import layout
@@ -48,7 +48,7 @@ def _flow(solution: Solution, nodes: int) -> Flow:
         nodes * points**model.domain.dim * model.n_populations * (1 + 3 * len(solution.series))
     )
     if entries > MAX_TABLES or nodes > 2 * MAX_FLOW_STEPS:
-        raise ValueError(
+        raise SizeLimitError(
             f"Stability needs {nodes // 2} time steps and {entries} numbers, beyond the limit of "
             f"{MAX_FLOW_STEPS} and {MAX_TABLES}. Use a larger tol, or drop a very fast synapse."
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, SizeLimitError
 from ..coupling.transform import FEW_MODES
 from ..equations.grid import is_small_ode
 from ..interface.frame import InFrame
@@ -98,7 +98,7 @@ def _of_orbit(
         return low_rank()
     try:
         roots = leading_multipliers(_on(orbit, sizes), sizes.halvings, region)
-    except (ConvergenceError, ValueError):
+    except (ConvergenceError, SizeLimitError):
         if not possible or columns > MAX_COLUMNS:
             raise
         return low_rank()
@@ -145,8 +145,14 @@ def find_roots(
     # The host's matrices are small. Threads gain little on them, and on a busy machine their
     # waiting for each other costs up to a factor of a hundred.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        if solution.periodic:
-            roots = _of_orbit(solution, sizes, region, shift, like)
-        else:
-            roots = _of_state(solution, sizes, region, shift)
+        try:
+            if solution.periodic:
+                roots = _of_orbit(solution, sizes, region, shift, like)
+            else:
+                roots = _of_state(solution, sizes, region, shift)
+        except np.linalg.LinAlgError as error:
+            raise ConvergenceError(
+                f"The linear algebra for the spectrum has failed: {error}. Move the parameters "
+                "slightly, or use a smaller tol."
+            ) from error
     return roots.without_idle_filters(links_of(solution.model), solution.periodic)

@@ -33,7 +33,7 @@ from jaxtyping import Array, Complex, Float
 from scipy.sparse import linalg as sparse
 
 from .._compile import lean_jit
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, SizeLimitError
 from .._fourier import tails
 from ..equations.grid import Grid, Resolution
 from ..equations.ladder import round_up
@@ -103,7 +103,7 @@ def _gather(orbit: Solution, points: int, shift: np.ndarray, terms: int, rough: 
     model, count = orbit.model, points**orbit.model.domain.dim
     columns = len(orbit.series) * orbit.series.shape[1] * terms
     if columns > MAX_COLUMNS or 2 * model.n_populations * count * columns > MAX_ENTRIES:
-        raise ValueError(
+        raise SizeLimitError(
             f"Stability needs {columns} coefficients for the drive on {count} points, beyond the "
             f"limit of {MAX_COLUMNS} coefficients and {MAX_ENTRIES} for 2 × populations × points "
             "× coefficients. Use an orbit with a larger tol."

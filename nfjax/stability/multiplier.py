@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from .._arguments import read_array
 from .._compile import lean_jit
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, SizeLimitError
 from .._tracing import concrete, detach, is_traced
 from ..equations.critical import Exponent, characteristic_matrix
 from ..equations.grid import Grid, matrix_entries
@@ -75,7 +75,7 @@ def multiplier(solution: AbstractSolution, near: ArrayLike) -> Complex[Array, ""
     periodic = found.periodic
     near = detach(jnp.asarray(read_array("near", near), dtype=complex))
     if (entries := matrix_entries(found.model, found.resolution)) > _MAX_ENTRIES:
-        raise ValueError(
+        raise SizeLimitError(
             f"`multiplier` forms the characteristic matrix, which takes {entries:.2g} numbers "
             f"here, beyond the limit of {_MAX_ENTRIES:.2g}. Use `floquet` at two values of the "
             "parameter."

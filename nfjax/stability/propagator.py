@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._compile import lean_jit
+from .._errors import SizeLimitError
 from ..coupling.modes import convolve, wave_of
 from ..coupling.spread import Taps
 from ..equations.flow import Flow, Perturbation
@@ -154,7 +155,7 @@ class Propagator:
         self.ages = 16 * math.ceil((reach / h + 2 * _STENCIL) / 16) if self.sources else 0
         self.size = (self.rows + self.ages * self.sources) * self.points
         if self.size > MAX_STATES:
-            raise ValueError(
+            raise SizeLimitError(
                 f"A perturbation with its past holds {self.size} numbers, beyond the limit of "
                 f"{MAX_STATES} for stability. Use fewer points."
             )
@@ -197,7 +198,7 @@ class Propagator:
         alone = Propagator(flow, [self.links[n] for n in own], self.h, self.width)
         states = alone.size // self.points
         if (entries := states * alone.size) > 2**27:
-            raise ValueError(
+            raise SizeLimitError(
                 f"The local loops and their delays need {entries} numbers, beyond the limit of "
                 f"{2**27} for stability. Use fewer points."
             )

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._compile import lean_jit
+from .._errors import SizeLimitError
 from .._fourier import derivative, sample
 from ..equations.flow import Flow, Tables
 from ..equations.local import harmonics_of, local_nodes
@@ -94,7 +95,7 @@ def small_ode_roots(orbit: Solution, halvings: int, region: SearchRegion) -> Roo
     times = [tau for link in links_of(orbit.model) for tau in link.stages]
     needed = max(orbit.resolution.steps / 2, period / min(times, default=np.inf), 2 * len(PHASES))
     if (steps := 2 ** (math.ceil(math.log2(needed)) + halvings)) > MAX_FLOW_STEPS:
-        raise ValueError(
+        raise SizeLimitError(
             f"Stability needs {steps} time steps, beyond the limit of {MAX_FLOW_STEPS}. Use a "
             "larger tol, or drop a very fast synapse."
         )

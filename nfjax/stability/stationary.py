@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._compile import lean_jit
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, SizeLimitError
 from ..equations.grid import Grid, Resolution
 from ..equations.local import Series
 from ..equations.response import rest_linearisation
@@ -104,7 +104,7 @@ class Characteristic:
     def of(cls, state: Solution, points: int, shift: np.ndarray) -> "Characteristic":
         model, series, count = state.model, state.series, points**state.model.domain.dim
         if (entries := 2 * model.n_populations * count * series.size) > MAX_ENTRIES:
-            raise ValueError(
+            raise SizeLimitError(
                 f"Stability needs {entries} entries (2 × populations × points × drive modes), "
                 f"beyond the limit of {MAX_ENTRIES}."
             )
@@ -254,7 +254,7 @@ class Characteristic:
         if region.shallow and discrete:
             depth = min(edge, max(-2 * np.abs(poles).max(), -1.5 / (self.lag or 1e-300)))
         if (phase := (far := self.bound(depth) if self.lag else 0.0) * self.lag) > MAX_PHASE:
-            raise ValueError(
+            raise SizeLimitError(
                 f"The delay of {self.lag:g} spans {phase:.3g} radians of the fastest eigenvalue, "
                 f"beyond the limit of {MAX_PHASE} for stability."
             )

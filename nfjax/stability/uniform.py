@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._compile import lean_jit
+from .._errors import SizeLimitError
 from ..coupling.kernels import local_gain, wave_gains
 from ..coupling.modes import Modes, largest, wavevectors
 from ..coupling.spread import WaveSpread
@@ -127,7 +128,7 @@ def uniform_roots(state: Solution, region: SearchRegion) -> Roots:
     if np.sum(np.real(logs) > edge) > (most := MAX_ENTRIES // count):
         edge = float(np.sort(np.real(logs))[-most - 1])
         if edge >= 0 or region.wanted is not None:
-            raise ValueError(
+            raise SizeLimitError(
                 f"More than {most} eigenvalues lie beyond the search circle, which is the limit on "
                 f"{count} points. `dispersion` lists them all."
             )

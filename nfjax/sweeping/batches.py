@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from .._arguments import whole_number
+from .._errors import SizeLimitError
 from ..equations.grid import matrix_entries, prefers_matrix
 from ..equations.krylov import cycle_length
 from ..solutions.solution import Solution
@@ -105,7 +106,7 @@ class Batches:
             batch_size = max(1, min(most, _USUAL_MEMORY // member_bytes(start)))
         batch_size = min(whole_number("batch_size", batch_size), -(-members // len(chosen)))
         if batch_size > 1 and (needed := batch_size * member_bytes(start)) > _MAX_MEMORY:
-            raise ValueError(
+            raise SizeLimitError(
                 f"batch_size = {batch_size} needs about {needed / 2**30:.0f} GiB on each device, "
                 f"beyond the limit of {_MAX_MEMORY // 2**30}. Ask for a smaller one."
             )

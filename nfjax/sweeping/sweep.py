@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from .._arguments import UserArray, as_vector, read_array
 from .._display import progress_bar
-from .._errors import AccuracyWarning, ConvergenceError
+from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError
 from .._tracing import require_values
 from ..interface.field import AbstractField
 from ..interface.scales import typical_size
@@ -63,7 +63,7 @@ def sweep(
     axes = _read_axes(orbit.model, parameters)
     count = math.prod(map(len, axes.values()))
     if count > (most := min(MAX_MEMBERS, MAX_VALUES // orbit.coefficients.size)):
-        raise ValueError(
+        raise SizeLimitError(
             f"A sweep of {count} members is beyond the limit of {most} at this resolution. Use "
             "fewer values, or sweep the grid in parts."
         )
