@@ -4,7 +4,6 @@ The names listed here are the public interface. The modules below them can chang
 """
 
 from . import plot
-from ._compile import enable_cache
 from ._errors import AccuracyWarning, ConvergenceError
 from ._version import __version__
 from .continuation.bifurcation_diagram import bifurcation_diagram
@@ -48,6 +47,7 @@ from .stability.floquet import floquet
 from .stability.multiplier import multiplier
 from .stability.phase_response import PhaseResponse, phase_response
 from .stability.spectrum import Spectrum
+from .storage.compilation_cache import enable_cache
 from .storage.files import load, save
 from .sweeping.result import Sweep
 from .sweeping.sweep import sweep

@@ -10,7 +10,6 @@ import jax
 from matplotlib.figure import Figure
 
 from . import plot
-from ._compile import enable_cache
 from ._errors import ConvergenceError, suggestion
 from ._version import __version__
 from .continuation.continue_branch import continue_branch
@@ -18,6 +17,7 @@ from .paper.cases import bump, theta
 from .paper.figures import FIGURES
 from .paper.output import write_figure
 from .search.find_orbit import find_orbit
+from .storage.compilation_cache import enable_cache
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -4,9 +4,7 @@ import gc
 import os
 import subprocess
 import sys
-from pathlib import Path
 
-import equinox as eqx
 import jax
 import matplotlib
 import pytest
@@ -53,16 +51,6 @@ def pytest_configure(config):
     config.addinivalue_line(
         "filterwarnings", "ignore:Error (reading|writing) persistent compilation cache entry"
     )
-
-
-@pytest.fixture(autouse=True)
-def room_to_compile():
-    """Each compiled kernel holds memory maps. Linux allows 65,530, and XLA crashes beyond that."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        eqx.clear_caches()
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -1,1 +1,1 @@
-"""The file format, with `save` and `load`."""
+"""What goes on disk: the file format, with `save` and `load`, and the compilation cache."""

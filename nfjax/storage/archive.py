@@ -11,7 +11,7 @@ import numpy as np
 from .._version import __version__
 
 # The newest format. A file gets the oldest one that can hold it, so older releases can open it.
-FORMAT = 2
+FORMAT = 3
 Arrays = dict[str, Any]
 
 
@@ -20,12 +20,17 @@ def write(path: str | os.PathLike, kind: str, arrays: Arrays) -> None:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {str(path)!r}: its folder does not exist.")
     header = {"nfjax_format": 1, "nfjax_version": __version__, "kind": kind}
+    entries = {name: np.asarray(value) for name, value in (header | arrays).items()}
+    for name, entry in entries.items():
+        # NumPy would pickle it, and only its newer versions can be told not to.
+        if entry.dtype.hasobject:
+            raise ValueError(f"Cannot save {name!r}: it holds Python objects, and not numbers.")
     # The file is replaced only once the new one is whole, so that a kill damages nothing.
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with open(partial, "wb") as file:
             _keep_access(path, partial)
-            np.savez(file, allow_pickle=False, **(header | arrays))
+            np.savez(file, **entries)  # pyright: ignore[reportArgumentType]
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
