@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from .._arguments import UserArray
 from .._errors import AccuracyWarning
@@ -36,6 +36,9 @@ _USELESS = 1e-3
 T = TypeVar("T")
 # The amplitudes on each side of zero, and the decays, as in `Exponentials`.
 Terms = tuple[Complex[Array, "2 terms"], Complex[Array, " terms"]]
+Wavevectors = Int[Array | np.ndarray, "waves dim"]
+# The even and the odd part of each wave's gain, as `convolve` takes them.
+Gains = tuple[Float[Array, " waves"], Float[Array, " waves"] | None]
 
 
 class AbstractBroadKernel(AbstractKernel):
@@ -44,6 +47,21 @@ class AbstractBroadKernel(AbstractKernel):
     @abc.abstractmethod
     def _terms(self, dim: int) -> Terms:
         """The kernel as a sum of exponentials."""
+
+    @abc.abstractmethod
+    def transform(self, domain: AbstractDomain, k: Wavevectors) -> Gains:
+        """The gain of each wave exp(ik·x), for a signal that is constant in time."""
+
+    def gain_beyond(self, domain: AbstractDomain, mode: Int[Array | np.ndarray, ""]) -> Scalar:
+        """The largest gain of any wave that has a component beyond `mode`.
+
+        This holds for gains that fall as the waves get shorter. Other kernels override it.
+        """
+        longest = (mode + 1) * jnp.eye(domain.dim, dtype=int)
+        return abs(self.transform(domain, longest)[0]).max()
+
+    def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
+        return convolve(signal, *self.transform(domain, wavevectors(modes, domain.dim)))
 
     @property
     def conducts(self) -> bool:
@@ -54,29 +72,31 @@ class AbstractBroadKernel(AbstractKernel):
     ) -> Amplitudes:
         assert self.speed is not None
         exponents = s + step * np.arange(signal.shape[-1])
-        return convolve(signal, *self._gains(domain, modes, exponents / self.speed))
+        k = wavevectors(modes, domain.dim)
+        return convolve(signal, *self._gains(domain, k, exponents / self.speed))
 
     def _gains(
-        self, domain: AbstractDomain, modes: Modes, extra: Complex[Array, " exponents"]
+        self, domain: AbstractDomain, k: Wavevectors, extra: Complex[Array, " exponents"]
     ) -> tuple[Complex[Array, "waves exponents"], Complex[Array, "waves exponents"] | None]:
         """The transform of the kernel times exp(−extra · |x|), as `convolve` takes it.
 
         That of exp(−p|x|) is 1/(p ± ik) on each side of a line, and 2πp/(p² + k²)^(3/2) in a plane.
         """
         (right, left), decays = self._terms(domain.dim)
-        p, squares = extra[:, None] + decays, self._squares(domain, modes)[:, None, None]
+        p, squares = extra[:, None] + decays, self._squares(domain, k)[:, None, None]
         if domain.dim == 2:
             # The root that is continuous for Re p > 0.
             root = p * jnp.sqrt(1 + squares / p**2)
             return jnp.sum(2 * np.pi * right * p / root**3, axis=-1), None
-        k = 2 * np.pi / require_periodic(self, domain).sides * wavevectors(modes, 1)
+        numbers = 2 * np.pi / require_periodic(self, domain).sides * k
         inverse = 1 / (p**2 + squares)
-        return jnp.sum((right + left) * p * inverse, -1), k * jnp.sum((left - right) * inverse, -1)
+        even = jnp.sum((right + left) * p * inverse, -1)
+        return even, numbers * jnp.sum((left - right) * inverse, -1)
 
     def spread(self, domain: AbstractDomain, modes: Modes) -> Spread:
         assert self.speed is not None
         amplitudes, decays = map(np.asarray, self._terms(domain.dim))
-        numbers = np.sqrt(self._squares(domain, modes))
+        numbers = np.sqrt(self._squares(domain, wavevectors(modes, domain.dim)))
         return WaveSpread(amplitudes, decays, float(self.speed), numbers, domain.dim)
 
     def modes(self, domain: AbstractDomain, points: int) -> Modes:
@@ -85,10 +105,10 @@ class AbstractBroadKernel(AbstractKernel):
     def check_domain(self, domain: AbstractDomain) -> None:
         require_periodic(self, domain)
 
-    def _squares(self, domain: AbstractDomain, modes: Modes) -> Float[Array, " waves"]:
+    def _squares(self, domain: AbstractDomain, k: Wavevectors) -> Float[Array, " waves"]:
         """|k|² for each wavevector."""
         spacings = 2 * np.pi / require_periodic(self, domain).sides
-        return jnp.dot(wavevectors(modes, domain.dim) ** 2.0, spacings**2)
+        return jnp.dot(k**2.0, spacings**2)
 
 
 class ExponentialKernel(AbstractBroadKernel):
@@ -108,9 +128,9 @@ class ExponentialKernel(AbstractBroadKernel):
         mass = 2 * self.width * (np.pi * self.width) ** (dim - 1)
         return jnp.ones((2, 1), complex) / mass, jnp.ones(1, complex) / self.width
 
-    def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
-        gain = 1 / (1 + self.width**2 * self._squares(domain, modes))
-        return convolve(signal, gain if domain.dim == 1 else gain * jnp.sqrt(gain))
+    def transform(self, domain: AbstractDomain, k: Wavevectors) -> Gains:
+        gain = 1 / (1 + self.width**2 * self._squares(domain, k))
+        return gain if domain.dim == 1 else gain * jnp.sqrt(gain), None
 
 
 class GaussianKernel(AbstractBroadKernel):
@@ -131,8 +151,8 @@ class GaussianKernel(AbstractBroadKernel):
         mass = (np.sqrt(2 * np.pi) * self.width) ** dim
         return jnp.divide(amplitudes, mass), jnp.divide(decays, self.width)
 
-    def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
-        return convolve(signal, jnp.exp(-(self.width**2) / 2 * self._squares(domain, modes)))
+    def transform(self, domain: AbstractDomain, k: Wavevectors) -> Gains:
+        return jnp.exp(-(self.width**2) / 2 * self._squares(domain, k)), None
 
 
 class FunctionKernel(AbstractBroadKernel):
@@ -179,12 +199,23 @@ class FunctionKernel(AbstractBroadKernel):
         terms = jax.lax.complex(*self.terms)
         return terms[:2], terms[2]
 
-    def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
+    def transform(self, domain: AbstractDomain, k: Wavevectors) -> Gains:
         if self.gains is None:
-            even, odd = self._gains(domain, modes, jnp.zeros(1, complex))
-            return convolve(signal, even.real[:, 0], None if odd is None else odd.real[:, 0])
-        even, odd = self.gains[:, *wavevectors(modes, domain.dim).T]
-        return convolve(signal, even, odd)
+            even, odd = self._gains(domain, k, jnp.zeros(1, complex))
+            return even.real[:, 0], None if odd is None else odd.real[:, 0]
+        tabulated = abs(k).max(axis=1) < self.gains.shape[1]
+        even, odd = tabulated * self.gains[:, *(k.T * tabulated)]
+        return even, odd
+
+    def gain_beyond(self, domain: AbstractDomain, mode: Int[Array | np.ndarray, ""]) -> Scalar:
+        """Waves beyond the table are taken to have no more gain than its last quarter."""
+        assert self.gains is not None, "With a speed, the bound is its spread's."
+        last = self.gains.shape[1] - 1
+        order = np.arange(last + 1)
+        if domain.dim == 2:
+            order = np.maximum.outer(order, np.append(order, order[:0:-1]))
+        beyond = order > jnp.minimum(mode, 3 * last // 4)
+        return jnp.max(beyond * jnp.hypot(*self.gains))
 
     def check_domain(self, domain: AbstractDomain) -> None:
         sides = require_periodic(self, domain).sides

@@ -160,6 +160,26 @@ class WaveSpread(Spread):
         r, masses = self._masses
         return float(masses @ counted(r / self.speed))
 
+    def gain_beyond(self, number: float, exponent: complex) -> float:
+        """The largest gain of the waves with |k| ≥ `number`, for signals up to exp(exponent · t).
+
+        Those are the signals that oscillate no faster and decay no faster than that one.
+        A wave that travels at the conduction speed gathers the whole kernel, however short it is.
+        Waves that are twice as short have left that peak behind, and their gain only falls.
+        """
+        frequency = abs(exponent.imag) + abs(self.rate)
+        if 2 * frequency > self.speed * number:
+            return self.strength(exponent.real)
+        p = self.decays + complex(exponent.real, frequency) / self.speed
+        # A few octaves, since an exponential sum's gain can pass through zero on its way down.
+        k = number * 2 ** (np.arange(8) / 2)[:, None]
+        right, left = self.amplitudes
+        if self.dim == 1:
+            gains = [np.sum(right / (p + 1j * x) + left / (p - 1j * x), axis=1) for x in (k, -k)]
+        else:
+            gains = np.sum(2 * np.pi * right * p / (p * np.sqrt(1 + (k / p) ** 2)) ** 3, axis=1)
+        return abs(self.weight) * math.exp(-exponent.real * self.offset) * np.abs(gains).max()
+
     def labels(self) -> Complex[np.ndarray, " waves"]:
         """Never zero, equal for waves that fare alike, and complex if they have an odd part."""
         return 1 + self.numbers * (1 + 1j * np.any(self.amplitudes[0] != self.amplitudes[1]))
