@@ -1,13 +1,19 @@
-"""Learning what a model depends on by evaluating it, so that no model has to declare it."""
+"""Learning what a model depends on, so that no model has to declare it.
 
-from typing import cast
+That it does not depend on the position or the time is read from its trace. Its promises are checked
+at trial values, which can show that one is broken, but not that all are kept.
+"""
+
+import warnings
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._compile import lean_jit
+from .._errors import AccuracyWarning
 from ..coupling.broad_kernels import AbstractBroadKernel
 from ..coupling.connection import synapse_of
 from ..coupling.domains import MAX_POINTS
@@ -15,20 +21,31 @@ from ..coupling.kernels import terms_of, wave_gains
 from ..coupling.modes import largest
 from ..parameters.parts import Scalar
 from ..parameters.profiles import map_profiles, profile_values
+from .dependence import FIXED, MOVING, ZERO, Trace
 from .field import AbstractField, forcing_period, require_model
+from .forcing import Forcing
 from .frame import drive_pairs, output_pairs, rotates
 from .layout import connections, count_targets, fewest_points, layout, own_connections
 from .sites import Drive, Sites, Z
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
-_PROBES = 128
+# The trial points of a check, if all that tells them apart is z and the drive.
+_FEW = 14
+# The trial points for code that reads x, and the trial times for code that reads t.
+_MANY = 4096
+# The times at which the symmetry in phase is tried, in a forced model.
+_PHASES = 64
+# Code that reads t is checked to repeat over this many periods of its forcing.
+_PERIODS = 64
+# The numbers of the positions and of the time among the arguments of `_trace`.
+_UNITS, _TIME = 0, 1
 # A first grid has every wave that a kernel passes with this share of its largest gain.
 _FAINT = 0.01
 
 
-def _differ(first: PyTree[Array], second: PyTree[Array]) -> Bool[Array, ""]:
+def _differ(first: PyTree[Array], second: PyTree[Array], tol: float = 1e-13) -> Bool[Array, ""]:
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
-    return jnp.any(jnp.array([jnp.any(abs(a - b) > 1e-13 * (1 + abs(a))) for a, b in pairs]))
+    return jnp.any(jnp.array([jnp.any(abs(a - b) > tol * (1 + abs(a))) for a, b in pairs]))
 
 
 def _scattered(*shape: int) -> Float[np.ndarray, "..."]:
@@ -37,8 +54,16 @@ def _scattered(*shape: int) -> Float[np.ndarray, "..."]:
 
 
 def _sites(model: AbstractField, units: Float[np.ndarray, "dim points"]) -> Sites:
-    flat = map_profiles(model, lambda values: jnp.full(units.shape[1], jnp.mean(values)))
-    return Sites(flat, jnp.asarray(units))
+    """The model at some positions, with each profile running through the range of its values."""
+    shares = _scattered(units.shape[1])
+    spread = map_profiles(model, lambda values: values.min() + shares * jnp.ptp(values))
+    return Sites(spread, jnp.asarray(units))
+
+
+def _spaced(dim: int, count: int) -> Float[np.ndarray, "dim points"]:
+    """Positions that leave no wide gap along any direction."""
+    index = np.arange(count) + _GOLDEN
+    return np.stack([index / count, index * _GOLDEN % 1][:dim])
 
 
 def _arguments(model: AbstractField, count: int) -> tuple[Z, Drive, Scalar]:
@@ -53,14 +78,80 @@ def _local(sites: Sites, z: Z, drive: Drive, t: Scalar) -> list[Array]:
     return [*sites.coefficients(drive, t), *slow]
 
 
+def _trace(model: AbstractField) -> Trace:
+    """`_local` as a function of the positions, the time, z, the drive and each profile."""
+
+    def local(units: Array, t: Scalar, z: Z, drive: Drive, *profiles: Array) -> list[Array]:
+        remaining = iter(profiles)
+        return _local(Sites(map_profiles(model, lambda _: next(remaining)), units), z, drive, t)
+
+    z, drive, t = _arguments(model, _FEW)
+    profiles = [jnp.zeros(_FEW) for _ in profile_values(model)]
+    return Trace(local, jnp.zeros((model.domain.dim, _FEW)), t, z, drive, *profiles)
+
+
+def _levels(model: AbstractField, units: ArrayLike, time: float) -> list[ArrayLike]:
+    """The levels of the arguments of `_trace`, given those of the positions and the time."""
+    profiles = [jnp.where(values.any(), FIXED, ZERO) for values in profile_values(model)]
+    return [units, time, FIXED, FIXED, *profiles]
+
+
+def reads_position(model: AbstractField) -> bool:
+    """Whether the model's code uses x, if only with an amplitude of zero."""
+    return _reads(model).position
+
+
+def reads_time(model: AbstractField) -> bool:
+    """Whether the model's code uses t in any other way than to hand it to its `Forcing`."""
+    return _reads(model).time
+
+
+class _Reads(NamedTuple):
+    position: bool
+    time: bool
+
+
+class _Unforced(Forcing):
+    """A stand-in that uses the time only if it is given something other than `t` itself."""
+
+    t: Scalar | None = None
+
+    def __call__(self, t: Float[ArrayLike, ""], population: int = 0) -> Float[Array, "..."]:
+        return super().__call__(0.0 if t is self.t else t, population)
+
+
+@lean_jit
+def _reads(model: AbstractField) -> _Reads:
+    """The answer is structure, so `jit` only serves to remember it."""
+
+    def local(units: Array, t: Scalar) -> list[Array]:
+        def stand_in(part: object) -> object:
+            if type(part) is not Forcing:
+                return part
+            unforced = object.__new__(_Unforced)
+            vars(unforced).update(vars(part), t=t)
+            return unforced
+
+        held = jax.tree.map(stand_in, sites.model, is_leaf=lambda part: type(part) is Forcing)
+        return _local(Sites(held, units), z, drive, t)
+
+    sites = _sites(model, _spaced(model.domain.dim, _FEW))
+    z, drive, t = _arguments(model, _FEW)
+    trace = Trace(local, sites.units, t)
+    return _Reads(position=trace.reads(_UNITS), time=trace.reads(_TIME))
+
+
 def _mismatch(first: Array, second: Array) -> Bool[Array, ""]:
     return jnp.any(abs(first - second) > 1e-10 * abs(first).max(initial=0))
 
 
-def rotation_faults(model: AbstractField) -> dict[str, Bool[Array, ""]]:
+def rotation_faults(model: AbstractField, time: Scalar | None = None) -> dict[str, Bool[Array, ""]]:
     """For each method, whether it breaks the symmetry that the model claims."""
-    sites, angle = _sites(model, _scattered(model.domain.dim, 11)), 1 + _GOLDEN
-    (z, drive, t), turn = _arguments(model, sites.count), np.exp(1j * angle)
+    sites = _sites(model, _spaced(model.domain.dim, _MANY if reads_position(model) else _FEW))
+    z, drive, t = _arguments(model, sites.count)
+    t = t if time is None else time
+    angle = 1 + _GOLDEN
+    turn = np.exp(1j * angle)
     outputs, drives = output_pairs(model), drive_pairs(model)
     turned = turn * z, drives.turned(drive, angle), t
     (c0, c1, c2), sent = sites.coefficients(drive, t), sites.outputs(z, drive)
@@ -109,21 +200,25 @@ def _examine_rotation(model: AbstractField) -> dict[str, Bool[Array, ""]]:
             "cannot follow. Write the filter as two slow variables, and name them in "
             "`rotating_drives`. Delays need no such step."
         )
-    return rotation_faults(model)
+    if (period := forcing_period(model)) is None:
+        return rotation_faults(model)
+    times = period * _spaced(1, _PHASES)[0]
+    return jax.tree.map(jnp.any, jax.vmap(lambda t: rotation_faults(model, t))(times))
 
 
 def translations(model: AbstractField) -> Bool[Array, " translations"]:
     """Along which directions the model is the same everywhere."""
     domain = model.domain
-    units = _scattered(domain.dim, _PROBES)
-    given = _arguments(model, _PROBES)
-    here = _local(_sites(model, units), *given)
+    profiles = profile_values(model)
     flags = []
     for axis in range(domain.translations):
-        moved = (units + _GOLDEN * (np.arange(domain.dim) == axis)[:, None]) % 1
-        profiles = profile_values(model)
-        there = _local(_sites(model, moved), *given)
-        flags.append(~_differ((here, profiles), (there, [jnp.roll(p, 1, axis) for p in profiles])))
+        varies = jnp.array(False)
+        if profiles:
+            varies = _differ(profiles, [jnp.roll(values, 1, axis) for values in profiles])
+        if reads_position(model):
+            units = np.where(np.arange(domain.dim) == axis, MOVING, FIXED)[:, None]
+            varies |= _trace(model).moves(_levels(model, units, FIXED))
+        flags.append(~varies)
     return jnp.array(flags, dtype=bool)
 
 
@@ -142,37 +237,84 @@ def _check_rows(sites: Sites, drive: Float[np.ndarray, "drives points"], t: Arra
         return
 
 
+def _mixes_points(sites: Sites, z: Z, drive: Drive, t: Scalar) -> Bool[Array, ""]:
+    """Whether a point's values change when it is taken with other points, in another order."""
+
+    def values(index: Array) -> list[Array]:
+        some = sites.only(index)
+        given = z[:, index], drive[:, index]
+        return [*_local(some, *given, t), some.outputs(*given)]
+
+    halves = np.argsort(_scattered(sites.count)).reshape(2, -1)
+    together = [array[:, halves] for array in values(jnp.arange(sites.count))]
+    return _differ(together, jax.vmap(values, out_axes=1)(jnp.asarray(halves)))
+
+
+class _Findings(NamedTuple):
+    mixes_points: Bool[Array, ""]
+    # Whether two trial times give different values.
+    changes_in_time: Bool[Array, ""]
+    # Whether it depends on t, if it has no `Forcing`, or fails to repeat with the one that it has.
+    aperiodic: Bool[Array, ""]
+    uniform: Bool[Array, ""]
+
+
 @lean_jit
-def _examine(model: AbstractField) -> tuple[Array, Array, Array]:
-    count, part = 11, 7
-    units = _scattered(model.domain.dim, count)
-    z, drive, t = _arguments(model, count)
-    whole, some = _sites(model, units), _sites(model, units[:, :part])
-    _check_rows(whole, _scattered(*drive.shape), t)
-    everywhere = _local(whole, z, drive, t), whole.outputs(z, drive)
-    few = z[:, :part], drive[:, :part]
-    alone = _local(some, *few, t), some.outputs(*few)
-    mixes_points = _differ(jax.tree.map(lambda x: x[:, :part], everywhere), alone)
-    uses_time = _differ(everywhere[0], _local(whole, z, drive, 17 * t))
-    return mixes_points, uses_time, jnp.all(translations(model))
+def _examine(model: AbstractField) -> _Findings:
+    sites = _sites(model, _spaced(model.domain.dim, _FEW))
+    z, drive, t = _arguments(model, _FEW)
+    _check_rows(sites, _scattered(*drive.shape), t)
+    mixes_points = _mixes_points(sites, z, drive, t)
+    changes = aperiodic = jnp.array(False)
+    if reads_time(model):
+        at_times = jax.vmap(lambda t: _local(sites, z, drive, t))
+        if (period := forcing_period(model)) is None:
+            changes = _differ(_local(sites, z, drive, t), _local(sites, z, drive, 17 * t))
+            aperiodic = _trace(model).moves(_levels(model, FIXED, MOVING))
+        else:
+            times = _PERIODS * period * _scattered(_MANY)
+            # Late times have fewer digits left for the phase.
+            aperiodic = _differ(at_times(times), at_times(times % period), 1e-8)
+    return _Findings(
+        mixes_points=mixes_points,
+        changes_in_time=changes,
+        aperiodic=aperiodic,
+        uniform=jnp.all(translations(model)),
+    )
 
 
-def check_model(model: AbstractField) -> None:
-    """Raise if the model breaks a promise of the interface that would corrupt results."""
+def _check_time(model: AbstractField, method: str) -> None:
+    found = _examine(model)
+    unforced = f"{method} depends on t, but the model holds no Forcing to give its period."
+    if found.changes_in_time:
+        raise ValueError(f"{unforced} Only a simulation can follow such a model.")
+    if not found.aperiodic:
+        return
+    if forcing_period(model) is None:
+        doubt = f"{unforced} A steady state takes it at t = 0, and an orbit over its first period."
+    else:
+        doubt = (
+            f"{method} does not repeat with the period of the model's Forcing. An orbit takes it "
+            "over its first period."
+        )
+    warnings.warn(f"{doubt} Only a simulation follows it in full.", AccuracyWarning, stacklevel=4)
+
+
+def check_model(model: AbstractField, *, any_time: bool = False) -> None:
+    """Raise if the model breaks a promise of the interface that would corrupt results.
+
+    A simulation can follow any dependence on t, and says so with `any_time`.
+    """
     require_model(model)
-    mixes_points, uses_time, _ = _examine(model)
     name = type(model).__name__
-    rates = " (or .slow_rates)" if model.slow_variables() else ""
-    if mixes_points:
+    method = f"{name}.coefficients" + (" (or .slow_rates)" if model.slow_variables() else "")
+    if _examine(model).mixes_points:
         raise ValueError(
-            f"{name}.coefficients{rates} and .outputs must treat each point on its own. Put sums "
-            "and means over space into `coupling`, as a Connection with a kernel."
+            f"{method} and .outputs must treat each point on its own. Put sums and means over "
+            "space into `coupling`, as a Connection with a kernel."
         )
-    if uses_time and forcing_period(model) is None:
-        raise ValueError(
-            f"{name}.coefficients{rates} depends on t, but the model holds no Forcing to give its "
-            "period."
-        )
+    if not any_time:
+        _check_time(model, method)
     faults = _examine_rotation(model) if rotates(model) else {}
     if broken := [method for method, fault in faults.items() if fault]:
         raise ValueError(
@@ -207,7 +349,7 @@ def default_points(model: AbstractField, uniform_start: bool = True) -> int:
         # A kernel that is all but local would ask for more than any pattern needs.
         most = points * (16 if domain.dim == 1 else 4)
         points = int(np.clip(2 ** (1 + np.sum(~np.asarray(faint))), points, most))
-    elif uniform_start and not sizes.modes and _examine(model)[2]:
+    elif uniform_start and not sizes.modes and _examine(model).uniform:
         return 1
     elif spread.local:
         points //= 8 if domain.dim == 1 else 4

@@ -72,7 +72,7 @@ def _own_points(model: AbstractField, start: object) -> int:
 
 def choose_points(model: AbstractField, start: Start, points: int | None) -> int:
     """The grid for a simulation: the one asked for, else the start's own, else the default."""
-    check_model(model)
+    check_model(model, any_time=True)
     if isinstance(start, AbstractStart):
         check_compatible(model, start.model)
     if points is None:
