@@ -20,10 +20,10 @@ from .._arguments import UserArray
 from .._errors import AccuracyWarning
 from .._tracing import concrete, is_traced
 from ..parameters.parts import Scalar, as_parameter, check_field, put
-from ..parameters.trees import rebuild
+from ..parameters.trees import note_field, rebuild
 from .domains import AbstractDomain
 from .exponentials import fit_exponentials, unit_gaussian
-from .kernels import AbstractKernel, Amplitudes, Exponent, Signal, require_periodic
+from .kernels import AbstractKernel, Amplitudes, Exponent, Signal, noted_error, require_periodic
 from .modes import Modes, convolve, grid_modes, wavevectors
 from .quadrature import fourier_transform, kernel_values
 from .spread import Spread, WaveSpread
@@ -180,6 +180,7 @@ class FunctionKernel(AbstractBroadKernel):
     # With a speed, in their place: the same parts of the two sides' amplitudes and of the decays.
     terms: Float[Array, "2 3 terms"] | None = eqx.field(default=None, kw_only=True)
     sampled_on: tuple[float, ...] | None = eqx.field(default=None, static=True, kw_only=True)
+    _gain_error: Scalar | None = note_field()
 
     positive = ("speed",)
 
@@ -276,14 +277,15 @@ def sample_kernels(holder: T, domain: AbstractDomain) -> T:
             name, (table, error) = "terms", _as_exponentials(node.f, len(sides))
         if error > _SAMPLING_TOL:
             warnings.warn(
-                f"The FunctionKernel's gains have a relative error of about {error:.0e}, which no "
-                "result's `error` counts. It has a jump, a kink away from zero or a slow tail: "
-                "smooth it, or make it decay faster.",
+                f"The FunctionKernel's gains have a relative error of about {error:.0e}, which "
+                "limits every result. It has a jump, a kink away from zero or a slow tail: smooth "
+                "it, or make it decay faster.",
                 AccuracyWarning,
                 stacklevel=2,
             )
         parts = jax.device_put(np.stack([np.real(table), np.imag(table)]))
-        return rebuild(node, {"f": None, name: parts, "sampled_on": tuple(sides.tolist())})
+        notes = {"sampled_on": tuple(sides.tolist()), "_gain_error": noted_error(error)}
+        return rebuild(node, {"f": None, name: parts, **notes})
 
     if not any(map(pending, jax.tree.leaves(holder, is_leaf=pending))):
         return holder

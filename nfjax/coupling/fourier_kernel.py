@@ -13,8 +13,10 @@ from .._arguments import UserArray, as_vector, positive_number, read_array, whol
 from .._errors import AccuracyWarning
 from .._tracing import concrete
 from ..parameters.parts import Scalar, as_parameter, is_real, put
+from ..parameters.sampling import mean_error
+from ..parameters.trees import note_field
 from .domains import AbstractDomain, AbstractPeriodicDomain, Ring
-from .kernels import AbstractKernel, Signal, require_periodic
+from .kernels import AbstractKernel, Signal, noted_error, require_periodic
 from .modes import Modes, box, convolve, is_leading
 
 
@@ -25,7 +27,8 @@ class FourierKernel(AbstractKernel):
 
     Args:
         cos: The cosine coefficients.
-        sin: The sine coefficients, zero by default. `sin[0]` has no effect.
+        sin: The sine coefficients, zero by default. They start at k = 0 too, so `sin[0]` has no
+            effect, and gives a warning unless it is zero.
         wavevectors: The whole-number wavevector of each coefficient, as pairs on a torus. On a
             ring the default is 0, 1, 2, ...
 
@@ -41,6 +44,7 @@ class FourierKernel(AbstractKernel):
     truncation: Scalar | None = eqx.field(default=None, kw_only=True)
     # The sides that `from_function` sampled on, to catch use on another domain.
     sampled_on: tuple[float, ...] | None = eqx.field(default=None, static=True, kw_only=True)
+    _gain_error: Scalar | None = note_field()
 
     def _settle(self) -> None:
         super()._settle()
@@ -90,15 +94,20 @@ class FourierKernel(AbstractKernel):
         samples = np.broadcast_to(samples, (side**domain.dim,))
         if samples.dtype.kind == "c" or not np.isfinite(samples).all():
             raise ValueError("The kernel must be real and finite at every x, including x = 0.")
-        spectrum = np.fft.fftn(samples.reshape((side,) * domain.dim)) / samples.size
+        samples = samples.reshape((side,) * domain.dim).astype(float)
+        spectrum = np.fft.fftn(samples) / samples.size
+        largest = np.abs(spectrum).max() or 1.0
         vectors = [(0,) * domain.dim, *box(domain.dim, 4096 if domain.dim == 1 else 64)]
         gains = spectrum[tuple(np.transpose(vectors))]
-        sizes = np.abs(gains) / (np.abs(gains).max() or 1.0)
+        sizes = np.abs(gains) / largest
         needed = np.flatnonzero(sizes[1:] > tol) + 1
         if domain.dim == 1:
             needed = np.arange(1, needed.max(initial=0) + 1)
         kept = np.concatenate([[0], needed[:max_modes]])
-        truncation = np.delete(sizes, kept).max()
+        dropped = np.abs(spectrum) / largest
+        for sign in (1, -1):
+            dropped[tuple(sign * np.array(vectors)[kept].T)] = 0
+        truncation = dropped.max()
         if truncation > tol:
             warnings.warn(
                 f"The kernel was cut off at {max_modes} modes, leaving out a relative gain of "
@@ -114,6 +123,7 @@ class FourierKernel(AbstractKernel):
             wavevectors=None if domain.dim == 1 else [vectors[i] for i in kept],
             truncation=as_parameter(truncation),
             sampled_on=tuple(np.asarray(domain.sides).tolist()),
+            _gain_error=noted_error(float(mean_error(samples) / largest)),
         )
 
     @property

@@ -19,6 +19,9 @@ Signal = Inexact[Array, "modes *columns"]
 Amplitudes = Complex[Array, "modes *columns exponents"]
 Exponent = Complex[Array, ""]
 
+# A smooth kernel's gains are about this accurate, even as a sum of exponentials.
+_NOTED_ERROR = 1e-8
+
 
 class AbstractKernel(Part):
     """A linear map on the spatial basis of a domain. Kernels can be scaled and added."""
@@ -113,6 +116,21 @@ def terms_of(kernel: AbstractKernel) -> list[tuple[Scalar, AbstractKernel]]:
         return [(jnp.ones(()), kernel)]
     pairs = zip(kernel.weights, kernel.kernels, strict=True)
     return [(weight * inner, term) for weight, part in pairs for inner, term in terms_of(part)]
+
+
+def gain_errors(kernel: AbstractKernel) -> tuple[Scalar | float, Scalar | float]:
+    """Bounds on the errors of the gains that it keeps, and on those that were cut off.
+
+    Both are relative to its largest gain, and zero unless it was sampled from a function.
+    """
+    errors = (getattr(kernel, name, None) for name in ("_gain_error", "truncation"))
+    sampling, truncation = (0.0 if error is None else error for error in errors)
+    return sampling, truncation
+
+
+def noted_error(error: float) -> Scalar | None:
+    """The error of a sampled kernel's gains, if it is large enough for the kernel to note it."""
+    return as_parameter(error) if error > _NOTED_ERROR else None
 
 
 def local_gain(kernel: AbstractKernel) -> Scalar | None:

@@ -14,6 +14,7 @@ from jaxtyping import Complex, Float
 from scipy.special import erfc
 
 from .._arguments import UserArray, as_vector, read_array
+from ..parameters.sampling import mean_error
 from .domains import MAX_POINTS
 
 _RATIO = 4.0
@@ -82,6 +83,7 @@ def fourier_transform(
     r = np.linalg.norm(unit, axis=0)
     window = _window(r) - _window(_RATIO * r)
     # The same shell on a grid that is shifted by a part of a cell shows the error of its integral.
+    # At a jump the two can agree by chance, so the samples' own roughness counts too.
     moved = unit + np.array([0.76, 0.48])[:dim, None] / count
     r = np.linalg.norm(moved, axis=0)
     other = _window(r) - _window(_RATIO * r)
@@ -92,7 +94,8 @@ def fourier_transform(
             shell, cell = kernel_values(f, radius * unit) * window, (2 * radius / count) ** dim
             held = float(abs(shell).sum() * cell)
             mass += held
-            error += abs((shell.sum() - kernel_values(f, radius * moved) @ other) * cell)
+            shifted = abs(shell.sum() - kernel_values(f, radius * moved) @ other)
+            error += cell * max(shifted, shell.size * mean_error(shell.reshape((count,) * dim)))
             if held < _NEGLIGIBLE * mass:
                 break
             gains = gains + _transform(shell.reshape((count,) * dim), radius, sides, largest)

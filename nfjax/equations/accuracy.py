@@ -10,6 +10,9 @@ is changed. Write a for y's own drive, and c for what it causes with twice the s
   If the kernels pass every wave, the shortest ones that are kept bound those that are not.
 - Harmonics. c has a tail beyond those of a. That tail is itself an error, and adding it to the
   drive changes the harmonics that are kept: c_with_tail − c.
+
+Where the model holds something finer than these changes would show, `detail.py` adds residuals of
+its own, and those of what sampling the user's functions has lost.
 """
 
 import dataclasses
@@ -25,6 +28,7 @@ from .._fourier import tails
 from .._tracing import namespace
 from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
+from .detail import Changes, Detail, InSpace
 from .grid import Grid, Resolution
 from .linear import solve_with
 from .local import Series, drive_scale, harmonics_of
@@ -38,6 +42,22 @@ _SAFETY = 1.5
 _ROUGHLY = 1e-3
 # With every mode of the grid, those beyond this share of the largest stand for the ones it lacks.
 _OUTER = 7 / 8
+# Once the resolution's error is this share of what sampling has lost, refining it gains nothing.
+_SHARE_OF_LOSS = 1 / 4
+# Between its samples, the Fourier series of a jump rings. Near a firing threshold that can change
+# the drive by up to this many times the uncertainty of the jump's place.
+_RINGING = 50
+
+
+class Lost(NamedTuple):
+    """Relative errors from sampling the user's functions, which no resolution removes."""
+
+    in_space: Scalar | float = 0.0
+    waveform: Scalar | float = 0.0
+    kernels: Scalar | float = 0.0
+
+    def total(self) -> Scalar | float:
+        return self.in_space + self.waveform + self.kernels
 
 
 class Errors(NamedTuple):
@@ -48,8 +68,21 @@ class Errors(NamedTuple):
     steps: Scalar
     # What would be cut off the drive by each number of harmonics, from 0.
     tails: Float[Array, " harmonics"]
+    lost: Lost = Lost()
+    # The finest grid that the model's sharp edges are worth, or 0 if it has none.
+    finest: int = 0
+
+    def whole(self) -> Scalar:
+        """The error against the model as its user wrote it."""
+        return self.total() + self.lost.total()
+
+    def goal(self, tol: float) -> float:
+        """What `total` must reach: enough to meet `tol`, unless sampling has lost too much."""
+        lost = float(self.lost.total())
+        return max(tol - lost, _SHARE_OF_LOSS * lost)
 
     def total(self, ignore: tuple[str, ...] = ()) -> Scalar:
+        """The error of the resolution."""
         parts = (getattr(self, name) for name in Resolution._fields if name not in ignore)
         return sum(parts, 0 * self.points)
 
@@ -114,10 +147,15 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
 
 
 def weigh(
-    found: Defects, root: Root, series: Series, scale: Scalar | float, weight: np.ndarray
+    found: Defects,
+    detail: Detail,
+    root: Root,
+    series: Series,
+    scale: Scalar | float,
+    weight: np.ndarray,
 ) -> Errors:
     """Turn defects into errors. `weight` makes the changes in the two parameters relative ones."""
-    xp = namespace(found, root, series, scale)
+    xp = namespace(found, detail, root, series, scale)
     found, push, scale = jax.tree.map(xp.asarray, (found, root.push, scale))
     # The grid's push on the pattern is taken up by the unfoldings, so it shows in every variant's
     # residual. It belongs to the points, not to the steps.
@@ -132,8 +170,53 @@ def weigh(
         drive = xp.linalg.norm(change.drive) * scale / drive_scale(series)
         return _SAFETY * xp.maximum(xp.hypot(drive, cut_off), abs(extras).max())
 
-    beyond = found.outer, found.tails[harmonics_of(series)], 0.0
+    def worst(changes: Changes | None, offset: Array | float = 0.0) -> Scalar | float:
+        if changes is None:
+            return 0.0
+        cases = zip(xp.asarray(changes.residuals), xp.asarray(changes.beyond), strict=True)
+        effects = [effect(one / scale - offset, xp.zeros((), complex), cut) for one, cut in cases]
+        return xp.max(xp.asarray(effects))
+
+    in_time = detail.in_time
+    tail_sizes = found.tails if in_time is None else xp.asarray(in_time.tails)
+    beyond = found.outer, tail_sizes[harmonics_of(series)], 0.0
     # A singular Jacobian gives errors that are not finite, which the caller reports.
     with np.errstate(all="ignore"):
         points, harmonics, steps = map(effect, residuals, found.conditions, beyond)
-        return Errors(points, harmonics, steps * bool(harmonics_of(series)), found.tails)
+        if in_time is not None:
+            steps = xp.maximum(steps, worst(in_time.missed, push))
+        seen = [(one, worst(one.missed, push), worst(one.lost)) for one in detail.in_space]
+        points, in_space = _blame_in_space(detail, points, seen)
+        return Errors(
+            points=points,
+            harmonics=harmonics,
+            steps=steps * bool(harmonics_of(series)),
+            tails=tail_sizes,
+            lost=Lost(
+                in_space=in_space,
+                waveform=0.0 if in_time is None else worst(in_time.lost),
+                kernels=worst(detail.kernels),
+            ),
+            finest=detail.finest,
+        )
+
+
+def _blame_in_space(
+    detail: Detail, points: Scalar, seen: list[tuple[InSpace, Scalar | float, Scalar | float]]
+) -> tuple[Scalar, Scalar | float]:
+    """The error that more points would remove, and the one that they would not.
+
+    `seen` holds each finer grid with the errors that it shows: the solution's and the samples'.
+    """
+    xp = namespace(points, seen)
+    own, lost = detail.resolution.points, 0.0
+    for grid, missed, uncertain in seen:
+        lost += uncertain
+        if own <= grid.points:
+            points = xp.maximum(points, missed)
+        else:
+            # The samples' grid is the coarser one, so the difference may be its own aliasing.
+            lost += xp.minimum(missed, _RINGING * uncertain)
+    # On the finest grid that an edge is worth, what is left is the edge's doing.
+    final = points <= (_RINGING if own >= detail.finest else _SHARE_OF_LOSS) * lost
+    return xp.where(final, 0.0, points), lost + xp.where(final, points, 0.0)

@@ -69,7 +69,10 @@ def finer(
     points, harmonics, steps = now
     short = {name for name in now._fields if name not in pinned and getattr(errors, name) > tol / 3}
     broad = layout(model, points).broad
-    if "points" in short and broad:
+    if "points" in short and errors.lost.in_space > tol and points < errors.finest:
+        # The error at an edge falls so slowly that each grid on the way would be a wasted one.
+        points = errors.finest
+    elif "points" in short and broad:
         # Each such grid costs a compilation. Its error falls geometrically, from about 1.
         growth = math.log(tol / 3) / math.log(min(float(errors.points), 0.5))
         points = round_up(points * min(max(growth, 1.01), 4 if model.domain.dim == 1 else 2))

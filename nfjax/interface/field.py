@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._arguments import as_vector, read_array
 from .._errors import WORKER_ADVICE, AccuracyWarning, has_x64, require_x64
-from .._tracing import concrete
+from .._tracing import concrete, namespace
 from ..coupling.broad_kernels import sample_kernels
 from ..coupling.connection import Connection
 from ..coupling.domains import AbstractDomain, Ring
@@ -30,6 +30,7 @@ from ..parameters.parts import (
     settle,
 )
 from ..parameters.profiles import map_profiles, sample_profiles
+from ..parameters.sampling import telling_samples
 from ..parameters.trees import get_path, set_paths
 from .forcing import Forcing, split_amplitude
 
@@ -152,20 +153,41 @@ class AbstractField(Part):
         """A profile as samples, which can be saved and differentiated and never recompile."""
         domain = self.domain
         if callable(profile):
-            given = profile(domain.grid(domain.profile_points))
-            samples = as_vector(read_array(f"The function given for {label}", given))
-            if samples.dtype.kind == "c":
-                raise TypeError(f"The function given for {label} must return real numbers.")
-            count = domain.profile_points**domain.dim
-            if samples.shape not in ((), (count,)):
-                raise ValueError(
-                    f"The function given for {label} must return one value for each position, "
-                    f"shape ({count},); got {samples.shape}."
-                )
-            profile = jnp.broadcast_to(jnp.asarray(samples, float), (count,))
-            if (values := concrete(profile)) is not None and not np.isfinite(values).all():
-                raise ValueError(f"The function given for {label} must be finite at every x.")
+            profile = _sample_function(profile, domain, f"The function given for {label}")
         return domain.profile(profile, label)
+
+
+def _sample_function(function: Callable[..., object], domain: AbstractDomain, name: str) -> Spatial:
+    points = domain.profile_points
+    count = points**domain.dim
+    units = domain.units(points)
+
+    def sample(shift: Float[np.ndarray, " dim"]) -> Float[np.ndarray | Array, "*samples"]:
+        given = function(domain.positions(units + shift[:, None] / points))
+        values = as_vector(read_array(name, given))
+        if values.dtype.kind == "c":
+            raise TypeError(f"{name} must return real numbers.")
+        if values.shape not in ((), (count,)):
+            raise ValueError(
+                f"{name} must return one value for each position, shape ({count},); got "
+                f"{values.shape}."
+            )
+        if (known := concrete(values)) is not None and not np.isfinite(known).all():
+            raise ValueError(f"{name} must be finite at every x.")
+        xp = namespace(values)
+        return xp.broadcast_to(xp.asarray(values, float), count).reshape((points,) * domain.dim)
+
+    if not domain.translations:
+        return jnp.asarray(sample(np.zeros(1)))
+    samples, complete = telling_samples(sample, domain.dim)
+    if not complete:
+        warnings.warn(
+            f"{name} has features between its {domain.describe(len(samples))}, which no result's "
+            "`error` counts. Make them wider.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return samples
 
 
 def _check_slow_variables(model: AbstractField) -> None:
@@ -207,8 +229,13 @@ def require_model(model: object) -> None:
     require_x64(model)
 
 
-def forcing_period(model: AbstractField) -> Scalar | None:
+def forcing_of(model: AbstractField) -> Forcing | None:
     forcings = [part for part in parts(model) if isinstance(part, Forcing)]
     if len(forcings) > 1:
         raise ValueError("A model can hold one Forcing. Give it one amplitude for each population.")
-    return forcings[0].period if forcings else None
+    return forcings[0] if forcings else None
+
+
+def forcing_period(model: AbstractField) -> Scalar | None:
+    forcing = forcing_of(model)
+    return None if forcing is None else forcing.period

@@ -141,6 +141,42 @@ def _reads(model: AbstractField) -> _Reads:
     return _Reads(position=trace.reads(_UNITS), time=trace.reads(_TIME))
 
 
+def _blend(arrays: list[Array], samples: int) -> Float[Array, " samples"]:
+    """One row that has every feature of the arrays' rows, which run along their last axis."""
+    rows = jnp.concatenate([array.reshape(-1, samples) for array in arrays])
+    rows = jnp.nan_to_num(rows, posinf=0.0, neginf=0.0)
+    sizes = abs(rows).max(axis=1) + 1e-300
+    return jnp.real(np.exp(7j * _scattered(len(rows))) / sizes @ rows)
+
+
+@lean_jit
+def code_in_space(model: AbstractField, points: int) -> Float[Array, "*samples"]:
+    """Samples on a grid that vary as the model's own code does, whatever its profiles do."""
+    domain = model.domain
+    count = points**domain.dim
+    units = jnp.stack(domain.cells(points, jnp.arange(count))) / points
+    flat = map_profiles(model, lambda values: jnp.full(count, abs(values).max()))
+    z, drive, t = _arguments(model, 1)
+    period = forcing_period(model)
+
+    def at_strength(strength: Scalar) -> list[Array]:
+        given = (jnp.broadcast_to(array, (len(array), count)) for array in (z, strength * drive))
+        return _local(Sites(flat, units), *given, strength * t * (1 if period is None else period))
+
+    # A term may count only under a weak drive or a strong one, or in a part of the period.
+    rows = jax.vmap(at_strength)(jnp.array([0.2, 1.0, 30.0]))
+    return _blend(rows, count).reshape((points,) * domain.dim)
+
+
+@lean_jit
+def code_in_time(model: AbstractField, times: int) -> Float[Array, " times"]:
+    """Samples in a period of the forcing that vary as the model's own code does."""
+    sites = _sites(model, _spaced(model.domain.dim, _FEW))
+    z, drive, _ = _arguments(model, _FEW)
+    ts = np.arange(times) / times * cast(Scalar, forcing_period(model))
+    return _blend(jax.vmap(lambda t: _local(sites, z, drive, t), out_axes=-1)(ts), times)
+
+
 def _mismatch(first: Array, second: Array) -> Bool[Array, ""]:
     return jnp.any(abs(first - second) > 1e-10 * abs(first).max(initial=0))
 

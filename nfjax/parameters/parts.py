@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from .._arguments import Misread, is_array_like, read_array, whole_number
 from .._errors import require_x64, suggestion
 from .._tracing import concrete, is_traced
-from .trees import children
+from .trees import children, named_children
 
 Scalar = Float[Array, ""]
 # A number, or samples in space.
@@ -260,7 +260,7 @@ def parts(node: object) -> Iterator[Part]:
 def describe(node: object) -> str:
     """A model on one line."""
     if isinstance(node, eqx.Module):
-        shown = (f"{k}={describe(v)}" for k, v in children(node).items() if v is not None)
+        shown = (f"{k}={describe(v)}" for k, v in named_children(node).items() if v is not None)
         return f"{type(node).__name__}({', '.join(shown)})"
     if isinstance(node, dict):
         return f"{{{', '.join(f'{key!r}: {describe(item)}' for key, item in node.items())}}}"

@@ -32,6 +32,31 @@ def children(node: object) -> dict[str, object]:
     return _one_level(node)[0]
 
 
+def note_field() -> None:
+    """A field in which a part notes what sampling has lost. It is data, but has no path."""
+    return eqx.field(default=None, kw_only=True, repr=False, metadata={"note": True})
+
+
+def note_names(node: object) -> list[str]:
+    """The names of the fields of a module, or of its class, that `note_field` has made."""
+    fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
+    return [field.name for field in fields if field.metadata.get("note")]
+
+
+def named_children(node: object) -> dict[str, object]:
+    """The children that users see and can name."""
+    notes = note_names(node)
+    return {name: child for name, child in children(node).items() if name not in notes}
+
+
+def without_notes(node: T) -> T:
+    """`node` as a release would hold it that keeps no notes."""
+    if not (held := children(node)):
+        return node
+    changed = {name: without_notes(child) for name, child in held.items()}
+    return rebuild(node, changed | dict.fromkeys(note_names(node)))
+
+
 def rebuild(node: T, changed: Mapping[str, object]) -> T:
     """A copy of `node` with some other children. Nothing is converted or checked."""
     if isinstance(node, eqx.Module):
@@ -44,7 +69,7 @@ def rebuild(node: T, changed: Mapping[str, object]) -> T:
 
 def paths(node: object, prefix: str = "") -> Iterator[str]:
     """The dotted path of every number and array in `node`."""
-    for name, child in children(node).items():
+    for name, child in named_children(node).items():
         if isinstance(child, jax.Array | np.ndarray | int):
             yield prefix + name
         yield from paths(child, f"{prefix}{name}.")
@@ -74,7 +99,7 @@ def get_path(root: object, path: str) -> object:
         raise TypeError(f"A parameter is named by a string such as 'kernel.A'; got {path!r}.")
     node = root
     for name in path.split("."):
-        if name in (named := children(node)):
+        if name in (named := named_children(node)):
             node = named[name]
         elif isinstance(node, jax.Array) and (entry := _entry(node, name)) is not None:
             node = entry

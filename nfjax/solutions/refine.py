@@ -1,13 +1,14 @@
 """Raising the resolution of a solution until its error meets a tolerance."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments import positive_number
-from .._errors import ConvergenceError, SizeLimitError
-from ..equations.accuracy import Errors
+from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError
+from ..equations.accuracy import Errors, Lost
 from ..equations.grid import Resolution, check_size
 from ..equations.ladder import finer
 from ..equations.local import drive_scale
@@ -22,6 +23,23 @@ from .solution import Solution
 
 SMALLEST_TOL = 1e-12
 
+# For each field of `Lost`, its cause and its cure.
+_LOSSES = {
+    "in_space": (
+        "The model has a jump, a kink or a very narrow feature in x, which its samples place only "
+        "roughly. Round it off over at least 1/400 of a ring or 1/25 of a torus's side, as with "
+        "tanh"
+    ),
+    "waveform": (
+        "The forcing's waveform was cut off at 255 harmonics. Round off its edges, give it as "
+        "samples"
+    ),
+    "kernels": (
+        "A kernel was sampled from a function, and its gains are not exact. Smooth the function, "
+        "give FourierKernel.from_function a smaller tol and more modes"
+    ),
+}
+
 
 def check_tol(tol: object) -> float:
     if (tol := positive_number("tol", tol)) < SMALLEST_TOL:
@@ -29,6 +47,27 @@ def check_tol(tol: object) -> float:
             f"tol = {tol:g} is out of reach: rounding limits it to about {SMALLEST_TOL:g}."
         )
     return tol
+
+
+def explain_loss(lost: Lost, tol: float) -> str:
+    """Why no resolution reaches `tol`, and what to do."""
+    cause = max(Lost._fields, key=lambda name: float(getattr(lost, name)))
+    return (
+        f"tol = {tol:g} is out of reach, since sampling leaves an error of up to "
+        f"{float(lost.total()):.1e}. {_LOSSES[cause]}, or raise tol to accept it."
+    )
+
+
+def misses_tol(errors: Errors, tol: float, pinned: tuple[str, ...]) -> bool:
+    """Whether a refined solution falls short because of what sampling has lost."""
+    return bool(errors.lost.total() + errors.total(pinned) > tol)
+
+
+def warn_of_loss(solution: Solution, tol: float) -> None:
+    """Tell the user of a refined solution if sampling has kept it from `tol`."""
+    errors = solution.estimate()
+    if misses_tol(errors, tol, solution.pinned):
+        warnings.warn(explain_loss(errors.lost, tol), AccuracyWarning, stacklevel=3)
 
 
 def converge(guess: Solution, method: ThreeTrajectories | None = None) -> tuple[Solution, Root]:
@@ -62,7 +101,7 @@ def next_resolution(solution: Solution, errors: Errors, tol: float) -> Resolutio
     now, pinned = solution.resolution, solution.pinned
     sizes = solution.describe()
     reached = f"the error is {errors.total(pinned):.1e} with {sizes}"
-    if not np.isfinite(errors.total()):
+    if not np.isfinite(errors.whole()):
         raise ConvergenceError(
             f"The error cannot be estimated with {sizes}, because the Jacobian is singular or "
             "the linear solve has stalled. The parameters may lie on a bifurcation: move them "
@@ -70,7 +109,7 @@ def next_resolution(solution: Solution, errors: Errors, tol: float) -> Resolutio
             wrap(solution),
         )
     try:
-        resolution = finer(solution.model, now, errors, tol, pinned)
+        resolution = finer(solution.model, now, errors, errors.goal(tol), pinned)
         check_size(solution.model, resolution)
     except SizeLimitError as limit:
         raise ConvergenceError(
@@ -87,7 +126,10 @@ def refine(
     report: Callable[[str], None] = lambda text: None,
     method: ThreeTrajectories | None = None,
 ) -> Solution:
-    """Solve from `guess`, and refine what is not pinned until its error is below `tol`."""
+    """Solve from `guess`, and refine what is not pinned until its error is below `tol`.
+
+    If sampling has lost more than that, it stops where refining gains nothing more.
+    """
     best, lowest, stalls = None, np.inf, 0
     while True:
         sizes = guess.describe()
@@ -104,8 +146,8 @@ def refine(
             ) from None
         errors = solution.errors(root)
         error = float(errors.total(solution.pinned))
-        if error <= tol:
-            solution.remember(errors.total())
+        if error <= errors.goal(tol):
+            solution.remember(errors)
             return solution
         stalls = stalls + 1 if lowest < 1e-9 and error > lowest / 2 else 0
         if stalls == 2:

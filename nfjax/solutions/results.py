@@ -73,7 +73,8 @@ class AbstractSolution(Summarised, AbstractStart):
     def error(self) -> Scalar:
         """The estimated relative error of the drive and the period, against the continuum.
 
-        It counts every part of the resolution, pinned or not, and is computed on request.
+        It counts every part of the resolution, pinned or not, and what sampling the model's
+        functions has lost. It is computed on request.
         """
 
         def one(solution: "AbstractSolution") -> Scalar:

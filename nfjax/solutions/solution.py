@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from .._tracing import detach, is_traced, namespace
 from ..coupling.modes import rebase
 from ..equations.accuracy import Errors, defects, weigh
+from ..equations.detail import find_detail
 from ..equations.grid import Grid, Resolution
 from ..equations.local import Series, drive_scale, harmonics_of
 from ..equations.newton import Root, misfit, newton
@@ -26,7 +27,7 @@ from ..simulation.memory import FieldState, slow_start, state_after
 from .evaluate import Quantity, Times, evaluate
 
 # By the identity of the series. As a field of the result, an estimate would outlive `jax.tree.map`.
-_estimates: dict[int, tuple[AbstractField, Scalar, Resolution, Scalar]] = {}
+_estimates: dict[int, tuple[AbstractField, Scalar, Resolution, Errors]] = {}
 
 
 class Solution(NamedTuple):
@@ -103,24 +104,29 @@ class Solution(NamedTuple):
         return newton(self.problem(), self.grid().by(method))
 
     def errors(self, root: Root) -> Errors:
-        found = defects(self.framed().model, self.grid(), self.series, self.period)
-        return weigh(found, root, self.series, drive_scale(self.series), np.ones(2))
+        model = self.framed().model
+        found = defects(model, self.grid(), self.series, self.period)
+        detail = find_detail(model, self.resolution, self.series, self.period)
+        return weigh(found, detail, root, self.series, drive_scale(self.series), np.ones(2))
 
-    def error(self) -> Scalar:
-        """The estimated relative error, from every part of the resolution."""
+    def estimate(self) -> Errors:
+        """The estimated relative errors, by what is to blame."""
         known = _estimates.get(id(self.series))
         if known is not None and known[0] is self.model and known[1] is self.period:
             if known[2] == self.resolution:
                 return known[3]
-        return self.remember(self.errors(self.newton()).total())
+        return self.remember(self.errors(self.newton()))
 
-    def remember(self, error: Scalar) -> Scalar:
+    def error(self) -> Scalar:
+        """The estimated relative error, from every part of the resolution and from sampling."""
+        return jax.device_put(self.estimate().whole())
+
+    def remember(self, errors: Errors) -> Errors:
         """Keep an estimate for as long as the series lives, since it costs as much as a solve."""
-        error = jax.device_put(error)
-        if isinstance(self.series, jax.Array) and not is_traced((self, error)):
-            _estimates[id(self.series)] = self.model, self.period, self.resolution, error
+        if isinstance(self.series, jax.Array) and not is_traced((self, errors)):
+            _estimates[id(self.series)] = self.model, self.period, self.resolution, errors
             weakref.finalize(self.series, _estimates.pop, id(self.series), None)
-        return error
+        return errors
 
     def residual(self) -> float:
         """How far the drive is from causing itself, apart from a grid's push on the pattern."""
