@@ -109,13 +109,15 @@ def kind_of(setting: Setting) -> str:
 def encode_branch(branch: BranchData) -> Arrays:
     setting, found = branch.setting, [found for _, found in branch.events]
     finest = max(point.resolution.points for point in branch.points)
+    model = encode_model(setting.model)
     critical = {}
     if setting.locus is not None:
         critical = {f"locus.{name}": value for name, value in setting.locus._asdict().items()}
-        critical |= _encode_critical(branch.points, "") | {"nfjax_format": 2}
+        critical |= _encode_critical(branch.points, "")
+        critical["nfjax_format"] = max(2, model.get("nfjax_format", 1))
         critical |= _encode_critical([item.point for item in found], "events.")
     return {
-        **encode_model(setting.model),
+        **model,
         **critical,
         **_encode_points(branch.points, "", rotates(setting.model)),
         **_encode_points([item.point for item in found], "events.", rotates(setting.model)),

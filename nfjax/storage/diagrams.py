@@ -14,15 +14,16 @@ def encode_diagram(diagram: Diagram) -> Arrays:
         for number, branch in enumerate(diagram.branches)
         for place, event in enumerate(branch.events)
     }
+    encoded = [encode_branch(unwrap_branch(branch)) for branch in diagram.branches]
     arrays = {
         f"branches.{number}.{name}": array
-        for number, branch in enumerate(diagram.branches)
-        for name, array in encode_branch(unwrap_branch(branch)).items()
+        for number, branch in enumerate(encoded)
+        for name, array in branch.items()
         if name != "nfjax_format"
     }
     origins = np.array([(-1, -1) if e is None else places[e] for e in diagram.origins], int)
     return arrays | {
-        "nfjax_format": 2,
+        "nfjax_format": max([2, *(branch.get("nfjax_format", 1) for branch in encoded)]),
         "origins": origins,
         "failures": np.array(diagram.failures, str),
     }

@@ -26,7 +26,7 @@ from ..models.two_population import TwoPopulationField
 from ..models.winfree import WinfreeField
 from ..parameters.parts import Profile, is_frozen_record, put, settle
 from ..parameters.profiles import varies
-from ..parameters.trees import children, rebuild
+from ..parameters.trees import children, note_names, rebuild
 from .archive import Arrays
 
 _SINCE_FORMAT_2 = (
@@ -87,6 +87,9 @@ def encode_model(model: AbstractField) -> Arrays:
     require_x64(model)
     arrays = {}
 
+    def needs_format(number: int) -> None:
+        arrays["nfjax_format"] = max(number, arrays.get("nfjax_format", 1))
+
     def encode(node: object, path: str) -> object:
         if isinstance(node, jax.Array | np.ndarray):
             if path in arrays:
@@ -96,10 +99,15 @@ def encode_model(model: AbstractField) -> Arrays:
         if node is None or isinstance(node, bool | int | float | str):
             return node
         name, contents = type(node).__name__, _contents(node)
+        for note in note_names(node):
+            if contents[note] is None:
+                del contents[note]
+            else:
+                needs_format(3)
         if _fits_format_1(node):
             contents = {key: contents[key] for key in contents if key not in _added(type(node))}
         else:
-            arrays["nfjax_format"] = 2
+            needs_format(2)
         items = {key: encode(item, f"{path}.{key}") for key, item in contents.items()}
         if isinstance(node, eqx.Module):
             return {
@@ -109,7 +117,7 @@ def encode_model(model: AbstractField) -> Arrays:
         if type(node) is tuple:
             return list(items.values())
         if items or isinstance(node, complex | np.number):
-            arrays["nfjax_format"] = 2
+            needs_format(2)
             if items:
                 return {"own_holder": name, "fields": items}
             arrays[path] = np.asarray(node)
@@ -153,7 +161,7 @@ def decode_model(arrays: Arrays, like: AbstractField | None) -> AbstractField:
             return twin
         cls: type = _BUILT_IN[entry["class"]] if own is None else type(twin)
         names = list(twins) if own else [field.name for field in dataclasses.fields(cls)]
-        saved = _added(cls) | entry["fields"]
+        saved = _added(cls) | dict.fromkeys(note_names(cls)) | entry["fields"]
         if set(names) != set(saved):
             raise ModelMismatch(
                 f"The file's {cls.__name__} has the fields {sorted(entry['fields'])}, but the "
