@@ -10,7 +10,7 @@ import equinox as eqx
 
 from ..curves.locus import curve_of, origin_of
 from ..curves.point import BranchData, Setting
-from ..parameters.trees import set_paths
+from ..parameters.trees import set_paths, without_notes
 from ..solutions.solution import Solution
 from ..storage.archive import read, write
 from ..storage.branches import decode_branch, encode_branch, kind_of
@@ -53,7 +53,7 @@ class Checkpoint:
             raise refusal(f"follows a {locus.kind}, not a {setting.locus.kind}")
         moved = {path: start.model.get(path) for path in setting.paths}
         if type(model) is not type(start.model) or not eqx.tree_equal(
-            set_paths(model, moved), start.model
+            without_notes(set_paths(model, moved)), without_notes(start.model)
         ):
             raise refusal(f"is of another model, {model!r}")
         if branch.periodic != start.periodic or not _passes_through(branch, start):

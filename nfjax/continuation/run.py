@@ -11,6 +11,7 @@ from ..curves.curve import Curve
 from ..curves.locus import curve_of
 from ..curves.point import TURN, BranchData, Point, Setting
 from ..curves.spectra import with_stability
+from ..solutions.refine import explain_loss
 from .checkpoint import Checkpoint
 from .walker import Rules, Walker
 
@@ -64,6 +65,10 @@ def run(
 def _doubts(walker: Walker) -> list[str]:
     curve, branch, steps, doubts = walker.curve, walker.branch(), walker.control.doubts, []
     setting = curve.setting
+    if curve.lost.total():
+        errors = [found.point.error for _, found in branch.events if found.kind != TURN]
+        located = f" The events are located to {np.nanmax(errors):.1e}." if errors else ""
+        doubts.append(explain_loss(curve.lost, setting.tol) + located)
     if steps:
         spans = [
             " to ".join(f"{x:.7g}" for x in sorted((a.parameter, b.parameter))) for a, b in steps
@@ -74,7 +79,7 @@ def _doubts(walker: Walker) -> list[str]:
             "sharply there to follow, as where two bifurcations meet. Try a smaller tol, or move "
             "another parameter slightly."
         )
-    for _, found in () if setting.pinned else branch.events:
+    for _, found in () if setting.pinned or curve.lost.total() else branch.events:
         # The estimate is generous, by a factor of three at the least.
         if (error := found.point.error / 3) > setting.tol and found.kind != TURN:
             doubts.append(

@@ -5,7 +5,8 @@ from typing import cast
 import numpy as np
 
 from .._errors import ConvergenceError
-from ..equations.accuracy import Defects, Errors, defects, weigh
+from ..equations.accuracy import Defects, Errors, Lost, defects, weigh
+from ..equations.detail import find_detail
 from ..equations.grid import Grid, Resolution
 from ..equations.line import Line, along
 from ..equations.local import Series
@@ -14,7 +15,7 @@ from ..equations.status import Status
 from ..equations.system import Problem
 from ..equations.unknowns import unpack
 from ..interface.frame import in_frame
-from ..solutions.refine import next_resolution
+from ..solutions.refine import misses_tol, next_resolution
 from .geometry import Geometry
 from .point import Point, Setting
 
@@ -30,6 +31,8 @@ class Curve(Geometry):
         axes = zip(setting.paths, self.scales, strict=True)
         self._line = Line(setting.model_at(0.0, 0.0), *(along(setting.model, *x) for x in axes))
         self._grids: dict[Resolution, Grid] = {}
+        # The most that sampling has lost at a point where that put the setting's tol out of reach.
+        self.lost = Lost()
 
     def grid(self, resolution: Resolution) -> Grid:
         if resolution not in self._grids:
@@ -84,7 +87,9 @@ class Curve(Geometry):
         """How far the point is from the true curve. `scale` is that of the drive in `root`."""
         series = cast(Series, self.series(point.x, point.resolution))
         found, relative = self._defects(point, root), (self.scales / self.sizes(point))[[0, -1]]
-        return weigh(found, root, series, scale, relative)
+        model = in_frame(self.model_of(point), root.rotation)
+        detail = find_detail(model, point.resolution, series, root.period)
+        return weigh(found, detail, root, series, scale, relative)
 
     def correct(self, guess: Point, *, exact: bool = False, max_jacobians: int = 6) -> Point:
         """The solution in the plane through `guess` that is normal to its tangent.
@@ -140,8 +145,10 @@ class Curve(Geometry):
             if fixed or self.length(point.x - guess.x, guess.x) > trust:
                 return point._replace(error=np.nan)
             errors = self._errors(point, root, self.drive_scale(guess.x))
-            point = point._replace(error=float(errors.total()))
-            if errors.total(pinned) <= tol:
+            point = point._replace(error=float(errors.whole()))
+            if errors.total(pinned) <= errors.goal(tol):
+                if misses_tol(errors, self.setting.tol, pinned):
+                    self.lost = max(self.lost, errors.lost, key=Lost.total)
                 return point
             if errors.total(pinned) > worst:
                 raise ConvergenceError("The equations are singular there.")
@@ -149,7 +156,7 @@ class Curve(Geometry):
                 finer = next_resolution(self.solution(point), errors, tol)
             except ConvergenceError as error:
                 raise OutOfReach(str(error)) from None
-            if finer.points > most:
+            if finer.points > max(most, errors.finest):
                 break
             guess, trust = self.resized(point._replace(tangent=guess.tangent), finer), np.inf
         raise OutOfReach(

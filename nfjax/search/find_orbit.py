@@ -19,7 +19,7 @@ from ..interface.scales import require_damping
 from ..riccati.methods import AbstractRiccatiMethod, read_method
 from ..simulation.run import Start
 from ..solutions.adopt import adopt, read_pins
-from ..solutions.refine import check_tol, converge, refine
+from ..solutions.refine import check_tol, converge, refine, warn_of_loss
 from ..solutions.results import Orbit, SteadyState, read_solution, wrap
 from ..solutions.solution import Solution
 from .recurrence import Record, Repeat
@@ -77,7 +77,9 @@ def find_orbit(
 
         orbit = refine(_search(model, start, pins, tol, max_time, report), tol, report)
         # A result's fields are rebuilt by Magnus steps, so it needs their resolution anyway.
-        return cast(Orbit, wrap(orbit if chosen is None else refine(orbit, tol, report, chosen)))
+        orbit = orbit if chosen is None else refine(orbit, tol, report, chosen)
+    warn_of_loss(orbit, tol)
+    return cast(Orbit, wrap(orbit))
 
 
 def _search(

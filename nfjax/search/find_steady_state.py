@@ -25,7 +25,7 @@ from ..parameters.parts import Scalar
 from ..simulation.memory import slow_start, slow_values
 from ..simulation.run import Start
 from ..solutions.adopt import adopt, read_pins
-from ..solutions.refine import check_tol, converge, refine
+from ..solutions.refine import check_tol, converge, refine, warn_of_loss
 from ..solutions.results import AbstractSolution, SteadyState, read_solution, wrap
 from ..solutions.solution import Solution
 from ..solutions.solve import require_unforced
@@ -56,7 +56,9 @@ def find_steady_state(
     require_unforced(model)
     tol, pins = check_tol(tol), read_pins(model, points, None, None)
     require_damping(model)
-    return cast(SteadyState, wrap(refine(_search(model, start, pins), tol)))
+    state = refine(_search(model, start, pins), tol)
+    warn_of_loss(state, tol)
+    return cast(SteadyState, wrap(state))
 
 
 def _search(model: AbstractField, start: Start, pins: dict[str, int]) -> Solution:
