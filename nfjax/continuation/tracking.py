@@ -32,6 +32,7 @@ from scipy.optimize import linear_sum_assignment
 from ..curves.curve import Curve
 from ..curves.geometry import Axes
 from ..curves.point import Outlook, Point
+from ..interface.links import filter_decays, links_of
 
 # D is measured beside the step and not within it, where it can be this much larger. A step is
 # judged again when the point after it is known. The last one gets no such check, so it needs more.
@@ -116,23 +117,35 @@ def _gaps(first: Exponents, second: Exponents, periodic: bool) -> Complex[np.nda
     )
 
 
-def _follow(
-    known: Exponents, other: Outlook, depth: float, periodic: bool
-) -> tuple[Exponents, Exponents]:
-    """Where each of `known` is at another point, and the exponents there that none has become.
+def _hiding_places(
+    exponents: Exponents, depth: float, poles: Exponents, periodic: bool
+) -> tuple[Exponents, Float[np.ndarray, " paths"]]:
+    """The nearest place at which each would not be seen, and the distance to it."""
+    deeper = np.minimum(depth - np.real(exponents), 0)[:, None]
+    moves = np.hstack([deeper, _gaps(exponents, poles, periodic)])
+    nearest = moves[np.arange(len(exponents)), abs(moves).argmin(axis=1)]
+    return exponents + nearest, abs(nearest)
 
-    The pairing has the least sum of squared distances. An exponent can also be paired with the
-    depth beyond which none is seen, and is then taken to lie there.
+
+def _follow(
+    known: Exponents, here: Outlook, there: Outlook, depth: float, periodic: bool
+) -> tuple[Exponents, Exponents]:
+    """Where each of those `known` here is there, and the exponents there that none has become.
+
+    The pairing has the least sum of squared distances. An exponent can also be paired with a place
+    at which none is seen, and is then taken to lie there: the `depth`, or one of the `decays`.
     """
-    seen = other.values[np.real(other.values) > depth]
-    gaps, (n, m) = _gaps(known, seen, periodic), (len(known), len(seen))
+    seen = there.values[np.real(there.values) > depth]
+    gaps = _gaps(known, seen, periodic)
+    n, m = gaps.shape
+    moved, to_hiding = _hiding_places(known, depth, there.decays, periodic)
+    _, from_hiding = _hiding_places(seen, depth, here.decays, periodic)
     cost = np.zeros((n + m, n + m))
     cost[:n, :m] = abs(gaps) ** 2
-    cost[:n, m:] = np.maximum(np.real(known) - depth, 0)[:, None] ** 2
-    cost[n:, :m] = (np.real(seen) - depth) ** 2
+    cost[:n, m:] = to_hiding[:, None] ** 2
+    cost[n:, :m] = from_hiding**2
     partners = linear_sum_assignment(cost)[1]
     paired = np.flatnonzero(partners[:n] < m)
-    moved = np.minimum(np.real(known), depth) + 1j * np.imag(known)
     moved[paired] = known[paired] + gaps[paired, partners[paired]]
     return moved, np.delete(seen, partners[paired])
 
@@ -174,29 +187,51 @@ def _paths(
     )
 
 
-def exponent_paths(points: Sequence[Point], a: int, *, hints: bool = False) -> Paths | None:
-    """The paths of the exponents that are seen at point `a` or the next."""
+def _outlooks(curve: Curve, points: Sequence[Point]) -> list[Outlook] | None:
+    """The points' outlooks, with `decays` only where exponents can be hidden in them.
+
+    Where a weight is zero its loop is cut. The exponents of that loop then sit on the poles of its
+    filters, as many on each as there are modes, and the spectrum leaves them out.
+    """
     outlooks = [point.outlook for point in points if point.outlook is not None]
     if len(outlooks) < len(points):
         return None
-    if len({len(one.decays) for one in outlooks}) > 1:
-        # A loop opens where its weight is zero, and its exponents become those of its filters.
-        outlooks = [one._replace(values=np.append(one.values, one.decays)) for one in outlooks]
+    # Filters that are idle all along hide nothing.
+    always_idle = min(len(one.decays) for one in outlooks)
+    completed = []
+    for point, outlook in zip(points, outlooks, strict=True):
+        decays = outlook.decays if len(outlook.decays) > always_idle else outlook.decays[:0]
+        if not curve.values(point).all():
+            time = point.period if point.resolution.periodic else 1.0
+            poles = time * np.array(filter_decays(links_of(curve.model_of(point))))
+            decays = np.append(decays, poles)
+        completed.append(outlook._replace(decays=decays))
+    return completed
+
+
+def exponent_paths(
+    curve: Curve, points: Sequence[Point], a: int, *, hints: bool = False
+) -> Paths | None:
+    """The paths of the exponents that are seen at point `a` or the next."""
+    if (outlooks := _outlooks(curve, points)) is None:
+        return None
     if hints:
         outlooks = [
             one._replace(values=np.append(one.values, one.hints), depth=one.hint_depth)
             for one in outlooks
         ]
-    periodic, ends = points[0].resolution.periodic, outlooks[a : a + 2]
-    depth, noise = max(one.depth for one in outlooks), max(one.error for one in ends)
-    first = ends[0].values[np.real(ends[0].values) > depth]
-    second, newcomers = _follow(first, ends[1], depth, periodic)
-    rows = [np.append(first, depth + 1j * np.imag(newcomers)), np.append(second, newcomers)]
-    for one in outlooks[:a][::-1]:
-        rows.insert(0, _follow(rows[0], one, depth, periodic)[0])
-    for one in outlooks[a + 2 :]:
-        rows.append(_follow(rows[-1], one, depth, periodic)[0])
-    return _paths(np.array(rows), a, noise, depth, periodic)
+    periodic = points[0].resolution.periodic
+    start, end = outlooks[a : a + 2]
+    depth = max(one.depth for one in outlooks)
+    first = start.values[np.real(start.values) > depth]
+    second, newcomers = _follow(first, start, end, depth, periodic)
+    sources, _ = _hiding_places(newcomers, depth, start.decays, periodic)
+    rows = [np.append(first, sources), np.append(second, newcomers)]
+    for here, there in itertools.pairwise(outlooks[a::-1]):
+        rows.insert(0, _follow(rows[0], here, there, depth, periodic)[0])
+    for here, there in itertools.pairwise(outlooks[a + 1 :]):
+        rows.append(_follow(rows[-1], here, there, depth, periodic)[0])
+    return _paths(np.array(rows), a, max(start.error, end.error), depth, periodic)
 
 
 def _watched_paths(curve: Curve, points: Sequence[Point]) -> Paths:
@@ -232,7 +267,7 @@ def judge(curve: Curve, points: Sequence[Point], a: int, safety: float = SAFETY)
     s, (start, end) = _arclengths(curve, points), points[a : a + 2]
     if not _watched_paths(curve, points).clear(s, a, safety).all():
         return Verdict.UNCLEAR
-    if (paths := exponent_paths(points, a)) is None:
+    if (paths := exponent_paths(curve, points, a)) is None:
         # The determinant also touches zero at a double branch point, which no step resolves.
         clear = _determinant_path(points).clear(s, a, safety)
         return Verdict.CLEAR if clear.all() else Verdict.SUSPECT
@@ -245,7 +280,7 @@ def judge(curve: Curve, points: Sequence[Point], a: int, safety: float = SAFETY)
         return Verdict.UNCLEAR
     hinted = any(point.outlook is not None and len(point.outlook.hints) for point in points)
     # Hints are too rough for the last step's stricter test.
-    rough = exponent_paths(points, a, hints=True) if hinted else None
+    rough = exponent_paths(curve, points, a, hints=True) if hinted else None
     return (
         Verdict.CLEAR
         if rough is None or rough.clear(s, a, touch=pitchfork).all()
@@ -270,7 +305,7 @@ def _to_pitchfork(curve: Curve, last: Sequence[Point], exponents: Paths) -> floa
 def safe_step(curve: Curve, last: Sequence[Point], step: float) -> float:
     """A step from the last of three points, about `step`, that `judge` is expected to pass."""
     s = _arclengths(curve, last)
-    watched, exponents = _watched_paths(curve, last), exponent_paths(last, 1)
+    watched, exponents = _watched_paths(curve, last), exponent_paths(curve, last, 1)
 
     def passes(h: float) -> bool:
         h = _stretch(curve, h, h * curve.slopes(last[-1]) * curve.scales, curve.sizes(last[-1]))
