@@ -73,7 +73,8 @@ def _predict(curve: Curve, before: Point | None, now: Point, step: float) -> Poi
 
 def widest_change(curve: Curve, point: Point) -> Axes:
     """How far each parameter may move in one step from this point."""
-    turning = 0.0 if point.outlook is None else point.outlook.band * curve.delay_rates
+    band = 0.0 if point.outlook is None else point.outlook.band
+    turning = band * curve.delay_rates(point) if band else 0.0
     return np.minimum(_MOST_CHANGE * curve.sizes(point), _MOST_PHASE / (turning + 1e-300))
 
 

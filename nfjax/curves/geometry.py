@@ -1,7 +1,5 @@
 """The points of a curve of solutions, and its pseudo-arclength metric."""
 
-import functools
-
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -46,6 +44,7 @@ class Geometry:
         self.rate = float(rotation_unit(model))
         self._layouts: dict[int, Layout] = {}
         self._last_model: tuple[bytes, AbstractField] = b"", model
+        self._last_rates: tuple[bytes, Axes] = b"", np.zeros(len(paths))
 
     def size(self, value: float, axis: int = 0) -> float:
         """What a change in a parameter is relative to: its value, unless that can pass zero."""
@@ -65,13 +64,16 @@ class Geometry:
         named = zip(self.setting.paths, self.values(point), strict=True)
         return ", ".join(f"{path} = {value:.{digits}g}" for path, value in named)
 
-    @functools.cached_property
-    def delay_rates(self) -> Axes:
-        """How fast the delay that changes most does so with each parameter."""
-        changes = 0.01 * np.maximum(abs(self._start), self._smallest)
-        places = [self._start, *self._start + np.diag(changes)]
-        here, *there = (delays(links_of(self.setting.model_at(*p))) for p in places)
-        return np.abs(np.subtract(there, here)).max(axis=1, initial=0) / changes
+    def delay_rates(self, point: Point) -> Axes:
+        """How fast the delay that changes most does so with each parameter, at this point."""
+        key = point.values.tobytes()
+        if self._last_rates[0] != key:
+            changes = 0.01 * self.sizes(point)
+            places = [self.values(point), *self.values(point) + np.diag(changes)]
+            here, *there = (delays(links_of(self.setting.model_at(*p))) for p in places)
+            rates = np.abs(np.subtract(there, here)).max(axis=1, initial=0) / changes
+            self._last_rates = key, rates
+        return self._last_rates[1]
 
     def slopes(self, point: Point) -> Axes:
         """Each parameter's share of the tangent."""
