@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from ..curves.curve import Curve
 from ..curves.point import OSCILLATORY, Point
-from ..equations.unknowns import pack, unpack
+from ..equations.unknowns import unpack
 
 
 class Part(NamedTuple):
@@ -23,8 +23,8 @@ class Part(NamedTuple):
 
 
 def _parts(curve: Curve, point: Point) -> list[Part]:
-    terms, forced = 2 * point.resolution.harmonics + 1, not curve.symmetries.in_time
-    harmonic = pack(np.resize(np.arange(1, terms + 1) // 2, unpack(point.x).drive.size), 0, 0)
+    forced = not curve.symmetries.in_time
+    harmonic = curve.harmonic_numbers(point)
     parts, locus = [], curve.setting.locus
     if point.resolution.periodic and not forced:
         parts.append(Part("hopf", harmonic > 0))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._arguments import real_number
+from ..equations.unknowns import unpack
 from ..interface.field import AbstractField
 from ..interface.frame import rotates
 from ..solutions.refine import refine
@@ -177,10 +178,12 @@ def _solutions_at(curve: Curve, data: BranchData, value: float) -> Iterator[Solu
             guesses.append((i + 0.5, curve.at_value(a, b, value)))
     for index, found in data.events:
         # Only the end at which a branch has shrunk away lies beyond its points.
-        if index in (0, len(data.points)) and data.ends[index > 0].kind in ("hopf", "branch_point"):
-            tip, hopf = nodes[-1 if index else 0], found.point.parameter
-            if 0 < (share := (value - hopf) / (tip.parameter - hopf)) < 1:
-                guesses.append((len(nodes) if index else -1, _smaller(curve, tip, share)))
+        if index in (0, len(data.points)) and data.ends[index > 0].kind == found.kind:
+            tip = nodes[-1 if index else 0]
+            end = found.point.parameter
+            if (value - end) * (value - tip.parameter) < 0:
+                share = (value - end) / (tip.parameter - end)
+                guesses.append((len(nodes) if index else -1, _smaller(curve, tip, found, share)))
     for _, guess in sorted(guesses, key=operator.itemgetter(0)):
         # At a fold or a branch point Newton's method is singular, and the guess is right.
         if any(np.array_equal(guess.x, found.point.x) for _, found in data.events):
@@ -189,10 +192,16 @@ def _solutions_at(curve: Curve, data: BranchData, value: float) -> Iterator[Solu
             yield refine(curve.solution(curve.land(guess, value)), data.setting.tol)
 
 
-def _smaller(curve: Curve, tip: Point, share: float) -> Point:
-    """The solution a `share` of the way from the Hopf point to `tip`, by the square-root law."""
-    if not tip.resolution.periodic:
-        return tip._replace(x=np.where(curve.turning_part(tip), np.sqrt(share), 1) * tip.x)
-    series = curve.series(tip.x, tip.resolution).copy()
-    series[..., 1:] *= np.sqrt(share)
-    return tip.moved(drive=series)
+def _smaller(curve: Curve, tip: Point, end: Bifurcation, share: float) -> Point:
+    """A guess a `share` of the way from the `end` to `tip`, in the parameter.
+
+    What vanishes at the end goes as the square root of that share, and all else as the share.
+    """
+    vanishing = curve.turning_part(tip)
+    if tip.resolution.periodic:
+        harmonics = curve.harmonic_numbers(tip)
+        vanishing = harmonics % 2 == 1 if end.kind == "period_doubling" else harmonics > 0
+    tangent = curve.correct(tip, exact=True).tangent
+    change = (1 - share) * (end.point.parameter - tip.parameter)
+    smooth = tip.x + change / unpack(tangent).parameter * tangent
+    return tip._replace(x=np.where(vanishing, np.sqrt(share) * tip.x, smooth))

@@ -154,6 +154,11 @@ class Geometry:
         rows = np.any(self.symmetries.turning, axis=1)[:, None, None]
         return pack(rows + 0 * self.series(point.x, point.resolution), 0, 0) > 0
 
+    def harmonic_numbers(self, point: Point) -> Float[np.ndarray, " unknowns"]:
+        """Which harmonic each unknown belongs to. It is 0 for a mean, and for all but the drive."""
+        numbers = np.arange(1, 2 * point.resolution.harmonics + 2) // 2
+        return pack(np.resize(numbers, unpack(point.x).drive.size), 0, 0)
+
     def is_coherent(self, point: Point) -> bool:
         """Whether a turn of z changes the drive."""
         turning = np.linalg.norm(point.x[self.turning_part(point)])
