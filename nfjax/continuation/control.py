@@ -77,8 +77,11 @@ class StepControl:
 
     def _middle(self, a: Point, b: Point) -> Point | None:
         curve = self.curve
+        # Too long a step may have turned over the null vectors at `b`, so those of `a` go on.
+        guess = curve.between(a, b, 0.5)
+        guess = guess._replace(borders=curve.resized(a, guess.resolution).borders)
         try:
-            middle = curve.correct(curve.refine(curve.between(a, b, 0.5)))
+            middle = curve.correct(curve.refine(guess))
         except ConvergenceError:
             return None
         return self.examined(middle, a)

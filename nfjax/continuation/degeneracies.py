@@ -9,7 +9,9 @@ import numpy as np
 from .._errors import ConvergenceError
 from ..curves.locus import RESONANCES, LocusCurve
 from ..curves.point import OSCILLATORY, TURN, Bifurcation, End, Point, Signs
-from .events import crossing, locate, turning_point, with_signs
+from ..curves.spectra import with_stability
+from .events import crossing, turning_point, with_signs
+from .locating import Change, Located, locate
 from .vanishing import shrinking, vanished
 
 # By the two bifurcations that meet, in alphabetical order. Any other is a "mode_interaction".
@@ -35,10 +37,10 @@ def _signs(point: Point) -> Signs:
     return cast(Signs, point.signs)
 
 
-def _zero(
+def _sign_change(
     curve: LocusCurve, a: Point, b: Point, value: Callable[[Point], float], *, exact: bool = False
-) -> Point | None:
-    """Where `value` changes sign between two points, if it does."""
+) -> Located | None:
+    """Where `value` changes sign between two points, unless it does so by a jump or not at all."""
     ends = value(a), value(b)
     if ends[0] == 0 or not ends[0] * ends[1] <= 0:
         return None
@@ -56,18 +58,35 @@ def _zero(
                 test(curve.between(tips[0], tips[1], s)) for s in (-0.05, 1.05)
             )
             a, b, ends = (first, second, (low, high)) if low * high < 0 else (a, b, ends)
-    return with_signs(curve, locate(curve, a, b, ends, test))
+    found = locate(curve, a, b, ends, test)
+    if found.change == Change.JUMP:
+        return None
+    return found._replace(point=with_signs(curve, found.point))
 
 
-def _cusp(curve: LocusCurve, a: Point, b: Point) -> Point | None:
+def _event(curve: LocusCurve, kind: str, found: Located | None) -> Bifurcation | None:
+    if found is None:
+        return None
+    return Bifurcation(
+        kind=kind,
+        point=found.point,
+        log=1j * found.point.frequency,
+        multiplicity=curve.locus.multiplicity,
+        certain=found.change == Change.ZERO,
+    )
+
+
+def _cusp(curve: LocusCurve, a: Point, b: Point) -> Bifurcation | None:
     """Both parameters turn back together."""
     way = curve.slopes(a) / np.linalg.norm(curve.slopes(a))
-    point = _zero(curve, a, b, lambda point: float(curve.slopes(point) @ way), exact=True)
-    speeds = [np.linalg.norm(curve.slopes(p)) for p in (a, b, point or a)]
-    return point if speeds[2] < _VANISHED * max(speeds) else None
+    found = _sign_change(curve, a, b, lambda point: float(curve.slopes(point) @ way), exact=True)
+    if found is None:
+        return None
+    speeds = [np.linalg.norm(curve.slopes(p)) for p in (a, b, found.point)]
+    return _event(curve, "cusp", found) if speeds[2] < _VANISHED * max(speeds) else None
 
 
-def _bautin(curve: LocusCurve, a: Point, b: Point) -> Point | None:
+def _bautin(curve: LocusCurve, a: Point, b: Point) -> Bifurcation | None:
     """The coefficient also changes sign at a pole, and the determinant also without one."""
     ends = [_signs(end).lyapunov for end in (a, b)]
     pole = ends[0] * ends[1] > 0
@@ -75,42 +94,73 @@ def _bautin(curve: LocusCurve, a: Point, b: Point) -> Point | None:
     def value(point: Point) -> float:
         return _signs(point).lyapunov * (_signs(point).determinant if pole else 1)
 
-    point = _zero(curve, a, b, value)
-    if point is None or point.signs is None:
+    if (found := _sign_change(curve, a, b, value)) is None:
         return None
-    return point if abs(point.signs.lyapunov) < _VANISHED * max(map(abs, ends)) else None
+    if found.change == Change.UNKNOWN or found.point.signs is None:
+        return _event(curve, "bautin", found._replace(change=Change.UNKNOWN))
+    is_zero = abs(found.point.signs.lyapunov) < _VANISHED * max(map(abs, ends))
+    return _event(curve, "bautin", found) if is_zero else None
+
+
+def _double_root(curve: LocusCurve, a: Point, b: Point) -> Bifurcation | None:
+    """A second exponent joins the real critical one, with the same eigenfunction.
+
+    The test function U M' X has the sign of the null vectors U and X, which each point takes over
+    from the one before. Where the drives differ much in size, a null vector can swing half way
+    round within one step, and is then taken over with the wrong sign. That is a jump, and no event.
+    """
+    found = _sign_change(curve, a, b, lambda point: _signs(point).simplicity)
+    if a.resolution.periodic:
+        return _event(curve, "resonance", found)
+    if found is not None and (doubled := _has_second_zero(curve, a, b, found.point)) is not None:
+        if not doubled and found.change == Change.UNKNOWN:
+            return None
+        found = found._replace(change=Change.ZERO if doubled else Change.UNKNOWN)
+    return _event(curve, "bogdanov_takens", found)
+
+
+def _has_second_zero(curve: LocusCurve, a: Point, b: Point, state: Point) -> bool | None:
+    """Whether a steady state between `a` and `b` has one more zero eigenvalue, if that is known."""
+    if a.outlook is None or b.outlook is None:
+        return None
+    if (seen := with_stability(curve, state, persist=False).outlook) is None:
+        return None
+    *ends, nearest = (
+        abs(one.values).min(initial=abs(one.depth)) for one in (a.outlook, b.outlook, seen)
+    )
+    return bool(nearest < max(_VANISHED * max(ends), 3 * seen.error))
 
 
 def degeneracies(curve: LocusCurve, a: Point, b: Point) -> list[Bifurcation]:
     """What the critical root itself shows between two points, and where a parameter turns."""
-    kind, found = curve.locus.kind, []
+    kind = curve.locus.kind
     cusp = _cusp(curve, a, b) if kind == "fold" else None
+    found = [turning_point(curve, a, b, axis) for axis in (0, 1)] if cusp is None else [cusp]
     if kind == "hopf":
-        found.append(("bautin", _bautin(curve, a, b)))
+        found.append(_bautin(curve, a, b))
     elif kind == "torus":
         for angle in RESONANCES.values():
-            found.append(("resonance", _zero(curve, a, b, lambda p, x=angle: p.frequency - x)))
+            passed = _sign_change(curve, a, b, lambda point, x=angle: point.frequency - x)
+            found.append(_event(curve, "resonance", passed))
     else:
-        name = "resonance" if a.resolution.periodic else "bogdanov_takens"
-        found += [("cusp", cusp), (name, _zero(curve, a, b, lambda p: _signs(p).simplicity))]
-    turns = [turning_point(curve, a, b, axis) for axis in (0, 1) if cusp is None]
-    return [*filter(None, turns)] + [
-        Bifurcation(name, point, 1j * point.frequency, curve.locus.multiplicity)
-        for name, point in found
-        if point is not None
-    ]
+        found.append(_double_root(curve, a, b))
+    return [event for event in found if event is not None]
 
 
 def interactions(curve: LocusCurve, a: Point, b: Point) -> list[Bifurcation]:
     """Where another multiplier crosses between two points."""
     if a.outlook is None or b.outlook is None:
         return []
-    own, (rank, highest), events = curve.locus.kind, sorted((a.n_unstable, b.n_unstable)), []
+    own = curve.locus.kind
+    rank, highest = sorted((a.n_unstable, b.n_unstable))
     # Where the critical root is a double one, its twin crosses. That is found without the spectrum.
     low, high = sorted(_signs(end).simplicity for end in (a, b))
     doubles = own not in OSCILLATORY and max(low, -high) < _VANISHED * (high - low)
+    if doubles and low * high < 0 and rank < highest:
+        doubles = _double_root(curve, a, b) is not None
     if doubles and highest - rank == curve.locus.multiplicity:
         return []
+    events = []
     while rank < highest:
         found, together = crossing(curve, a, b, rank)
         rank += together

@@ -1,61 +1,24 @@
 """Bifurcations: noticing them between two points, and locating them.
 
 The step control has made sure that each shows at the two points, and that all multipliers that
-cross between them go the same way.
+cross between them go the same way. Each is then confirmed by the condition that defines it, and one
+that cannot be is marked as not `certain`.
 """
 
 import contextlib
-from collections.abc import Callable
 
 import numpy as np
 
-from .._errors import ConvergenceError, SizeLimitError
-from ..curves.curve import Curve
+from .._errors import ConvergenceError
+from ..curves.curve import FAILURES, Curve
 from ..curves.point import TURN, Bifurcation, Point
 from ..curves.spectra import log_unit, spectrum_at
 from ..stability.analysis import analyse
+from .locating import Change, locate
 
 KINDS = ("fold", "hopf", "torus", "period_doubling", "branch_point")
-
-
-Test = Callable[[Point], tuple[Point, float]]
-
-
-def locate(curve: Curve, a: Point, b: Point, ends: tuple[float, float], test: Test) -> Point:
-    """Where `test` vanishes between two points, at which it has the values `ends`.
-
-    Newton's method is singular at a branch point, so trials stay a little to one side of the
-    estimate, and the answer is interpolated within the last, very short bracket. The test bends
-    little within a step, so a bracket of a share w of it leaves an error below w²/4 of it.
-    """
-    whole, change = curve.distance(a, b), curve.change(a, b)
-    gap = np.sqrt(curve.setting.tol) * whole / 8
-    bracket, values, slack, last = [a, b], list(ends), [1.0, 1.0], -1
-
-    def estimate(values: np.ndarray | list[float]) -> float:
-        return float(np.clip(values[0] / (values[0] - values[1]), 0, 1))
-
-    for _ in range(40):
-        if (width := curve.distance(*bracket)) < 4 * gap:
-            break
-        s = estimate(np.multiply(values, slack))
-        s += np.copysign(gap / width, 0.5 - s)
-        try:
-            point, value = test(curve.between(bracket[0], bracket[1], s))
-        except ConvergenceError:
-            break
-        side = int((value > 0) != (values[0] > 0))
-        bracket[side], values[side], slack[side] = point, value, 1.0
-        # The Illinois rule: an end that keeps standing counts for less.
-        slack[1 - side] *= 0.5 if side == last else 1.0
-        last = side
-    s, share = estimate(values), curve.distance(*bracket) / whole
-    point = curve.between(bracket[0], bracket[1], s)
-    # So short a chord is mostly rounding, and says nothing of the direction.
-    first, second = (curve.resized(end, point.resolution).tangent for end in bracket)
-    point = point._replace(tangent=first + s * (second - first))
-    miss = s * (1 - s) * share**2 * change
-    return point._replace(logs=bracket[last].logs, error=float(np.maximum(point.error, miss)))
+# Beside a pitchfork the determinant is below this share of its size at the ends of the step.
+_SINGULAR = 0.2
 
 
 def with_signs(curve: Curve, point: Point) -> Point:
@@ -81,11 +44,17 @@ def turning_point(curve: Curve, a: Point, b: Point, axis: int = 0) -> Bifurcatio
         point = curve.correct(guess, exact=True)
         return point, curve.slope(point, axis)
 
-    point = locate(curve, a, b, (curve.slope(a, axis), curve.slope(b, axis)), test)
+    ends = curve.slope(a, axis), curve.slope(b, axis)
+    noise = max(curve.slope_noise(a), curve.slope_noise(b))
+    point, change, bracket = locate(curve, a, b, ends, test, noise)
     if curve.setting.locus is not None:
         return Bifurcation(TURN, with_signs(curve, point))
-    # A branch that passes through a pitchfork turns there too.
-    return Bifurcation("branch_point" if curve.passes_singularity(a, b) else "fold", point)
+    # A branch that passes through a pitchfork turns there too. The determinant must then vanish at
+    # the turn itself, or else it belongs to a branch point elsewhere in the step.
+    beside = min(end.det_log for end in bracket) - max(a.det_log, b.det_log)
+    singular = bracket[0].det_sign != bracket[1].det_sign or beside < np.log(_SINGULAR)
+    kind = "branch_point" if singular and curve.passes_singularity(a, b) else "fold"
+    return Bifurcation(kind, point, certain=change == Change.ZERO)
 
 
 def is_mirror(curve: Curve, before: Point, found: Bifurcation) -> bool:
@@ -115,8 +84,11 @@ def singular_point(curve: Curve, a: Point, b: Point) -> Bifurcation | None:
     with contextlib.suppress(ConvergenceError):
         (first, low), (second, high) = (test(curve.between(a, b, s)) for s in (0, 1))
         if low * high < 0:
-            return Bifurcation("branch_point", locate(curve, first, second, (low, high), test))
-    return Bifurcation("branch_point", locate(curve, a, b, ends, test))
+            a, b, ends = first, second, (low, high)
+    point, change, _ = locate(curve, a, b, ends, test)
+    if change == Change.JUMP:
+        return None
+    return Bifurcation("branch_point", point, certain=change == Change.ZERO)
 
 
 def _passes_one(a: Point, b: Point) -> bool:
@@ -170,8 +142,10 @@ def crossing(curve: Curve, a: Point, b: Point, rank: int) -> tuple[Bifurcation, 
     """Where the multiplier of one rank crosses, and how many cross with it."""
     assert a.outlook is not None and b.outlook is not None
     tol, beyond = curve.setting.tol, max(a.outlook.depth, b.outlook.depth)
-    seen = ([*np.real(one.values), *[beyond] * (rank + 1)] for one in (a.outlook, b.outlook))
-    ends = [float(sorted(growths, reverse=True)[rank]) for growths in seen]
+    growths_at_ends = (
+        [*np.real(one.values), *[beyond] * (rank + 1)] for one in (a.outlook, b.outlook)
+    )
+    ends = [float(sorted(growths, reverse=True)[rank]) for growths in growths_at_ends]
     # Beside the estimate, since Newton's method is singular at a branch point.
     share = float(np.clip(ends[0] / (ends[0] - ends[1]), 0, 1))
     guess = curve.between(a, b, share + np.copysign(0.1, 0.5 - share))
@@ -180,7 +154,7 @@ def crossing(curve: Curve, a: Point, b: Point, rank: int) -> tuple[Bifurcation, 
     resolution, sizes, unit = guess.resolution, None, 1.0
     error = max(a.outlook.error, b.outlook.error)
     # Multipliers need a finer resolution than the solution to be as accurate.
-    with contextlib.suppress(ConvergenceError, SizeLimitError):
+    with contextlib.suppress(*FAILURES):
         middle = curve.correct(guess)
         unit = 1.0 if resolution.periodic else log_unit(spectrum_at(curve, middle))
         wanted = max(tol * min(rate * unit, 5), 1e-11)
@@ -210,19 +184,20 @@ def crossing(curve: Curve, a: Point, b: Point, rank: int) -> tuple[Bifurcation, 
     for side, outlook in enumerate((a.outlook, b.outlook)):
         # The finer resolution can move a crossing past an end that is this close to it.
         if abs(ends[side]) < 3 * outlook.error:
-            with contextlib.suppress(ConvergenceError):
+            with contextlib.suppress(*FAILURES):
                 further, value = test(curve.between(bracket[0], bracket[1], 1.2 * side - 0.1))
                 if value * ends[side] > 0:
                     bracket[side], ends[side] = further, value
-    point = locate(curve, bracket[0], bracket[1], (ends[0], ends[1]), test)
-    with contextlib.suppress(ConvergenceError):
+    point, change, _ = locate(curve, bracket[0], bracket[1], (ends[0], ends[1]), test)
+    with contextlib.suppress(*FAILURES):
         point, left = noted(with_logs(point))
         # Where a pair has just turned real, the growth bends too sharply to be interpolated.
         if abs(left) > max(tol * rate, 3 * error) and len(nearest) == 2:
             (first, low), (second, high) = nearest[ends[0] > 0], nearest[ends[0] <= 0]
-            point = with_logs(locate(curve, first, second, (low, high), test))
+            point = with_logs(locate(curve, first, second, (low, high), test).point)
     logs = point.logs
-    if logs is None or len(logs) <= rank:
+    seen = logs is not None and len(logs) > rank
+    if not seen:
         logs = max(a, b, key=lambda p: p.n_unstable).logs
     assert logs is not None
     log = complex(0, abs(logs[rank].imag))
@@ -241,4 +216,7 @@ def crossing(curve: Curve, a: Point, b: Point, rank: int) -> tuple[Bifurcation, 
     point = point._replace(
         error=float(np.maximum(point.error, max(error, abs(logs[rank].real)) / rate))
     )
-    return Bifurcation(kind, point, log, multiplicity), together
+    # The count also changes where a multiplier jumps into sight, or is mistaken for a trivial one.
+    on_boundary = seen and abs(logs[rank].real) <= max(3 * error, 3 * tol * rate)
+    certain = bool(on_boundary or change == Change.ZERO)
+    return Bifurcation(kind, point, log, multiplicity, certain), together

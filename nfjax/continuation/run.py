@@ -79,9 +79,17 @@ def _doubts(walker: Walker) -> list[str]:
             "sharply there to follow, as where two bifurcations meet. Try a smaller tol, or move "
             "another parameter slightly."
         )
-    for _, found in () if setting.pinned or curve.lost.total() else branch.events:
+    held_to_tol = not setting.pinned and not curve.lost.total()
+    for _, found in branch.events:
         # The estimate is generous, by a factor of three at the least.
-        if (error := found.point.error / 3) > setting.tol and found.kind != TURN:
+        error = found.point.error / 3
+        if not found.certain:
+            doubts.append(
+                f"The {found.kind} at {curve.describe(found.point)} may be false: the condition "
+                "that defines it could not be confirmed there, so its `certain` is false. Try a "
+                "smaller max_step or tol. `floquet` of its `solution` shows what is near."
+            )
+        elif error > setting.tol and found.kind != TURN and held_to_tol:
             doubts.append(
                 f"The {found.kind} at {curve.describe(found.point)} could be located only to "
                 f"{error:.1e}, and tol is {setting.tol:g}. The multiplier crosses too slowly for "

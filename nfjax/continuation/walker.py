@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._errors import ConvergenceError
-from ..curves.curve import Curve
+from ..curves.curve import FAILURES, Curve
 from ..curves.point import BranchData, End, Point
 from ..curves.spectra import with_stability
 from ..equations.ladder import fewest_steps
@@ -112,7 +112,11 @@ class Walker:
             index = 0
             while index < len(half.path.points):
                 if half.path.points[index].logs is None:
-                    self._revisit(half, index)
+                    try:
+                        self._revisit(half, index)
+                    except FAILURES:
+                        points = half.path.points
+                        self.control.doubts.append((points[max(index - 1, 0)], points[index]))
                     yield half.path.points[index]
                 index += 1
 
@@ -152,15 +156,18 @@ class Walker:
                         self._extend(half)
                     else:
                         half.end = end
-                except ConvergenceError as error:
+                except FAILURES as error:
                     half.end = self._failure(half.path.points[-1], error)
                 while half.given < len(half.path.points) - (half.end is UNFINISHED):
                     half.given += 1
                     yield half.path.points[half.given - 1]
 
-    def _failure(self, tip: Point, error: ConvergenceError) -> End:
+    def _failure(self, tip: Point, error: Exception) -> End:
         place = self.curve.describe(tip)
-        if self.rules.limits.is_beside(self.curve, tip):
+        if isinstance(error, np.linalg.LinAlgError):
+            advice = "Restart from its last point, with a smaller max_step."
+            return End("failure", f"Its linear algebra failed beyond {place} ({error}). {advice}")
+        if isinstance(error, ConvergenceError) and self.rules.limits.is_beside(self.curve, tip):
             return End("bound", f"It stops at {place}, beside a bound at which it is singular.")
         return End("failure", f"It failed beyond {place}. {error}")
 

@@ -19,7 +19,7 @@ from .criticality import hopf_criticality
 from .event import Event
 from .locus import LocusCurve
 from .point import TURN, Bifurcation, BranchData, End, Locus, Point, Setting
-from .table import Tabulated, shown_rows, verdict
+from .table import Tabulated, event_label, shown_rows, verdict
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -133,7 +133,7 @@ class BifurcationCurve(Tabulated):
         ]
 
     def _table(self) -> tuple[str, list[list[str]]]:
-        names = {event.index: event.kind.upper() for event in self.events}
+        names = {e.index: event_label(e.kind, e.certain).upper() for e in self.events}
         shown = sorted(shown_rows(len(self), list(names)))
         rows = [["", *self.parameters, "period", ""]]
         columns = self.columns

@@ -20,8 +20,8 @@ from ..solutions.solution import Solution
 from .curve import Curve
 from .event import Event
 from .growth import with_growth
-from .point import BranchData, End, Point
-from .table import Tabulated, shown_rows, verdict
+from .point import Bifurcation, BranchData, End, Point
+from .table import Tabulated, event_label, shown_rows, verdict
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -136,9 +136,8 @@ class Branch(Tabulated):
             return [label, f"{item.parameter:.7g}", period, note]
 
         def name(event: Event) -> str:
-            return event.kind.upper() + f" (multiplicity {event.multiplicity})" * (
-                event.multiplicity > 1
-            )
+            times = f" (multiplicity {event.multiplicity})" if event.multiplicity > 1 else ""
+            return event_label(event.kind, event.certain).upper() + times
 
         shown = shown_rows(len(self), [event.index for event in self.events])
         rows = [["", self.path, "period", ""]]

@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, SizeLimitError
 from ..equations.accuracy import Defects, Errors, Lost, defects, weigh
 from ..equations.detail import find_detail
 from ..equations.grid import Grid, Resolution
@@ -21,6 +21,8 @@ from .point import Point, Setting
 
 # Refinement along a branch stops here, because every further point would take minutes.
 MAX_POINTS = 2**15
+# What a computation on a sound model can end in. Any other error is bad input or a bug.
+FAILURES = (ConvergenceError, SizeLimitError, np.linalg.LinAlgError)
 
 
 class Curve(Geometry):

@@ -82,6 +82,11 @@ class Event:
         return self._found.multiplicity
 
     @property
+    def certain(self) -> bool:
+        """False if the condition that defines it could not be confirmed, so it may not exist."""
+        return self._found.certain
+
+    @property
     def order(self) -> int | None:
         """At a 1:n resonance, n. Otherwise None."""
         if self.kind != "resonance":
@@ -125,19 +130,22 @@ class Event:
         place = ", ".join(f"{path} = {value:.7g}" for path, value in self.parameters.items())
         period = "" if np.isnan(self.period) else f", period {self.period:.7g}"
         times = f", multiplicity {self.multiplicity}" if self.multiplicity > 1 else ""
-        return f"<{name} at {place}{period}{times}>"
+        doubt = "" if self.certain else ", unconfirmed"
+        return f"<{name} at {place}{period}{times}{doubt}>"
 
     def tree_flatten(self) -> tuple[tuple[object, ...], tuple[object, ...]]:
         """For JAX, so that an event can pass in and out of `jit` and `vmap`."""
-        (kind, point, log, times), setting = self._found, self._setting
+        kind, point, log, times, certain = self._found
+        setting = self._setting
         rest = setting._replace(model=None)  # pyright: ignore[reportArgumentType]
         numbers = point.x, point.tangent, log, setting.model
-        return numbers, (self.index, kind, times, point.resolution, rest, self._held)
+        return numbers, (self.index, kind, times, certain, point.resolution, rest, self._held)
 
     @classmethod
     def tree_unflatten(cls, static: tuple, numbers: tuple) -> "Event":
-        (index, kind, times, resolution, setting, held), (x, tangent, log, model) = static, numbers
-        found = Bifurcation(kind, Point(x, tangent, resolution), log, times)
+        index, kind, times, certain, resolution, setting, held = static
+        x, tangent, log, model = numbers
+        found = Bifurcation(kind, Point(x, tangent, resolution), log, times, certain)
         return cls(index, found, setting._replace(model=model), held)
 
 

@@ -162,6 +162,8 @@ class Bifurcation(NamedTuple):
     # The logarithm of the critical multiplier; for a steady state, the critical eigenvalue.
     log: complex = 0j
     multiplicity: int = 1
+    # False if its defining condition could be neither confirmed nor refuted.
+    certain: bool = True
 
 
 class _Reason(NamedTuple):

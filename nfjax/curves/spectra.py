@@ -4,9 +4,8 @@ import contextlib
 
 import numpy as np
 
-from .._errors import ConvergenceError, SizeLimitError
 from ..stability.analysis import Analysis, Sizes, alias_risk, analyse, analyse_once
-from .curve import Curve
+from .curve import FAILURES, Curve
 from .point import Outlook, Point
 
 # An error of the time shift's multiplier that only a much finer orbit could mend.
@@ -53,7 +52,7 @@ def with_stability(curve: Curve, point: Point, *, persist: bool = True) -> Point
     found, tol = None, curve.setting.tol
     points, harmonics, steps = point.resolution
     persist = persist and points**curve.setting.model.domain.dim * harmonics * steps <= _AFFORDABLE
-    with contextlib.suppress(ConvergenceError, SizeLimitError):
+    with contextlib.suppress(*FAILURES):
         found = _at_a_glance(curve, point) or spectrum_at(curve, point)
         if not found.certain and found.classified.time_error > _MAGNIFIED and persist:
             finer = curve.refine(point, tol=max(np.fmin(point.error, tol) / 100, 1e-10))

@@ -10,6 +10,10 @@ def verdict(point: Point) -> str:
     return text if point.certain or not text else f"{text}?"
 
 
+def event_label(kind: str, certain: bool) -> str:
+    return kind if certain else f"{kind}?"
+
+
 def shown_rows(count: int, events: list[int]) -> set[int]:
     """A long curve shows some of its points, with its ends and those beside each event."""
     shown = {index - side for index in events for side in (0, 1)}

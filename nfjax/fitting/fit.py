@@ -9,7 +9,7 @@ import tqdm
 
 from .._arguments import UserArray, whole_number
 from .._display import progress_bar
-from .._errors import AccuracyWarning, ConvergenceError
+from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError
 from .._tracing import require_values
 from ..solutions.refine import check_tol, refine
 from ..solutions.results import AbstractSolution, Measure, read_solution, unwrap, wrap
@@ -165,7 +165,7 @@ class _Run:
             return
         try:
             spectrum = floquet(orbit)
-        except (ConvergenceError, ValueError) as error:
+        except (ConvergenceError, SizeLimitError, np.linalg.LinAlgError) as error:
             self.doubts.append(f"The stability of the fitted orbit is not known. {error}")
             return
         self.stable = bool(spectrum.stable) if spectrum.certain else None

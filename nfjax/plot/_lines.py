@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..curves.bifurcation_curve import BifurcationCurve
 from ..curves.branch import Branch
 from ..curves.event import Event
+from ..curves.table import event_label
 from ._style import colour
 
 if TYPE_CHECKING:
@@ -78,7 +79,8 @@ def mark(ax: "Axes", event: Event, x: float, y: Float[np.ndarray, " curves"], te
     """With `text`, its short label stands beside it, unless the same one stands nearby."""
     name, marker, short = KINDS[event.kind]
     ax.plot(np.full(len(y), x), y, marker, label=name, color="black", mfc="white", zorder=3)
-    short, place = short + str(event.order or ""), (x, float(y.max()))
+    short = event_label(short + str(event.order or ""), event.certain)
+    place = x, float(y.max())
     reach = np.divide(ax.dataLim.size, 20)
     gaps = ((one, np.subtract(getattr(one, "xy", np.nan), place)) for one in ax.texts)
     nearby = [one.get_text() for one, gap in gaps if (abs(gap) <= reach).all()]

@@ -116,9 +116,14 @@ def encode_branch(branch: BranchData) -> Arrays:
         critical |= _encode_critical(branch.points, "")
         critical["nfjax_format"] = max(2, model.get("nfjax_format", 1))
         critical |= _encode_critical([item.point for item in found], "events.")
+    doubts = {}
+    if not all(item.certain for item in found):
+        # An older release would show these events as sure, so it must not open the file.
+        doubts = {"events.confirmed": np.array([item.certain for item in found]), "nfjax_format": 3}
     return {
         **model,
         **critical,
+        **doubts,
         **_encode_points(branch.points, "", rotates(setting.model)),
         **_encode_points([item.point for item in found], "events.", rotates(setting.model)),
         **{name: getattr(setting, name) for name in _SETTINGS},
@@ -147,10 +152,11 @@ def decode_branch(arrays: Arrays, like: AbstractField | None) -> BranchData:
     columns = (
         arrays[f"events.{name}"].tolist() for name in ("index", "kind", "critical", "multiplicity")
     )
+    confirmed = arrays.get("events.confirmed", np.ones(len(arrays["events.kind"]), bool)).tolist()
     events = tuple(
-        (index, Bifurcation(kind, point, log, times))
-        for point, index, kind, log, times in zip(
-            _decode_points(arrays, "events.", setting), *columns, strict=True
+        (index, Bifurcation(kind, point, log, times, certain))
+        for point, index, kind, log, times, certain in zip(
+            _decode_points(arrays, "events.", setting), *columns, confirmed, strict=True
         )
     )
     first, last = (End(*row) for row in arrays["ends"].tolist())

@@ -1,0 +1,110 @@
+"""Finding where a test function changes sign, and whether it vanishes there.
+
+A change of sign is no proof of a zero. The function may pass through a pole, or jump because a
+null vector has been turned over. Only at a zero do its values shrink with the bracket.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..curves.curve import FAILURES, Curve
+from ..curves.point import Point
+
+# It solves from a guess, and gives the solution with the test function's value there.
+Test = Callable[[Point], tuple[Point, float]]
+
+# A value below this share of those at the ends of the step has vanished.
+VANISHED = 0.02
+# At a zero the values in a bracket are at most this many times what a straight line would give.
+_STEEPEST = 4.0
+# A bracket that is a larger share of the step than this is too wide to show a jump.
+_NARROW = 0.05
+_MOST_TRIALS = 40
+
+
+class Change(enum.Enum):
+    """How a test function changes its sign."""
+
+    ZERO = enum.auto()
+    JUMP = enum.auto()
+    # The search failed before it could tell.
+    UNKNOWN = enum.auto()
+
+
+class Located(NamedTuple):
+    point: Point
+    change: Change
+    # The nearest solutions on either side.
+    bracket: tuple[Point, Point]
+
+
+def classify_change(
+    ends: tuple[float, float], values: tuple[float, float], share: float, noise: float = 0.0
+) -> Change:
+    """Judge by the `values` in a bracket that is this `share` of the step between the `ends`."""
+    if not np.isfinite([*ends, *values]).all():
+        return Change.UNKNOWN
+    size = abs(ends[0] - ends[1])
+    small = max(VANISHED * size, noise)
+    if share <= _NARROW:
+        shrunk = max(map(abs, values)) <= max(small, _STEEPEST * share * size)
+        return Change.ZERO if shrunk else Change.JUMP
+    # A search that closes in from one side leaves the other end standing.
+    trials = [abs(value) for value in values if value not in ends]
+    return Change.ZERO if min(trials, default=np.inf) <= small else Change.UNKNOWN
+
+
+def locate(
+    curve: Curve, a: Point, b: Point, ends: tuple[float, float], test: Test, noise: float = 0.0
+) -> Located:
+    """Where `test` changes sign between two points, at which it has the values `ends`.
+
+    Newton's method is singular at a branch point, so trials stay a little to one side of the
+    estimate, and the answer is interpolated within the last, very short bracket. The test bends
+    little within a step, so a bracket of a share w of it leaves an error below w²/4 of it.
+    A value below `noise` cannot be told from zero.
+    """
+    whole = curve.distance(a, b)
+    gap = min(np.sqrt(curve.setting.tol) / 8, _NARROW / 4) * whole
+    bracket = [a, b]
+    values = list(ends)
+    slack = [1.0, 1.0]
+    last = -1
+
+    def estimate(values: np.ndarray | list[float]) -> float:
+        return float(np.clip(values[0] / (values[0] - values[1]), 0, 1))
+
+    for _ in range(_MOST_TRIALS):
+        if (width := curve.distance(*bracket)) < 4 * gap:
+            break
+        s = estimate(np.multiply(values, slack))
+        s += np.copysign(gap / width, 0.5 - s)
+        try:
+            point, value = test(curve.between(bracket[0], bracket[1], s))
+        except FAILURES:
+            break
+        if not np.isfinite(value):
+            break
+        side = int((value > 0) != (values[0] > 0))
+        bracket[side] = point
+        values[side] = value
+        slack[side] = 1.0
+        # The Illinois rule: an end that keeps standing counts for less.
+        slack[1 - side] *= 0.5 if side == last else 1.0
+        last = side
+    s = estimate(values)
+    share = curve.distance(*bracket) / whole
+    point = curve.between(bracket[0], bracket[1], s)
+    # So short a chord is mostly rounding, and says nothing of the direction.
+    first, second = (curve.resized(end, point.resolution).tangent for end in bracket)
+    miss = s * (1 - s) * share**2 * curve.change(a, b)
+    point = point._replace(
+        tangent=first + s * (second - first),
+        logs=bracket[last].logs,
+        error=float(np.maximum(point.error, miss)),
+    )
+    change = classify_change(ends, (values[0], values[1]), share, noise)
+    return Located(point=point, change=change, bracket=(bracket[0], bracket[1]))
