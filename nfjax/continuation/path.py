@@ -12,6 +12,7 @@ from ..curves.point import Bifurcation, Placed, Point
 from ..curves.spectra import with_stability
 from .degeneracies import degeneracies, interactions
 from .events import crossings, repeats_fold, singular_point, turning_point
+from .junctions import with_multiplicity
 
 # Crossings are looked for across at most this many points in a row that have no verdict.
 _MOST_UNCERTAIN = 3
@@ -40,6 +41,10 @@ class Path(NamedTuple):
         ]
         return self._replace(points=(*self.points[: -len(last)], *last))
 
+    def with_event(self, found: Bifurcation, point: Point) -> "Path":
+        """With one more point, and the only event on the way to it."""
+        return Path((*self.points, point), (*self.events, (len(self.points), found)))
+
     def extended(self, curve: Curve, point: Point) -> "Path":
         """With one more point, and the events on the way to it."""
         tip, points, count = self.points[-1], (*self.points, point), len(self.points)
@@ -48,10 +53,13 @@ class Path(NamedTuple):
             new += [(count, found) for found in degeneracies(curve, tip, point)]
         else:
             found = turning_point(curve, tip, point)
-            if found is None and (tip.outlook is None or point.outlook is None):
-                found = singular_point(curve, tip, point)
             new = _crossings(points, functools.partial(crossings, curve))
-            new += [] if found is None else [(count, found)]
+            if found is not None:
+                new.append((count, with_multiplicity(curve, tip, point, found)))
+            no_spectrum = tip.outlook is None or point.outlook is None
+            if no_spectrum and (found is None or found.kind == "fold"):
+                crossed = singular_point(curve, tip, point)
+                new += [] if crossed is None else [(count, crossed)]
         folds = {i for i, found in (*self.events, *new) if found.kind == "fold"}
 
         def is_known(i: int, found: Bifurcation) -> bool:
@@ -81,4 +89,9 @@ def _crossings(
     if last is None or not end.certain or points[last].n_unstable == end.n_unstable:
         return []
     steps = range(last + 1, count + 1)
-    return [(i, found) for i in steps for found in between(points[i - 1], points[i])]
+    events = [(i, found) for i in steps for found in between(points[i - 1], points[i])]
+    # A count that goes up and down among uncertain points may show nothing but their errors.
+    changes = np.diff([point.n_unstable for point in points[last:] if point.logs is not None])
+    if changes.min() < 0 < changes.max():
+        return [(i, found._replace(certain=False)) for i, found in events]
+    return events

@@ -16,6 +16,7 @@ from .control import StepControl
 from .degeneracies import DEGENERATE_KINDS
 from .endings import collapse
 from .events import is_mirror, turning_point
+from .junctions import leap
 from .loops import closure
 from .path import Path
 from .stepping import Limits, advance
@@ -227,15 +228,29 @@ class Walker:
             resolution = resolution._replace(steps=fewest_steps(resolution.harmonics))
         return self.curve.resized(tip, resolution)
 
+    def _accept(self, half: _Half, path: Path) -> None:
+        """Take the longer path, as far as its first event in `stop_at`."""
+        if (number := _stop(self.curve, path, self.rules)) is not None:
+            index, found = path.events[number]
+            path = Path((*path.points[:index], found.point), path.events[: number + 1])
+        half.path = path
+
     def _extend(self, half: _Half) -> None:
         curve, limits = self.curve, self.rules.limits
         path = half.path.with_outlooks(curve) if self.rules.stability else half.path
         points = list(path.points)
         tip = self._pinned(points[-1])
+        plain = curve.setting.locus is None
+        if plain and (over := leap(curve, [*points[-2:-1], tip], limits)) is not None:
+            self._accept(half, path.with_event(over.junction, over.beyond))
+            # The paths of the exponents would never clear this step.
+            half.kept = len(half.path.points)
+            return
         if len(points) > 2:
             tip = tip._replace(step=safe_step(curve, points[-3:], tip.step))
         goal = advance(curve, points[-2] if len(points) > 1 else None, tip, limits)
         goal = self._inside(tip, goal)
+        curve.require_symmetries(goal)
         closed = closure(curve, points, goal) if len(points) > 3 else None
         goal = self.control.examined(
             goal if closed is None else closed._replace(step=goal.step), tip
@@ -254,12 +269,7 @@ class Walker:
             point = self.control.cleared(
                 (*points[:-1], tip), [goal], LAST_SAFETY if last else SAFETY
             )
-        path = path.extended(curve, point)
-        if (number := _stop(curve, path, self.rules)) is not None:
-            index, found = path.events[number]
-            half.path = Path((*path.points[:index], found.point), path.events[: number + 1])
-            return
-        half.path = path
-        if closed is not None and point.x is goal.x:
+        self._accept(half, path.extended(curve, point))
+        if closed is not None and half.path.points[-1].x is goal.x:
             for unfinished in [one for one in self.halves if one.end is UNFINISHED]:
                 unfinished.end = End("closed", "The branch is a closed loop.")

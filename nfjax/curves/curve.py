@@ -12,12 +12,14 @@ from ..equations.line import Line, along
 from ..equations.local import Series
 from ..equations.newton import Root, newton, tangent_at, unfolding_rates
 from ..equations.status import Status
+from ..equations.symmetry import find_symmetries
 from ..equations.system import Problem
 from ..equations.unknowns import unpack
 from ..interface.frame import in_frame
 from ..solutions.refine import misses_tol, next_resolution
 from .geometry import Geometry
 from .point import Point, Setting
+from .synchrony import synchronised
 
 # Refinement along a branch stops here, because every further point would take minutes.
 MAX_POINTS = 2**15
@@ -73,7 +75,7 @@ class Curve(Geometry):
         rotation = 0.0 if root.rotation is None else np.asarray(root.rotation)
         x = unpack(x)._replace(log_period=np.log(np.asarray(root.period)), rotation=rotation).pack()
         point = Point(x, tangent / self.length(tangent, x), guess.resolution, guess.error)
-        return self._completed(point, problem, root), root
+        return self._completed(synchronised(self, guess, point), problem, root), root
 
     def _completed(self, point: Point, problem: Problem, root: Root) -> Point:
         """With what else a solve shows."""
@@ -121,6 +123,16 @@ class Curve(Geometry):
         volumes = np.linalg.det(first @ first.T) * np.linalg.det(second @ second.T)
         # If w has turned too far to tell, the change of sign stands.
         return bool(overlap > -0.5 * np.sqrt(volumes))
+
+    def require_symmetries(self, point: Point) -> None:
+        """The symmetries were probed beside the start. Refuse a point that has lost one."""
+        if self.symmetries.in_space.any():
+            kept = find_symmetries(self.model_of(point), point.resolution.periodic).in_space
+            if (self.symmetries.in_space & ~np.asarray(kept)).any():
+                raise OutOfReach(
+                    f"The model is the same everywhere at the start, but varies in space at "
+                    f"{self.describe(point)}. Find a solution there, and start a branch from it."
+                )
 
     def land(self, guess: Point, value: float, axis: int = 0) -> Point:
         return self.correct(self.held_at(guess, value, axis))
