@@ -1,29 +1,35 @@
 """`bifurcation_diagram`."""
 
 import collections
+import contextlib
 import functools
+import os
 import warnings
-from collections.abc import Iterator
-
-import numpy as np
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from .._arguments import whole_number
-from .._errors import AccuracyWarning, ConvergenceError
-from ..curves.birth import Drifts
+from .._errors import AccuracyWarning
+from ..curves.birth import AMPLITUDE, Drifts
 from ..curves.branch import Branch, unwrap_branch
-from ..curves.diagram import Diagram, fingerprint, same_place
-from ..curves.event import Event
-from ..curves.solve import solve
+from ..curves.curve import FAILURES
+from ..curves.diagram import Diagram
+from ..curves.event import Event, read_event
+from ..curves.offspring import offspring
 from ..interface.field import AbstractField, forcing_period, require_model
 from ..search.find_orbit import find_orbit
 from ..search.find_steady_state import find_steady_state
 from ..simulation.run import Start
-from ..solutions.results import Orbit, SteadyState, unwrap
+from ..solutions.results import Orbit, SteadyState, unwrap, wrap
 from .arguments import Bounds, read_bounds
 from .continue_branch import continue_branch
+from .diagram_checkpoint import DiagramCheckpoint, Grown
+from .seeds import beside_end, is_end, is_same, lies_on, meets
 from .switch import switch_branch
 
 _FERTILE = ("hopf", "period_doubling", "branch_point")
+# No more branches than this are followed from one event.
+_MOST_BRANCHES = 24
 
 
 def bifurcation_diagram(
@@ -39,12 +45,14 @@ def bifurcation_diagram(
     max_step: float = 0.1,
     max_steps: int = 1000,
     progress: bool = True,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Diagram:
     """Find a steady branch, the branches that are born at its bifurcations, and theirs in turn.
 
-    Each branch appears once, and its mirror images not at all. One that cannot be started is
-    named in the result's `failures`, with a warning, and Ctrl-C returns what is done. The
-    arguments not listed here are those of `continue_branch`.
+    Each branch appears once, and its copies under a symmetry not at all. One that cannot be
+    started is named in the result's `failures`, with a warning. So is a multiple bifurcation that
+    may have more branches than were found. Ctrl-C returns what is done. The arguments not listed
+    here are those of `continue_branch`.
 
     Args:
         model: Any model. With forcing, the first branch is one of orbits.
@@ -53,9 +61,12 @@ def bifurcation_diagram(
         bounds: The range of the parameter, which must hold the model's value.
         depth: How many generations follow the first branch. With 1, only its own bifurcations
             give branches.
+        checkpoint: A file to save the diagram to as it grows. If it exists, the run resumes from
+            it, with the settings of this call.
     """
     require_model(model)
     bounds, depth = read_bounds(model, parameter, bounds), whole_number("depth", depth, 0)
+    saver = DiagramCheckpoint(checkpoint)
     follow = functools.partial(
         continue_branch,
         parameter=parameter,
@@ -67,81 +78,143 @@ def bifurcation_diagram(
         max_steps=max_steps,
         progress=progress,
         stop_at="mirror",
+        checkpoint=saver,
     )
     if forcing_period(model) is None:
-        first = follow(find_steady_state(model, start, tol=tol, points=points))
+        first = find_steady_state(model, start, tol=tol, points=points)
     else:
-        first = follow(find_orbit(model, start, tol=tol, points=points, progress=progress))
-    grown: list[tuple[Branch, Event | None]] = [(first, None)]
-    waiting, tried, failures = collections.deque(_births(first, 1, depth)), [], []
+        first = find_orbit(model, start, tol=tol, points=points, progress=progress)
+    saved = saver.open(unwrap(first), parameter)
+    tree = _Tree(follow, saver, bounds, depth)
+    tree.add(first if saved is None else saved, origin=None, generation=0)
     try:
-        while waiting and not any(end.kind == "interrupted" for end in grown[-1][0].ends):
-            parent, event, travelling, generation = waiting[0]
-            known = any(_same(first, event, e) and travelling == t for e, t in tried)
-            tried.append((event, travelling))
-            others = [branch for branch, _ in grown if branch is not parent]
-            try:
-                if not known and (seed := _seed(parent, event, travelling, others)) is not None:
-                    grown.append((follow(seed), event))
-                    waiting += _births(grown[-1][0], generation + 1, depth)
-            # A ValueError here is a size limit.
-            except (ConvergenceError, ValueError) as error:
-                failures.append(f"No branch was started at {event}. {error}")
-                warnings.warn(failures[-1], AccuracyWarning, stacklevel=2)
-            waiting.popleft()
+        tree.grow()
     except KeyboardInterrupt:
         warnings.warn("Interrupted: the diagram holds the branches so far.", stacklevel=2)
-    left = dict.fromkeys(f"The run was interrupted before {birth[1]}." for birth in waiting)
-    branches, origins = zip(*grown, strict=True)
-    return Diagram(branches, origins, (*failures, *left))
+    left = [f"The run was interrupted before {birth.event}." for birth in tree.waiting]
+    diagram = saver.diagram((*tree.failures, *dict.fromkeys(left)))
+    saver.finish(diagram)
+    for failure in tree.failures:
+        warnings.warn(failure, AccuracyWarning, stacklevel=2)
+    return diagram
 
 
-def _births(
-    branch: Branch, generation: int, depth: int
-) -> Iterator[tuple[Branch, Event, bool, int]]:
-    """The events at which another branch meets this one, and whether that one travels."""
-    for event in branch.events if generation <= depth else ():
-        if event.kind in _FERTILE:
-            yield branch, event, False, generation
-            waves = event.kind == "hopf" and event.multiplicity > 1
-            if waves and branch.model.domain.translations and not _is_end(branch, event):
-                yield branch, event, True, generation
+class _Birth(NamedTuple):
+    """An event at which other branches meet its own."""
+
+    parent: Branch
+    event: Event
+    # That of the branches born there.
+    generation: int
 
 
-def _is_end(branch: Branch, event: Event) -> bool:
-    """Whether the branch has shrunk away there, into another."""
-    return event.index in (0, len(branch)) and branch.ends[event.index > 0].kind == event.kind
+class _Tree:
+    """The branches of a diagram as they are found, a generation at a time."""
 
+    def __init__(
+        self,
+        follow: Callable[[Orbit | SteadyState | Branch], Branch],
+        saver: DiagramCheckpoint,
+        bounds: Bounds,
+        depth: int,
+    ):
+        self.follow = follow
+        self.saver = saver
+        self.bounds = bounds
+        self.depth = depth
+        self.waiting: collections.deque[_Birth] = collections.deque()
+        self.failures: list[str] = []
+        # The events whose branches have all been looked for.
+        self._searched: list[Event] = []
 
-def _same(branch: Branch, first: Event, second: Event) -> bool:
-    setting = unwrap_branch(branch).setting
-    return same_place(first, second, setting.parameter_scale, setting.tol)
+    def add(
+        self, start: Orbit | SteadyState | Branch, origin: Event | None, generation: int
+    ) -> None:
+        """Follow one branch, and queue its events."""
+        self.saver.origin = origin
+        try:
+            branch = self.follow(start)
+        except BaseException:
+            if isinstance(start, Branch):
+                self.saver.saved.append(Grown(start, origin))
+            raise
+        self.saver.grown.append(Grown(branch, origin))
+        if generation < self.depth:
+            fertile = (event for event in branch.events if event.kind in _FERTILE)
+            self.waiting += [_Birth(branch, event, generation + 1) for event in fertile]
 
+    def grow(self) -> None:
+        while self.waiting and not self._is_interrupted():
+            parent, event, _ = birth = self.waiting[0]
+            if not any(is_same(parent, event, known) for known in self._searched):
+                try:
+                    self._branch_out(birth)
+                except FAILURES as error:
+                    self._searched.append(event)
+                    self.failures.append(f"No branch was started at {event}. {error}")
+            if not self._is_interrupted():
+                self.waiting.popleft()
 
-def _seed(
-    parent: Branch, event: Event, travelling: bool, others: list[Branch]
-) -> Orbit | SteadyState | None:
-    """A solution on the other branch through an event, unless that is one of `others`."""
-    met = [branch for branch in others if any(_same(parent, event, e) for e in branch.events)]
-    if met and (event.multiplicity == 1 or event.kind != "hopf"):
-        return None
-    if _is_end(parent, event):
-        # A branch cannot start at a bifurcation, so this one starts just short of it.
-        beside = parent.parameter[-1 if event.index else 0]
-        return (
-            None
-            if met
-            else solve(event.solution.model.replace({parent.path: beside}), event.solution)
-        )
-    try:
-        seed = switch_branch(event, travelling=travelling)
-    except Drifts:
-        return None
-    return None if any(_lies_on(branch, seed) for branch in met) else seed
+    def _is_interrupted(self) -> bool:
+        return any(end.kind == "interrupted" for end in self.saver.grown[-1].branch.ends)
 
+    def _branch_out(self, birth: _Birth) -> None:
+        """Follow each branch through an event that the diagram lacks."""
+        event = birth.event
+        followed = 0
+        for seed in self._seeds(birth):
+            value = float(seed.model.get(birth.parent.path))
+            if any(lies_on(branch, seed, event) for branch in self._branches_at(event)):
+                continue
+            if followed == _MOST_BRANCHES:
+                self.failures.append(f"Only {followed} of the branches at {event} were followed.")
+                return
+            if not self.bounds[0] <= value <= self.bounds[1]:
+                self.failures.append(
+                    f"A branch that is born at {event} leaves the bounds at once. Widen them."
+                )
+                continue
+            followed += 1
+            saved = self.saver.take(unwrap(seed), event)
+            try:
+                self.add(seed if saved is None else saved, event, birth.generation)
+            except FAILURES as error:
+                self.failures.append(f"No branch was started at {event}. {error}")
+            if self._is_interrupted():
+                return
 
-def _lies_on(branch: Branch, orbit: Orbit | SteadyState) -> bool:
-    """Standing and travelling waves are born together, and differ in amplitude."""
-    own = fingerprint(unwrap(orbit))
-    theirs = (fingerprint(unwrap(other)) for other in branch.at(orbit.model.get(branch.path)))
-    return any(np.allclose(own, other, rtol=0, atol=0.01 * own[1]) for other in theirs)
+    def _branches_at(self, event: Event) -> list[Branch]:
+        return [
+            branch
+            for branch, origin in self.saver.grown
+            if meets(branch, event) or (origin is not None and is_same(branch, origin, event))
+        ]
+
+    def _seeds(self, birth: _Birth) -> Iterator[Orbit | SteadyState]:
+        """A solution on each other branch through an event. Some may be in the diagram already."""
+        parent, event, _ = birth
+        met = any(branch is not parent for branch in self._branches_at(event))
+        if is_end(parent, event):
+            # Any other branches there are born from the one that this shrinks into.
+            if not met:
+                yield beside_end(parent, event)
+        elif event.multiplicity > 1:
+            found = offspring(*read_event(event, "bifurcation_diagram"))
+            if not found.from_side:
+                self._searched.append(event)
+            if not found.complete:
+                self.failures.append(
+                    f"Further branches may be born at {event}. Those that were found are in the "
+                    "diagram, but its symmetry does not show that they are all. To look for "
+                    "others, use `find_steady_state` or `find_orbit` from several starts beside it."
+                )
+            yield from map(wrap, found.seeds)
+        else:
+            self._searched.append(event)
+            # A branch stops where it turns in a pitchfork, and what lies beyond need be no copy.
+            two_sided = event.kind == "branch_point" and not unwrap_branch(parent).periodic
+            with contextlib.suppress(Drifts):
+                if two_sided or not met:
+                    yield switch_branch(event)
+                if two_sided:
+                    yield switch_branch(event, amplitude=-AMPLITUDE)

@@ -75,7 +75,7 @@ def continue_branch(
     rules = read_rules(
         given, {parameter: bounds}, max_step, max_period, max_steps, stability, kinds
     )
-    saver = Checkpoint(checkpoint)
+    saver = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
     if earlier is not None and earlier.setting.path != parameter:
         raise ValueError(
             f"The branch runs in {earlier.setting.path!r}. Start from one of its points instead."

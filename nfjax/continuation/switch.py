@@ -1,7 +1,7 @@
 """`switch_branch`."""
 
 from .._arguments import positive_number
-from ..curves.birth import newborn
+from ..curves.birth import AMPLITUDE, newborn
 from ..curves.event import Event, read_event
 from ..solutions.results import Orbit, SteadyState, wrap
 
@@ -12,7 +12,7 @@ _NO_BRANCH = {
 
 
 def switch_branch(
-    event: Event, *, amplitude: float = 0.02, travelling: bool = False
+    event: Event, *, amplitude: float = AMPLITUDE, travelling: bool = False
 ) -> Orbit | SteadyState:
     """The first solution on the branch born at an event. Pass it to `continue_branch`.
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Inexact
 
 from .._errors import ConvergenceError
 from .._fourier import host_fit
@@ -18,6 +18,10 @@ from .spectra import log_unit, spectrum_at
 
 # A part of a unit vector below this is within the error of an eigenfunction at a bifurcation.
 _NOTHING = 0.02
+# How far from the bifurcation a new branch is started, as a relative change in the drive.
+AMPLITUDE = 0.02
+# At a multiple bifurcation the guess moves the parameter by this share of the amplitude squared.
+_NUDGE = 0.1
 
 
 class Drifts(ConvergenceError):
@@ -30,6 +34,17 @@ def newborn(
     """A point on the new branch, whose tangent points away from the bifurcation."""
     analysis = spectrum_at(old, found.point)
     shape = _critical_drive(old, found, analysis, travelling)
+    return born_along(old, found, analysis, shape, amplitude)
+
+
+def born_along(
+    old: Curve,
+    found: Bifurcation,
+    analysis: Analysis,
+    shape: Inexact[np.ndarray, "drives modes phases"],
+    amplitude: float,
+) -> tuple[Curve, Point]:
+    """The same, for the branch that leaves along one of the critical eigenfunctions."""
     if found.kind == "branch_point":
         curve, base = old, found.point
     elif found.kind == "hopf" and (turning := _turning(old, found, shape)) is not None:
@@ -53,6 +68,9 @@ def newborn(
             guess = drifting(curve, base, np.real(shape), analysis.roots, size)
         else:
             guess = base._replace(x=base.x + size * direction, tangent=np.sign(size) * direction)
+        if direction is not None and found.multiplicity > 1:
+            # A node that the guess leaves at rest would keep the other critical exponents at zero.
+            guess = guess._replace(x=guess.x + _NUDGE * size**2 * curve.along_parameter(guess.x))
         trust = max(3 * abs(size), 0.01)
         try:
             point = curve.refine(guess, max_jacobians=12, trust=trust)
@@ -70,17 +88,24 @@ def newborn(
     )
 
 
-def _critical_drive(
-    curve: Curve, event: Bifurcation, analysis: Analysis, travelling: bool
-) -> Complex[np.ndarray, "drives modes phases"]:
-    """The drive of the eigenfunction that crosses, turned to be as real as it can be."""
+def critical_drives(
+    event: Bifurcation, analysis: Analysis
+) -> Complex[np.ndarray, "multiplicity drives modes phases"]:
+    """The drives of the eigenfunctions that cross."""
     logs, wanted = analysis.classified.logs / log_unit(analysis), event.log
     periodic = event.point.resolution.periodic
     distances = abs(np.exp(logs) - np.exp(wanted)) if periodic else abs(logs - wanted)
     nearest = analysis.classified.order[np.argsort(distances)[: event.multiplicity]]
     if not len(nearest):
         raise ConvergenceError(f"No multiplier lies on the unit circle at this {event.kind}.")
-    shapes = analysis.roots.drives[nearest]
+    return analysis.roots.drives[nearest]
+
+
+def _critical_drive(
+    curve: Curve, event: Bifurcation, analysis: Analysis, travelling: bool
+) -> Complex[np.ndarray, "drives modes phases"]:
+    """One of them, turned to be as real as it can be."""
+    shapes = critical_drives(event, analysis)
     # Of a multiple eigenspace, take what lies along one spatial mode: it has a mirror symmetry.
     basis = np.linalg.qr(shapes.reshape(len(shapes), -1).T)[0]
     weights = np.sum(abs(basis) ** 2, axis=1)

@@ -6,16 +6,10 @@ import numpy as np
 
 from .._display import Summarised
 from ..solutions.results import unwrap
-from ..solutions.solution import Solution
 from .branch import Branch, unwrap_branch
 from .event import Event
-
-
-def fingerprint(solution: Solution) -> np.ndarray:
-    """The size of each low harmonic, which no shift, turn, mirror or exchange of places alters."""
-    power = np.sum(np.asarray(solution.series) ** 2, axis=(0, 1))
-    power = np.pad(power, (0, 8))[:9]
-    return np.sqrt(np.append(power[0], power[1::2] + power[2::2]))
+from .likeness import fingerprint, unlikeness
+from .table import event_label
 
 
 def same_place(first: Event, second: Event, scale: float, tol: float) -> bool:
@@ -28,9 +22,9 @@ def same_place(first: Event, second: Event, scale: float, tol: float) -> bool:
         return False
     # Where a branch turns, the solution is known only to the square root of that.
     rough = np.sqrt(close)
-    a, b = (fingerprint(unwrap(event.solution)) for event in (first, second))
+    a, b = (unwrap(event.solution) for event in (first, second))
     periods = np.isclose(first.period, second.period, rtol=rough, atol=0, equal_nan=True)
-    return bool(periods and np.linalg.norm(a - b) <= rough * max(np.linalg.norm(a), 1e-3))
+    return bool(periods and unlikeness(a, b) <= rough * max(np.linalg.norm(fingerprint(a)), 1e-3))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +34,8 @@ class Diagram(Summarised):
     Attributes:
         branches: The first branch, and then the others in the order in which they were found.
         origins: For each, the event at which it is born; None for the first.
-        failures: A sentence for each branch that could not be started, or was not yet.
+        failures: A sentence for each branch that could not be started, or was not yet, and for
+            each multiple bifurcation at which further branches may be born.
     """
 
     branches: tuple[Branch, ...]
@@ -80,7 +75,9 @@ class Diagram(Summarised):
         for number, (branch, origin) in enumerate(zip(self.branches, self.origins, strict=True)):
             kind = "orbits" if unwrap_branch(branch).periodic else "steady states"
             born = "" if origin is None else f" from the {origin.kind} at {origin.parameter:.7g}"
-            events = ", ".join(f"{event.kind} {event.parameter:.7g}" for event in branch.events)
+            events = ", ".join(
+                f"{event_label(e.kind, e.certain)} {e.parameter:.7g}" for e in branch.events
+            )
             ends = " and ".join(end.kind for end in branch.ends)
             rows[str(number)] = (
                 f"{len(branch)} {kind}{born}; events: {events or 'none'}; ends: {ends}"
