@@ -32,6 +32,9 @@ from .spread import Spread, WaveSpread
 _SAMPLING_TOL = 1e-7
 # One with a speed is refused if they are less accurate than this.
 _USELESS = 1e-3
+# The directions in which such a kernel on a torus is checked to be the same. A prime number of them
+# is in step with no symmetry that it is likely to have.
+_DIRECTIONS = 61
 
 T = TypeVar("T")
 # The amplitudes on each side of zero, and the decays, as in `Exponentials`.
@@ -243,7 +246,8 @@ def _as_exponentials(
 
     def sides(r: np.ndarray) -> np.ndarray:
         right = along(0.0, r)
-        others = np.array([along(angle, r) for angle in [np.pi, 0.7, 2.0, 4.4][: dim**2]])
+        angles = [np.pi] if dim == 1 else np.pi + 2 * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
+        others = np.array([along(angle, r) for angle in angles])
         if abs(others - right).max() <= 1e-12 * abs(right).max():
             return np.array([right, right])
         if dim == 2:

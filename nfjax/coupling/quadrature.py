@@ -20,8 +20,11 @@ from .domains import MAX_POINTS
 _RATIO = 4.0
 # The samples along a side of a shell, in one dimension and in two.
 _SAMPLES = {1: 2**15, 2: 2**9}
-# Shells are added until one holds less than this share of the kernel, or there are this many.
-_NEGLIGIBLE, _MOST_SHELLS = 1e-11, 24
+# A shell that holds less than this share of the kernel is empty.
+_NEGLIGIBLE = 1e-11
+# A centre and its distant patches have empty shells between them. After this many, the kernel ends.
+_WIDEST_GAP = 5
+_MOST_SHELLS = 24
 
 Gains = Complex[np.ndarray, "*waves"]
 
@@ -32,8 +35,9 @@ def _window(r: np.ndarray) -> np.ndarray:
 
 
 def kernel_values(
-    f: Callable[[np.ndarray], UserArray], x: Float[np.ndarray, "dim points"]
+    f: Callable[[np.ndarray], UserArray], x: Float[np.ndarray, "dim points"], faded: bool = False
 ) -> np.ndarray:
+    """Where the kernel has `faded` already, a formula that overflows stands for zero."""
     try:
         # Far out, overflow on the way to zero is usual.
         with np.errstate(all="ignore"):
@@ -49,6 +53,8 @@ def kernel_values(
             f"The kernel must give one value for each position, shape {x.shape[1:]}; got "
             f"{values.shape}." + " On a torus, begin with `x, y = position`." * (len(x) == 2)
         )
+    if faded:
+        values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
     if values.dtype.kind == "c" or not np.isfinite(values).all():
         raise ValueError("The kernel must be real and finite, except perhaps at x = 0.")
     return values
@@ -89,23 +95,31 @@ def fourier_transform(
     other = _window(r) - _window(_RATIO * r)
     gains, mass, error = np.zeros((), complex), 0.0, 0.0
     for direction in (-1, 1):
+        empty = 0
+        held = 0.0
         for level in range(direction > 0, _MOST_SHELLS):
             radius = sides.max() * _RATIO ** (direction * level)
-            shell, cell = kernel_values(f, radius * unit) * window, (2 * radius / count) ** dim
+            cell = (2 * radius / count) ** dim
+            faded = empty > 0
+            shell = (kernel_values(f, radius * unit, faded) * window).reshape((count,) * dim)
             held = float(abs(shell).sum() * cell)
             mass += held
-            shifted = abs(shell.sum() - kernel_values(f, radius * moved) @ other)
-            error += cell * max(shifted, shell.size * mean_error(shell.reshape((count,) * dim)))
-            if held < _NEGLIGIBLE * mass:
+            empty = empty + 1 if held < _NEGLIGIBLE * mass else 0
+            if empty > _WIDEST_GAP:
                 break
-            gains = gains + _transform(shell.reshape((count,) * dim), radius, sides, largest)
-        else:
-            if held > 1e-3 * mass:  # pyright: ignore[reportPossiblyUnboundVariable]
+            if empty > 1:
+                continue
+            shifted = abs(shell.sum() - kernel_values(f, radius * moved, faded) @ other)
+            error += cell * max(shifted, shell.size * mean_error(shell))
+            if not empty:
+                gains = gains + _transform(shell, radius, sides, largest)
+        if not empty:
+            if held > 1e-3 * mass:
                 where = "decay at large |x|" if direction > 0 else "be integrable at x = 0"
                 raise ValueError(
                     f"A FunctionKernel lives on the whole line or plane, so it must {where}. For "
                     "a periodic function, use FourierKernel.from_function."
                 )
-            error += held  # pyright: ignore[reportPossiblyUnboundVariable]
+            error += held
     gains = np.fft.ifftshift(gains, axes=1) if dim == 2 else gains
     return gains, error / (abs(gains).max() or 1.0)

@@ -64,6 +64,13 @@ def mean_error(values: Samples) -> Samples:
     return sum(error.mean() for error in errors)  # pyright: ignore[reportReturnType]
 
 
+def _known_equal(first: np.ndarray | Array, second: np.ndarray | Array) -> bool | None:
+    """Whether two arrays are equal, or None if they are traced."""
+    one = concrete(first)
+    other = concrete(second)
+    return None if one is None or other is None else np.array_equal(one, other)
+
+
 def subdivided(sample: Sampler, first: Samples, parts: int) -> Samples | None:
     """The function on a grid `parts` times as fine as that of `first`, its own samples.
 
@@ -73,15 +80,15 @@ def subdivided(sample: Sampler, first: Samples, parts: int) -> Samples | None:
     """
     dim = first.ndim
     try:
-        shifts = itertools.product(np.arange(parts) / parts, repeat=dim)
-        moved = [sample(np.array(shift)) for shift in shifts]
+        moved = [sample(np.zeros(dim))]
+        if _known_equal(first, moved[0]) is False:
+            return None
+        shifts = list(itertools.product(np.arange(parts) / parts, repeat=dim))
+        moved += [sample(np.array(shift)) for shift in shifts[1:]]
     except (ValueError, IndexError):
         return None
-    known = [concrete(values) for values in (first, *moved)]
-    if all(values is not None for values in known):
-        same = [np.array_equal(known[0], values) for values in known[1:]]  # pyright: ignore
-        if all(same) or not same[0]:
-            return None
+    if all(_known_equal(first, values) for values in moved):
+        return None
     xp = namespace(moved)
     table = xp.stack(moved).reshape(*(parts,) * dim, *first.shape)
     interleaved = [axis for side in range(dim) for axis in (dim + side, side)]
