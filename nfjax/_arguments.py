@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # The most entries that a sparse matrix or a range is expanded to.
 MAX_EXPANDED = 2**27
+# The most nodes of a network.
+MAX_NODES = 2**13
 
 Table = TypeVar("Table", bound=np.ndarray | Array)
 

@@ -1,6 +1,8 @@
 """The errors and warnings of nfjax, and checks on arguments."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -30,6 +32,19 @@ class SizeLimitError(ValueError):
 
 class AccuracyWarning(UserWarning):
     """A result came back, but it is less accurate or less certain than was asked for."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep inside a constructor or a solver this is."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_back is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("nfjax", "equinox", "jax"):
+            break
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 WORKER_ADVICE = (

@@ -98,6 +98,7 @@ def convolve(kernel, values, domain=None):
 def test_ring_kernels_equal_the_convolution_integral(seed, length):
     rng = np.random.default_rng(seed)
     cos, sin, values = rng.normal(size=3), rng.normal(size=3), rng.normal(size=9)
+    sin[0] = 0
     x = 2 * np.pi * np.subtract.outer(np.arange(9), np.arange(9)) / 9
     series = sum(cos[k] * np.cos(k * x) + sin[k] * np.sin(k * x) for k in range(3))
     for kernel, samples in [

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import _fourier
-from .._arguments import UserArray, as_vector, real_array, whole_number
+from .._arguments import MAX_NODES, UserArray, as_vector, real_array, whole_number
 from .._tracing import concrete
 from ..parameters.parts import Part, Scalar, Spatial, as_parameter, as_structure, put
 from .modes import Modes, wavevectors
@@ -19,7 +19,6 @@ from .modes import Modes, wavevectors
 Units = Float[ArrayLike, "dim points"]
 
 MAX_POINTS = 2**18
-MAX_NODES = 2**13
 
 
 class AbstractDomain(Part):

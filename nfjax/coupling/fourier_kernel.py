@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments import UserArray, as_vector, positive_number, read_array, whole_number
-from .._errors import AccuracyWarning
+from .._errors import AccuracyWarning, warn
 from .._tracing import concrete
 from ..parameters.parts import Scalar, as_parameter, is_real, put
 from ..parameters.sampling import mean_error
@@ -63,6 +63,18 @@ class FourierKernel(AbstractKernel):
                     f"of the {terms} coefficients; got {self.wavevectors!r}."
                 )
             put(self, "wavevectors", tuple(map(tuple, table.reshape(terms, -1).tolist())))
+        self._check_constant_sine()
+
+    def _check_constant_sine(self) -> None:
+        if (sines := concrete(self.sin)) is None:
+            return
+        for place, wavevector in enumerate(self._vectors):
+            if sines[place] and not any(wavevector):
+                warn(
+                    f"FourierKernel.sin[{place}] = {sines[place]:g} has no effect, because it "
+                    "multiplies sin 0x = 0. The sines start at k = 0 as the cosines do, so "
+                    "b sin x is sin=[0, b]."
+                )
 
     @classmethod
     def from_function(

@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._arguments import as_vector, read_array
-from .._errors import WORKER_ADVICE, AccuracyWarning, has_x64, require_x64
+from .._errors import WORKER_ADVICE, AccuracyWarning, has_x64, require_x64, warn
 from .._tracing import concrete, namespace
 from ..coupling.broad_kernels import sample_kernels
 from ..coupling.connection import Connection
-from ..coupling.domains import AbstractDomain, Ring
+from ..coupling.domains import AbstractDomain, Network, Ring
 from ..coupling.kernels import AbstractKernel
+from ..parameters.labels import check_node_order, with_labels_of
 from ..parameters.parts import (
     Part,
     Scalar,
@@ -71,8 +72,8 @@ class AbstractField(Part):
     ) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         """c0, c1 and c2, each broadcastable to (populations, points).
 
-        Each point's values can depend on that point's drives and position alone, and on `t`
-        only through a `Forcing` that the model holds.
+        Each point's values can depend on that point's drives and position alone. A simulation
+        follows any dependence on `t`. An orbit needs a `Forcing` in the model to give its period.
         """
 
     @abc.abstractmethod
@@ -137,6 +138,8 @@ class AbstractField(Part):
     def _settle(self) -> None:
         super()._settle()
         require(self, "domain", AbstractDomain, "Ring(length=10.0)")
+        if isinstance(self.domain, Network):
+            check_node_order(self, self.domain.nodes)
         for name, value in vars(self).items():
             if isinstance(value, Forcing):
                 put(self, name, split_amplitude(value, self.n_populations))
@@ -154,7 +157,7 @@ class AbstractField(Part):
         domain = self.domain
         if callable(profile):
             profile = _sample_function(profile, domain, f"The function given for {label}")
-        return domain.profile(profile, label)
+        return with_labels_of(profile, domain.profile(profile, label))
 
 
 def _sample_function(function: Callable[..., object], domain: AbstractDomain, name: str) -> Spatial:
@@ -181,11 +184,10 @@ def _sample_function(function: Callable[..., object], domain: AbstractDomain, na
         return jnp.asarray(sample(np.zeros(1)))
     samples, complete = telling_samples(sample, domain.dim)
     if not complete:
-        warnings.warn(
+        warn(
             f"{name} has features between its {domain.describe(len(samples))}, which no result's "
             "`error` counts. Make them wider.",
             AccuracyWarning,
-            stacklevel=2,
         )
     return samples
 

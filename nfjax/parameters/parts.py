@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from .._arguments import Misread, is_array_like, read_array, whole_number
 from .._errors import require_x64, suggestion
 from .._tracing import concrete, is_traced
+from .labels import in_row_order, with_labels_of
 from .trees import children, named_children
 
 Scalar = Float[Array, ""]
@@ -50,20 +51,21 @@ def read_parameter(label: str, value: object, *, masks: bool = False) -> object:
         if not value or (masks and all(type(item) is bool for item in value)):
             return tuple(value)
         try:
-            return _on_device(read_array(label, value), "b" * masks)
+            return _read_on_device(label, value, "b" * masks)
         except Misread:
             raise
         except (TypeError, ValueError):
             return tuple(read_parameter(label, item, masks=masks) for item in value)
-    return _on_device(read_array(label, value), "b" * masks)
+    return _read_on_device(label, value, "b" * masks)
 
 
-def _on_device(array: np.ndarray | Array, kept: str) -> np.ndarray | Array:
-    """`array` in 64-bit reals or complex numbers, unless its kind of number is among `kept`."""
+def _read_on_device(label: str, value: object, kept: str) -> np.ndarray | Array:
+    """`value` in 64-bit reals or complex numbers, unless its kind of number is among `kept`."""
+    array = read_array(label, value)
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) or array.dtype.kind in kept:
         return array
     array = array.astype(complex if array.dtype.kind == "c" else float)
-    return array if is_traced(array) else jax.device_put(array)
+    return array if is_traced(array) else with_labels_of(value, jax.device_put(array))
 
 
 def _read_holder(label: str, holder: object) -> object:
@@ -76,7 +78,7 @@ def _read_holder(label: str, holder: object) -> object:
         if isinstance(leaf, Part | int | range):
             return leaf
         if is_array_like(leaf):
-            return _on_device(read_array(name, leaf), "biu")
+            return in_row_order(name, _read_on_device(name, leaf, "biu"))
         _check_constant(name, leaf)
         return leaf
 
@@ -138,6 +140,9 @@ class Part(eqx.Module):
                     raise TypeError(f"{cls.__name__} has no parameter {name!r}. {hint}")
         return super().__new__(cls)
 
+    def __repr__(self) -> str:
+        return describe(self)
+
     def __check_init__(self) -> None:
         self._settle()
 
@@ -156,11 +161,12 @@ class Part(eqx.Module):
                     f"parameter. Declare it as `{field.name}: int = eqx.field(static=True)`."
                 )
             numeric = field.name in self.profiles or field.metadata.get("converter") is as_parameter
-            put(
-                self,
-                field.name,
-                read_parameter(label_of(self, field.name), value, masks=not numeric),
-            )
+            label = label_of(self, field.name)
+            value = read_parameter(label, value, masks=not numeric)
+            # A profile's two axes are directions in space, and not the ends of connections.
+            if field.name not in self.profiles:
+                value = in_row_order(label, value)
+            put(self, field.name, value)
             check_field(self, field)
 
 
