@@ -189,6 +189,9 @@ def test_a_result_unpickled_in_32_bits_is_refused(steady_bump, tmp_path, monkeyp
 
 
 def test_progress_in_a_log_is_plain_lines(monkeypatch, capsys):
+    # A compilation must not count as a long wait.
+    monkeypatch.setattr(_display, "FIRST_LOG_SECONDS", 30.0)
+    monkeypatch.setattr(_display, "_TICK_SECONDS", 30.0)
     nf.simulate(theta(), np.zeros(5), 1.0)
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(_display, "LOG_SECONDS", 1e-9)

@@ -11,8 +11,9 @@ from .._compile import lean_jit
 from .._errors import ConvergenceError
 from ..coupling.kernels import largest_gain
 from ..coupling.synapses import Delay
-from ..parameters.parts import Scalar
+from ..parameters.parts import Scalar, parts
 from .field import AbstractField
+from .forcing import Forcing
 from .frame import rotates
 from .layout import fewest_points, layout, own_connections
 from .probe import default_points
@@ -21,6 +22,8 @@ from .slow import Values, slow_at_rest
 
 # The drive of an ordinary state is about this share of `_largest_drive`.
 _USUAL_SHARE = 0.25
+# The harmonics that hold this share of a waveform's variation shape no pulse of their own.
+_FAINT_HARMONICS = 1e-3
 
 
 def _largest_drive(sites: Sites, points: int) -> tuple[Float[Array, " drives"], Values]:
@@ -74,6 +77,17 @@ def pace(model: AbstractField, points: int, *, coupled: bool = True) -> float:
     scales = _scales(model, points)
     speed = float(scales.rate if coupled else scales.uncoupled_rate)
     return speed if 0 < speed < np.inf else 1.0
+
+
+def forcing_detail(model: AbstractField) -> float:
+    """The period of the fastest harmonic that matters in a forcing's waveform, if there is one."""
+    forcing = next((part for part in parts(model) if isinstance(part, Forcing)), None)
+    if forcing is None or forcing.waveform is None:
+        return np.inf
+    power = abs(np.fft.rfft(np.asarray(forcing.waveform))[1:]) ** 2
+    remaining = np.cumsum(power[::-1])
+    harmonics = np.sum(remaining > _FAINT_HARMONICS**2 * power.sum())
+    return float(forcing.period) / max(int(harmonics), 1)
 
 
 def drive_unit(model: AbstractField, points: int) -> float:

@@ -1,5 +1,7 @@
 """Reading the initial states that users give."""
 
+import inspect
+import warnings
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -8,6 +10,8 @@ from jaxtyping import Complex, Float, Inexact
 from .._arguments import Misread, UserArray, as_vector, read_array, real_array
 from .._errors import suggestion
 from .field import AbstractField
+from .layout import layout
+from .probe import default_points
 
 State = Complex[np.ndarray, "populations points"]
 # A number, an array or a function of x.
@@ -44,6 +48,40 @@ def state_array(model: AbstractField, value: object, name: str = "start") -> Sta
     if not np.isfinite(array).all():
         raise ValueError(f"The {name} must be finite, but it holds NaN or infinity.")
     return np.broadcast_to(array, (populations, array.shape[-1]))
+
+
+def _advice_on_variables(model: AbstractField) -> str:
+    if callable(getattr(model, "state", None)):
+        return " To start from a rate r and a voltage v, pass `model.state(r, v)`."
+    return ""
+
+
+def warn_of_variables(model: AbstractField, start: object) -> None:
+    """Warn if a start that sets the grid looks like a list of real variables, such as (r, v)."""
+    z = state_array(model, start)
+    points = z.shape[-1]
+    if not model.domain.translations or z.imag.any() or (z == z[:, :1]).all():
+        return
+    # A neural mass has two real variables a population, and one for each stage of a filter.
+    variables = 2 * model.n_populations + layout(model, 1).stages
+    if points > variables or (points > 2 and default_points(model) > 1):
+        return
+    warnings.warn(
+        f"The start is read as the values of z on a grid of {points} points, and not as {points} "
+        f"variables: z is one complex number for each population.{_advice_on_variables(model)} "
+        f"If you do mean that grid, pass points={points_of(model, z)}.",
+        stacklevel=_caller_level(),
+    )
+
+
+def _caller_level() -> int:
+    """The `stacklevel` at which a warning from the calling function points outside nfjax."""
+    frame = inspect.currentframe()
+    level = 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("nfjax."):
+        frame = frame.f_back
+        level += 1
+    return level
 
 
 def split_start(model: AbstractField, start: object) -> tuple[object, dict[str, object]]:
@@ -113,7 +151,7 @@ def read_state(model: AbstractField, start: object, points: int) -> State:
     if (largest := np.abs(z).max()) > 1 + 1e-12:
         raise ValueError(
             f"The start must lie in the unit disc, but it reaches |z| = {largest:.4g}. z is the "
-            "mean of exp(iθ) over the neurons at a point."
+            f"mean of exp(iθ) over the neurons at a point.{_advice_on_variables(model)}"
         )
     return np.array(np.broadcast_to(z, (len(z), count)))
 

@@ -6,14 +6,16 @@ from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Float
 
 from .._compile import lean_jit
-from .._errors import ConvergenceError
+from .._display import Report, status_line
+from .._errors import ConvergenceError, SizeLimitError
 from .._fourier import host_sample
 from .._tracing import require_values
 from ..equations.grid import Resolution, check_size
 from ..equations.local import Series
+from ..equations.status import Status
 from ..interface.field import AbstractField, forcing_period
 from ..interface.layout import grid_transform
 from ..interface.probe import check_model
@@ -29,17 +31,29 @@ from ..solutions.refine import check_tol, converge, refine, warn_of_loss
 from ..solutions.results import AbstractSolution, SteadyState, read_solution, wrap
 from ..solutions.solution import Solution
 from ..solutions.solve import require_unforced
+from .homotopy import follow_homotopy
 from .transient import Transient
+
+# A state is close to the start if z differs by less than this, in the root mean square.
+_CLOSE = 0.15
+# How many stretches are simulated. Together they are eight times as long as the first.
+_STRETCHES = 4
 
 
 def find_steady_state(
-    model: AbstractField, start: Start, *, tol: float = 1e-6, points: int | None = None
+    model: AbstractField,
+    start: Start,
+    *,
+    tol: float = 1e-6,
+    points: int | None = None,
+    progress: bool = True,
 ) -> SteadyState:
     """Find a stationary state, stable or not; in a frame that turns, if the model allows one.
 
     If Newton's method finds a state close to `start`, that is the result. Otherwise the start is
     taken as rough: it is simulated, and the result is the state that the motion settles to or
-    oscillates about. For derivatives, pass the result to `solve`.
+    oscillates about. Failing that too, it is the state reached by turning the coupling up from
+    nothing. For derivatives, pass the result to `solve`.
 
     Args:
         model: Any model without forcing.
@@ -47,64 +61,88 @@ def find_steady_state(
             `SteadyState`, or an `Orbit`, for the state nearest to its mean.
         tol: The relative error allowed in the drive.
         points: Pins the number of grid points along a side.
+        progress: Whether a long search shows what it is doing.
 
     Raises:
         ConvergenceError: If no steady state is found, or `tol` is out of reach.
     """
     require_values("find_steady_state", (model, start), "Find it first, then transform `solve`.")
-    check_model(model)
-    require_unforced(model)
-    tol, pins = check_tol(tol), read_pins(model, points, None, None)
-    require_damping(model)
-    state = refine(_search(model, start, pins), tol)
+    with status_line(progress, "find_steady_state") as report:
+        check_model(model)
+        require_unforced(model)
+        tol = check_tol(tol)
+        pins = read_pins(model, points, None, None)
+        require_damping(model)
+        state = _search(model, start, pins, tol, report)
     warn_of_loss(state, tol)
     return cast(SteadyState, wrap(state))
 
 
-def _search(model: AbstractField, start: Start, pins: dict[str, int]) -> Solution:
+def _search(
+    model: AbstractField, start: Start, pins: dict[str, int], tol: float, report: Report
+) -> Solution:
     if isinstance(start, AbstractSolution):
-        return adopt(model, _centre(read_solution(start, "find_steady_state")), pins)
-    found = _settle(model, start, pins)
-    return found.recast(found.resolution._replace(**pins))
-
-
-def _settle(model: AbstractField, start: Start, pins: dict[str, int]) -> Solution:
-    transient, failures = Transient(model, start, pins.get("points")), []
-
-    def attempt(
-        series: Float[Array | np.ndarray, "drives modes 1"], rotation: ArrayLike | None
-    ) -> Solution | None:
-        resolution = Resolution.constant(transient.points)
-        check_size(model, resolution)
+        guess = adopt(model, _centre(read_solution(start, "find_steady_state")), pins)
         try:
-            return converge(Solution.of(model, series, 1.0, resolution, tuple(pins), rotation))[0]
+            return refine(guess, tol, report)
         except ConvergenceError as error:
-            failures.append(error)
-            return None
+            # A state that was found but is too coarse, or drifts, must not give way to another.
+            if error.best is not None or guess.newton().status == Status.DRIFTS:
+                raise
+    found = _from_rough_start(Transient(model, start, pins.get("points"), report), pins, report)
+    return refine(found.recast(found.resolution._replace(**pins)), tol, report)
 
+
+def _from_rough_start(transient: Transient, pins: dict[str, int], report: Report) -> Solution:
+    """By Newton's method, then by simulation, and then by the homotopy."""
+    model = transient.model
     z = transient.run.state.z
     slow = slow_start(model, z, slow_values(model, transient.run.state))
-    direct = attempt(*_guess_from(model, z, slow, transient.points))
-    if (
-        direct is not None
-        and np.sqrt(np.mean(np.abs(np.asarray(direct.evaluate("z")) - z) ** 2)) < 0.15
-    ):
-        return direct
-    for record in itertools.islice(transient.records(None), 4):
-        framed, rotation = record.in_frame(None)
-        found = attempt(framed.mean(), rotation)
-        # The mean of a pattern that moves is uniform, which is not what a patterned start asks for.
-        lost = found is not None and _uniform(found) and not record.is_steady()
-        if found is not None and not (lost and direct is not None and not _uniform(direct)):
-            return found
-        if lost:
-            break
+    series, rotation = _guess_from(model, z, slow, transient.points)
+    resolution = Resolution.constant(transient.points)
+    check_size(model, resolution)
+    guess = Solution.of(model, series, 1.0, resolution, tuple(pins), rotation)
+    report(f"solving with {guess.describe()}")
+    direct = _solved(guess)
     if direct is not None:
-        return direct
-    raise ConvergenceError(
-        f"No steady state was found from the start, or from a simulation of it. {failures[-1]}",
-        transient.trajectory(),
-    )
+        distance = np.sqrt(np.mean(np.abs(np.asarray(direct.evaluate("z")) - z) ** 2))
+        if distance < _CLOSE:
+            return direct
+    found = None
+    # A model can be too stiff or too large to simulate, and still have a steady state.
+    with contextlib.suppress(ConvergenceError, SizeLimitError):
+        found = _by_simulation(transient, guess, direct, report)
+    try:
+        return found or direct or follow_homotopy(guess, report)
+    except ConvergenceError as error:
+        raise ConvergenceError(
+            f"No steady state was found from the start, or from a simulation of it. {error}",
+            transient.trajectory(),
+        ) from None
+
+
+def _by_simulation(
+    transient: Transient, guess: Solution, direct: Solution | None, report: Report
+) -> Solution | None:
+    """The state that the motion settles to or oscillates about, unless `direct` suits better."""
+    transient.drop_slow_delays()
+    report("simulating")
+    for record in itertools.islice(transient.records(None), _STRETCHES):
+        framed, rotation = record.in_frame(None)
+        found = _solved(guess.but(framed.mean(), 1.0, rotation))
+        if found is None:
+            continue
+        # The mean of a pattern that moves is uniform, which is not what a patterned start asks for.
+        lost = _uniform(found) and not record.is_steady()
+        return None if lost and direct is not None and not _uniform(direct) else found
+    return None
+
+
+def _solved(guess: Solution) -> Solution | None:
+    try:
+        return converge(guess)[0]
+    except ConvergenceError:
+        return None
 
 
 def _centre(solution: Solution) -> Solution:
@@ -115,10 +153,9 @@ def _centre(solution: Solution) -> Solution:
         return mean
     # The mean of a large oscillation can lie closer to the basin of a distant state.
     moments = host_sample(series, 8)
-    found = []
-    for guess in [series[..., :1], *np.split(moments, 8, axis=-1)]:
-        with contextlib.suppress(ConvergenceError):
-            found.append(converge(mean.but(guess, 1.0, mean.rotation))[0])
+    guesses = [series[..., :1], *np.split(moments, 8, axis=-1)]
+    attempts = (_solved(mean.but(guess, 1.0, mean.rotation)) for guess in guesses)
+    found = [state for state in attempts if state is not None]
     distances = [np.linalg.norm(np.asarray(one.series) - series[..., :1]) for one in found]
     return found[np.argmin(distances)] if found else mean
 

@@ -24,13 +24,16 @@ from ..interface.frame import Pairs
 
 # A mismatch below this counts as a near repeat, worth a try of Newton's method.
 NEAR = 0.03
-_MAX_CYCLES = 16
+# The most periods of a forcing after which a repeat is looked for.
+MAX_CYCLES = 16
 # The most signals that are compared.
 _SKETCH = 64
 # In squared swings: a dip counts if it is this deep, after the signal has been this far away.
 _DIP, _AWAY = 0.2, 0.5
 # The factor by which a mismatch must have shrunk; more so if two turns fit much better than one.
 _SHRUNK, _SHRUNK_IF_ALTERNATING = 0.9, 0.5
+# An oscillation below this share of the drive's size can be the simulation's own error.
+_NOISE = 1e-9
 
 
 class Repeat(NamedTuple):
@@ -64,16 +67,14 @@ class Record:
 
     def is_steady(self) -> bool:
         """Whether all that is left is a slow creep, such as that of a bump towards a grid point."""
-        s = np.linspace(-1, 1, len(self.late))
-        trend = np.vander(s, 4) @ np.polyfit(s, self.late, 3)
+        # A faint oscillation that grows is on its way to an orbit, however much else has decayed.
+        before, after = map(_ripple, np.array_split(self.late, 2))
+        if after > max(before, _NOISE * self.size):
+            return False
         shrinking = (
             self.swing <= _swing(self.values[: len(self.late)]) or self.swing < 1e-10 * self.size
         )
-        return (
-            _swing(self.late - trend) < 3e-6 * self.size
-            and self.swing < 1e-3 * self.size
-            and shrinking
-        )
+        return _ripple(self.late) < 3e-6 * self.size and self.swing < 1e-3 * self.size and shrinking
 
     def is_fading(self) -> bool:
         return self.swing < 0.8 * _swing(self.values[: len(self.late)])
@@ -132,7 +133,7 @@ class Record:
         if forcing is None:
             lags = map(self._polish, self._lags())
         else:
-            lags = [n * forcing for n in range(1, _MAX_CYCLES + 1) if n * forcing <= third]
+            lags = [n * forcing for n in range(1, MAX_CYCLES + 1) if n * forcing <= third]
         end, floor = self.ts[-1], max(1e-4, self.noise)
         for lag in lags:
             if not (mismatch := self._mismatch(lag, end)) < 0.5:
@@ -211,6 +212,12 @@ class TurningRecord(Record):
 
 def _size(values: Float[np.ndarray, "times signals"]) -> float:
     return float(np.sqrt(np.mean(np.sum(values**2, axis=1))))
+
+
+def _ripple(values: Float[np.ndarray, "times signals"]) -> float:
+    """The swing about a cubic trend."""
+    s = np.linspace(-1, 1, len(values))
+    return _swing(values - np.vander(s, 4) @ np.polyfit(s, values, 3))
 
 
 def _swing(values: Float[np.ndarray, "times signals"]) -> float:

@@ -13,7 +13,7 @@ from ..interface.field import AbstractField
 from ..interface.layout import check_points, layout
 from ..interface.links import links_of, longest_delay, taps_of
 from ..interface.probe import check_model, default_points
-from ..interface.scales import pace
+from ..interface.scales import forcing_detail, pace
 from ..interface.states import (
     State,
     UserState,
@@ -24,6 +24,7 @@ from ..interface.states import (
     slow_array,
     split_start,
     state_array,
+    warn_of_variables,
 )
 from .memory import FieldState, slow_start, state_after
 from .stepper import Block, advance, block_length
@@ -63,6 +64,8 @@ def _own_points(model: AbstractField, start: object) -> int:
     arrays = [slow_array(model, name, value) for name, value in slow.items() if not callable(value)]
     arrays += [] if callable(z) else [state_array(model, z)]
     points = max((points_of(model, array) for array in arrays), default=1)
+    if not callable(z):
+        warn_of_variables(model, z)
     if points > 1 or not any(map(callable, [z, *slow.values()])):
         return points
     usual = default_points(model, uniform_start=False)
@@ -110,14 +113,20 @@ def move(model: AbstractField, state: FieldState, points: int) -> FieldState:
 
 
 class Run:
-    """Advances a state, keeping the intervals short enough for the history of a delay."""
+    """Advances a state, in intervals short enough for a delay's history and a forcing's pulses.
+
+    A state that has no history advances as if the model had no delays.
+    """
 
     def __init__(self, model: AbstractField, state: FieldState, tol: float):
         self.model, self.state, self.tol = model, state, tol
-        links = links_of(model)
+        links = [] if state.history is None else links_of(model)
         self._lags = [link.lag for link in links if link.lag > 0 and link.spread is None]
         self._spreads = [link.spread for link in links if link.spread is not None]
-        self._began, self._reach = state.t, longest_delay(links)
+        self._began = state.t
+        self._reach = longest_delay(links) if links else 0.0
+        # An adaptive solver steps over a pulse that none of its stages falls on.
+        self._widest = forcing_detail(model)
         self._pace = pace(model, points_of(model, state.z)) if self._reach else 1.0
 
     def _overreach(self, block: Block, width: float, within: float) -> float:
@@ -155,6 +164,8 @@ class Run:
 
     def _too_fine(self, block: Block, width: float) -> bool:
         """Whether intervals twice as long would do, now that the kink at the start has passed."""
+        if 2 * width > self._widest:
+            return False
         tiny = any(lag < 2 * width for lag in self._lags)
         tiny = tiny or (bool(self._spreads) and width * self._pace < 1 / 32)
         return tiny and block.steps.max() == 1 and self._overreach(block, width, 2 * width) < 1 / 32
@@ -166,6 +177,8 @@ class Run:
         split, done, longest = 1, 0, block_length(self.state.z)
         # Some of a spread arrives at once, and far beyond its end the history means nothing.
         while self._spreads and duration / (samples * split) * self._pace > _LONGEST:
+            split *= 2
+        while duration / (samples * split) > self._widest:
             split *= 2
         while done < samples * split:
             width, count = duration / (samples * split), min(longest, samples * split - done)

@@ -17,7 +17,7 @@ from ..interface.layout import layout
 from ..interface.links import count_stages, delays, links_of, longest_delay
 from ..interface.scales import pace
 from ..interface.sites import Sites, voltage
-from ..interface.states import read_slow, read_state, regrid, slow_row, split_start
+from ..interface.states import points_of, read_slow, read_state, regrid, slow_row, split_start
 from .memory import FieldState, on_grid, slow_values, with_slow
 from .run import AbstractStart, Run, Start, choose_points, initial_state, move, still
 from .stepper import Block
@@ -147,21 +147,46 @@ def simulate(
         ConvergenceError: If the model is too stiff. Its `best` is the trajectory so far.
     """
     require_values("simulate", (model, z0, t1), "For derivatives of an orbit, use `solve`.")
+    with progress_bar(progress, "simulate") as bar:
+        state = _read_start(model, z0, history, points)
+        points = points_of(model, state.z)
+        duration = positive_number("t1", t1) - state.t
+        if duration <= 0:
+            raise ValueError(f"t1 must be later than {state.t:g}, where the trajectory ends.")
+        samples = _count_samples(model, state, duration, dt)
+        bar.total = samples + 1
+        run = Run(model, state, positive_number("tol", tol))
+        blocks = []
+        try:
+            for block in run.blocks(duration, samples):
+                blocks.append(block)
+                bar.set_postfix_str(f"t = {block.state.t:.4g}", refresh=False)
+                bar.update(len(block.ts))
+        except ConvergenceError as error:
+            error.best = gather(model, points, blocks) if blocks else None
+            raise
+    return gather(model, points, blocks)
+
+
+def _read_start(
+    model: AbstractField, z0: Start, history: AbstractStart | None, points: int | None
+) -> FieldState:
     if history is None:
-        points = choose_points(model, z0, points)
-        state = initial_state(model, z0, points)
-    elif isinstance(history, AbstractStart):
-        points = choose_points(model, history, points)
-        z, slow = split_start(model, z0)
-        state = initial_state(model, history, points)._replace(z=read_state(model, z, points))
-        state = with_slow(model, state, read_slow(model, slow, points))
-    else:
+        return initial_state(model, z0, choose_points(model, z0, points))
+    if not isinstance(history, AbstractStart):
         raise TypeError("history must be an Orbit, a SteadyState or a Trajectory.")
-    duration = positive_number("t1", t1) - state.t
-    if duration <= 0:
-        raise ValueError(f"t1 must be later than {state.t:g}, where the trajectory ends.")
+    points = choose_points(model, history, points)
+    z, slow = split_start(model, z0)
+    state = initial_state(model, history, points)._replace(z=read_state(model, z, points))
+    return with_slow(model, state, read_slow(model, slow, points))
+
+
+def _count_samples(
+    model: AbstractField, state: FieldState, duration: float, dt: float | None
+) -> int:
+    """How many times are saved after the start."""
     if dt is None:
-        wanted = max(200, 8 * duration * pace(model, points))
+        wanted = max(200, 8 * duration * pace(model, points_of(model, state.z)))
         samples = math.ceil(min(wanted, max(MAX_SAVED // 16 // state.z.size, 20)))
     else:
         samples = math.ceil(duration / positive_number("dt", dt) * (1 - 1e-12))
@@ -170,13 +195,4 @@ def simulate(
             f"The trajectory would hold {(samples + 1) * state.z.size:.3g} values, beyond the "
             f"limit of {MAX_SAVED:.3g}. Raise dt, or use fewer points."
         )
-    run, blocks = Run(model, state, positive_number("tol", tol)), []
-    with progress_bar(progress, "simulate", total=samples + 1) as bar:
-        try:
-            for block in run.blocks(duration, samples):
-                blocks.append(block)
-                bar.update(len(block.ts))
-        except ConvergenceError as error:
-            error.best = gather(model, points, blocks) if blocks else None
-            raise
-    return gather(model, points, blocks)
+    return samples

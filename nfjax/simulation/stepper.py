@@ -58,23 +58,26 @@ def field_rates(
 ) -> tuple[Array, Array, Float[Array, "drives modes"]]:
     """The field equation: the rates of change of z and of the filters, and the drive's modes.
 
-    `taps` has an entry for each connection whose kernel conducts.
+    `taps` has an entry for each connection whose kernel conducts. Without a `history`, every
+    signal arrives at once.
     """
     links, slow = own_connections(sites.model), _slow_modes(sites, filters)
     now = _emitted(sites, transform, z, filters)
     drive, changes = [jnp.zeros(filters.shape[1])] * count_targets(links), []
     for number, link in enumerate(links):
         signal, lag = now[link.source], synapse_of(link).lag
-        if number in taps and history is not None:
+        if link.kernel.conducts and history is not None:
             lags = jnp.asarray(taps[number].lags)
             signal = taps[number].sum(history.before(t, lags, link.source, signal))
+        elif link.kernel.conducts:
+            signal = link.weight * link.kernel.apply(sites.model.domain, transform.modes, signal)
         elif lag is not None and history is not None:
             signal = jnp.where(lag > 0, history(t - lag)[link.source], signal)
         for tau in synapse_of(link).stages:
             stage = filters[len(changes)]
             changes.append((signal - stage) / tau)
             signal = stage
-        if number not in taps:
+        if not link.kernel.conducts:
             signal = link.weight * link.kernel.apply(sites.model.domain, transform.modes, signal)
         drive[link.target] += signal
     modes = jnp.stack([*drive, *slow])

@@ -16,7 +16,7 @@ from ..coupling.spread import PANEL_LAGS
 from ..interface.field import AbstractField, forcing_period
 from ..interface.layout import check_points, layout
 from ..interface.links import links_of, longest_delay, taps_of
-from ..interface.scales import pace
+from ..interface.scales import forcing_detail, pace
 from ..simulation.memory import FieldState, slow_values
 from ..simulation.run import Start, choose_points, initial_state, move
 from ..simulation.simulate import MAX_SAVED
@@ -154,6 +154,8 @@ def simulate_network(
         raise ValueError(f"t1 must be later than {field.t:g}, where the trajectory ends.")
     period = forcing_period(model)
     frequency = 0.0 if period is None else 2 * np.pi / float(period)
+    # A narrow pulse counts as fast enough for the default step to sample its detail four times.
+    frequency = max(frequency, 0.2 / forcing_detail(model))
     if step is None:
         step = 0.05 / max(pace(model, grid, coupled=False), frequency)
     step = positive_number("step", step)
