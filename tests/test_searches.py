@@ -166,6 +166,14 @@ def test_the_push_breaks_every_symmetry_and_is_reproducible(z):
     assert abs(mirrors - first).max(axis=1).min() > 1e-3
 
 
+@pytest.mark.slow
+def test_a_uniform_state_that_only_a_pattern_can_leave_leads_to_the_orbit(alternating):
+    state = nf.find_steady_state(theta(), 0.0, progress=False)
+    assert np.ptp(state.firing_rate()) < 1e-12
+    orbit = nf.find_orbit(theta(), state, progress=False)
+    assert orbit.period == pytest.approx(float(alternating.period), rel=2e-6)
+
+
 @pytest.mark.parametrize("growth, steady", [(0.01, False), (-0.01, True)])
 def test_a_faint_oscillation_that_grows_is_not_a_steady_state(growth, steady):
     ts = np.linspace(0, 120, 500)

@@ -81,7 +81,7 @@ def bifurcation_diagram(
         checkpoint=saver,
     )
     if forcing_period(model) is None:
-        first = find_steady_state(model, start, tol=tol, points=points)
+        first = find_steady_state(model, start, tol=tol, points=points, progress=progress)
     else:
         first = find_orbit(model, start, tol=tol, points=points, progress=progress)
     saved = saver.open(unwrap(first), parameter)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
+from .._display import status_line
 from .._errors import ConvergenceError
 from ..curves.bifurcation_curve import BifurcationCurve, event_at, unwrap_curve, wrap_curve
 from ..curves.curve import Curve, Unfolded
@@ -82,17 +83,18 @@ def continue_bifurcation(
     kinds = read_kinds(stop_at, DEGENERATE_KINDS, () if stability else SPECTRAL_KINDS)
     rules = read_rules(given, ranges, max_step, max_period, max_steps, stability, kinds)
     saver = Checkpoint(checkpoint)
-    if found is None:
-        assert earlier is not None
-        walker = resume(saver.resume(given, old) or earlier, setting, rules, pins)
-    else:
-        curve, origin = _start(setting, rules.one_sign, guess, frequency, old.locus is not None)
-        earlier = saver.resume(given, curve.setting)
-        walker = (
-            begin(curve, origin, rules)
-            if earlier is None
-            else resume(earlier, setting, rules, pins)
-        )
+    with status_line(progress, "solving the first point"):
+        if found is None:
+            assert earlier is not None
+            walker = resume(saver.resume(given, old) or earlier, setting, rules, pins)
+        else:
+            curve, origin = _start(setting, rules.one_sign, guess, frequency, old.locus is not None)
+            earlier = saver.resume(given, curve.setting)
+            walker = (
+                begin(curve, origin, rules)
+                if earlier is None
+                else resume(earlier, setting, rules, pins)
+            )
     report = callback and (lambda point: callback(event_at(walker.curve.setting, point)))
     return wrap_curve(run(walker, saver, progress, report))
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 
+from .._display import status_line
 from .._errors import ConvergenceError
 from .._tracing import require_values
 from ..curves.branch import Branch, unwrap_branch, wrap_branch
@@ -80,18 +81,19 @@ def continue_branch(
         raise ValueError(
             f"The branch runs in {earlier.setting.path!r}. Start from one of its points instead."
         )
-    if (earlier := saver.resume(given, setting) or earlier) is None:
-        curve = Curve(setting, guess.periodic, rules.one_sign)
-        try:
-            origin = first_point(curve, curve.point(guess))
-        except ConvergenceError as error:
-            raise ConvergenceError(
-                f"The branch cannot start. If the start is at a bifurcation, or has a symmetry "
-                f"that {parameter!r} breaks, move it slightly. {error}",
-                wrap(guess),
-            ) from None
-        walker = begin(curve, origin, rules)
-    else:
-        walker = resume(earlier, setting, rules, pins)
+    with status_line(progress, "solving the first point"):
+        if (earlier := saver.resume(given, setting) or earlier) is None:
+            curve = Curve(setting, guess.periodic, rules.one_sign)
+            try:
+                origin = first_point(curve, curve.point(guess))
+            except ConvergenceError as error:
+                raise ConvergenceError(
+                    f"The branch cannot start. If the start is at a bifurcation, or has a symmetry "
+                    f"that {parameter!r} breaks, move it slightly. {error}",
+                    wrap(guess),
+                ) from None
+            walker = begin(curve, origin, rules)
+        else:
+            walker = resume(earlier, setting, rules, pins)
     report = callback and (lambda point: callback(wrap(walker.curve.solution(point))))
     return wrap_branch(run(walker, saver, progress, report))
