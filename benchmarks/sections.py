@@ -297,8 +297,19 @@ def branches(context: Context) -> str:
     return f"{table(('Branch', 'Points', 'Time', 'Peak memory', 'Events'), *rows)}\n\n{note}"
 
 
+def structures(context: Context) -> str:
+    """Many model structures in one process"""
+    r = measure("structures.many")
+    maps = (f"{r[name]:,.0f}" for name in ("peak", "limit", "each", "if_kept"))
+    return table(
+        ("Structures", "Time", "Peak memory", "Drops")
+        + ("Peak maps", "Limit", "Maps a structure", "Maps if all were kept"),
+        (r["structures"], seconds(r["time"]), _megabytes(r), r["drops"], *maps),
+    )
+
+
 SECTIONS = {
     f.__name__: f
     for f in (race, numpy, startup, scaling, jacobian, stability, gradient, torus, curve, release)
-    + (methods, sizes, shooting, growth, branches)
+    + (methods, sizes, shooting, growth, branches, structures)
 }
