@@ -40,6 +40,7 @@ from .search.find_orbit import find_orbit
 from .search.find_steady_state import find_steady_state
 from .simulation.simulate import Trajectory, simulate
 from .solutions.results import Orbit, SteadyState
+from .solutions.sweeps import Sweep
 from .spiking.simulate import simulate_network
 from .spiking.trajectory import NetworkTrajectory
 from .stability.dispersion import Dispersion, dispersion
@@ -49,7 +50,6 @@ from .stability.phase_response import PhaseResponse, phase_response
 from .stability.spectrum import Spectrum
 from .storage.compilation_cache import enable_cache
 from .storage.files import load, save
-from .sweeping.result import Sweep
 from .sweeping.sweep import sweep
 
 __all__ = [

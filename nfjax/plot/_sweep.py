@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..solutions.results import Measure
-from ..sweeping.result import Sweep
+from ..solutions.sweeps import Sweep
 from ._measures import default_measure, measure_label
 from ._style import colour, panel, require_kind
 

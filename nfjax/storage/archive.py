@@ -1,6 +1,7 @@
 """Versioned `.npz` archives, written atomically and read without pickle."""
 
 import contextlib
+import dataclasses
 import os
 import shutil
 from pathlib import Path
@@ -12,15 +13,25 @@ from .._version import __version__
 
 # The newest format. A file gets the oldest one that can hold it, so older releases can open it.
 FORMAT = 3
+# The kinds of file that format 3 has added.
+_SINCE_FORMAT_3 = ("Model", "Event", "Sweep", "Spectrum", "Trajectory", "NetworkTrajectory")
 Arrays = dict[str, Any]
+
+
+def fields_of(result: object) -> Arrays:
+    """All that a result holds, by names that have no leading underscore."""
+    assert dataclasses.is_dataclass(result)
+    names = (field.name for field in dataclasses.fields(result))
+    return {name.lstrip("_"): getattr(result, name) for name in names}
 
 
 def write(path: str | os.PathLike, kind: str, arrays: Arrays) -> None:
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {str(path)!r}: its folder does not exist.")
-    header = {"nfjax_format": 1, "nfjax_version": __version__, "kind": kind}
-    entries = {name: np.asarray(value) for name, value in (header | arrays).items()}
+    number = max(arrays.get("nfjax_format", 1), 3 if kind in _SINCE_FORMAT_3 else 1)
+    header = {"nfjax_format": number, "nfjax_version": __version__, "kind": kind}
+    entries = {name: np.asarray(value) for name, value in (arrays | header).items()}
     for name, entry in entries.items():
         # NumPy would pickle it, and only its newer versions can be told not to.
         if entry.dtype.hasobject:

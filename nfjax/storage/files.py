@@ -1,44 +1,58 @@
 """`save` and `load`."""
 
 import os
+from collections.abc import Callable
 
+from .._tracing import require_values
 from ..curves.bifurcation_curve import BifurcationCurve, unwrap_curve, wrap_curve
 from ..curves.branch import Branch, unwrap_branch, wrap_branch
 from ..curves.diagram import Diagram
+from ..curves.event import Event
 from ..curves.locus import origin_of
 from ..curves.point import BranchData
 from ..interface.field import AbstractField
+from ..simulation.simulate import Trajectory
 from ..solutions.results import AbstractSolution, Orbit, SteadyState, read_solution, wrap
+from ..solutions.sweeps import Sweep
+from ..spiking.trajectory import NetworkTrajectory
+from ..stability.spectrum import Spectrum
+from . import records
 from .archive import Arrays, read, write
 from .branches import decode_branch, encode_branch
 from .diagrams import branch_arrays, decode_diagram, encode_diagram
+from .equations import decode_checked_model, encode_checked_model
+from .events import decode_event, encode_event
 from .models import borrows
 from .solutions import decode_solution, decoding, encode_solution, require_same_equations
+from .sweeps import decode_sweep, encode_sweep
 
-Saved = Orbit | SteadyState | Branch | BifurcationCurve | Diagram
+Saved = (
+    Orbit
+    | SteadyState
+    | Branch
+    | BifurcationCurve
+    | Diagram
+    | Event
+    | Sweep
+    | Spectrum
+    | Trajectory
+    | NetworkTrajectory
+    | AbstractField
+)
 
 
 def save(path: str | os.PathLike, thing: Saved) -> None:
-    """Save a result, with its model, as an `.npz` that NumPy can read.
+    """Save a model, or a result with its model, as an `.npz` that NumPy can read.
 
     The file is replaced in one step, so an interrupted save leaves the old one whole.
 
     Args:
         path: The file's name, used exactly as given.
-        thing: An `Orbit`, a `SteadyState`, a `Branch`, a `BifurcationCurve` or a `Diagram`.
+        thing: An `Orbit`, a `SteadyState`, a `Branch`, a `BifurcationCurve`, a `Diagram`, an
+            `Event`, a `Sweep`, a `Spectrum`, a `Trajectory`, a `NetworkTrajectory` or a model.
     """
-    if isinstance(thing, Branch):
-        return write(path, "Branch", encode_branch(unwrap_branch(thing)))
-    if isinstance(thing, BifurcationCurve):
-        return write(path, "BifurcationCurve", encode_branch(unwrap_curve(thing)))
-    if isinstance(thing, Diagram):
-        return write(path, "Diagram", encode_diagram(thing))
-    if not isinstance(thing, AbstractSolution):
-        raise TypeError(
-            "save(path, thing) takes an Orbit, a SteadyState, a Branch, a BifurcationCurve or a "
-            f"Diagram; got {type(thing).__name__}."
-        )
-    write(path, type(thing).__name__, encode_solution(read_solution(thing, "save")))
+    require_values("save", thing, "Return the result, and save it outside.")
+    write(path, *_encode(thing))
 
 
 def load(path: str | os.PathLike, like: AbstractField | None = None) -> Saved:
@@ -51,17 +65,44 @@ def load(path: str | os.PathLike, like: AbstractField | None = None) -> Saved:
     """
     arrays = read(path)
     with decoding(path):
-        if (kind := str(arrays["kind"])) == "Diagram":
-            branches = (wrap_branch(_branch(part, like)) for part in branch_arrays(arrays))
-            return decode_diagram(arrays, tuple(branches))
-        if kind not in ("Orbit", "SteadyState"):
-            return {"Branch": wrap_branch, "BifurcationCurve": wrap_curve}[kind](
-                _branch(arrays, like)
-            )
-        solution = decode_solution(arrays, like)
-        if borrows(arrays):
-            require_same_equations(solution)
-        return wrap(solution)
+        return _DECODERS[str(arrays["kind"])](arrays, like)
+
+
+def _encode(thing: Saved) -> tuple[str, Arrays]:
+    """The kind of the file, and its entries."""
+    match thing:
+        case AbstractSolution():
+            return type(thing).__name__, encode_solution(read_solution(thing, "save"))
+        case Branch():
+            return "Branch", encode_branch(unwrap_branch(thing))
+        case BifurcationCurve():
+            return "BifurcationCurve", encode_branch(unwrap_curve(thing))
+        case Diagram():
+            return "Diagram", encode_diagram(thing)
+        case Event():
+            return "Event", encode_event(thing)
+        case Sweep():
+            return "Sweep", encode_sweep(thing)
+        case Spectrum():
+            return "Spectrum", records.encode_spectrum(thing)
+        case Trajectory():
+            return "Trajectory", records.encode_trajectory(thing)
+        case NetworkTrajectory():
+            return "NetworkTrajectory", records.encode_network_trajectory(thing)
+        case AbstractField():
+            return "Model", encode_checked_model(thing)
+    raise TypeError(
+        "save(path, thing) takes an Orbit, a SteadyState, a Branch, a BifurcationCurve, a Diagram, "
+        "an Event, a Sweep, a Spectrum, a Trajectory, a NetworkTrajectory or a model; got "
+        f"{type(thing).__name__}."
+    )
+
+
+def _solution(arrays: Arrays, like: AbstractField | None) -> Orbit | SteadyState:
+    solution = decode_solution(arrays, like)
+    if borrows(arrays):
+        require_same_equations(solution)
+    return wrap(solution)
 
 
 def _branch(arrays: Arrays, like: AbstractField | None) -> BranchData:
@@ -69,3 +110,23 @@ def _branch(arrays: Arrays, like: AbstractField | None) -> BranchData:
     if borrows(arrays):
         require_same_equations(origin_of(branch))
     return branch
+
+
+def _diagram(arrays: Arrays, like: AbstractField | None) -> Diagram:
+    branches = (wrap_branch(_branch(part, like)) for part in branch_arrays(arrays))
+    return decode_diagram(arrays, tuple(branches))
+
+
+_DECODERS: dict[str, Callable[[Arrays, AbstractField | None], Saved]] = {
+    "Orbit": _solution,
+    "SteadyState": _solution,
+    "Branch": lambda arrays, like: wrap_branch(_branch(arrays, like)),
+    "BifurcationCurve": lambda arrays, like: wrap_curve(_branch(arrays, like)),
+    "Diagram": _diagram,
+    "Event": decode_event,
+    "Sweep": decode_sweep,
+    "Spectrum": lambda arrays, like: records.decode_spectrum(arrays),
+    "Trajectory": records.decode_trajectory,
+    "NetworkTrajectory": records.decode_network_trajectory,
+    "Model": decode_checked_model,
+}

@@ -1,6 +1,7 @@
 """`sweep`: spreading from one solution over a grid of parameter values."""
 
 import math
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
@@ -20,8 +21,10 @@ from ..parameters.parts import is_real
 from ..parameters.ranges import range_of
 from ..solutions.results import MAX_VALUES, AbstractSolution, read_solution
 from ..solutions.solution import Solution
+from ..solutions.sweeps import Sweep
+from ..storage.archive import fields_of
 from .batches import Batches, Members
-from .result import Sweep
+from .checkpoint import SweepCheckpoint
 
 MAX_MEMBERS = 2**20
 # Members this close, in relative terms, count as neighbours. Fine grids then fill whole batches.
@@ -38,6 +41,7 @@ def sweep(
     *,
     devices: Sequence[Any] | None = None,
     batch_size: int | None = None,
+    checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
 ) -> Sweep:
     """Solve for every combination of parameter values, at the resolution of `orbit`.
@@ -53,6 +57,8 @@ def sweep(
         devices: The JAX devices that share the work; by default all of them, on every host.
         batch_size: How many members each device solves at once. The default is 1 on a CPU, and
             on an accelerator what fits in about 2 GiB, up to 64.
+        checkpoint: A file that the sweep is saved to as it grows. If it exists, its members are
+            kept and the sweep goes on from them. The grid may have gained values.
         progress: Whether a long sweep shows a progress bar.
 
     Raises:
@@ -69,18 +75,31 @@ def sweep(
         )
     batches = Batches(start, tuple(axes), count, devices, batch_size)
     front = _Front(start, {path: np.unique(values) for path, values in axes.items()})
-    show, complete = progress and jax.process_index() == 0, True
-    with progress_bar(show, "sweep", total=len(front.members.period)) as bar:
+    saver = SweepCheckpoint(checkpoint)
+    earlier = saver.resume(start, axes)
+    if earlier is not None:
+        front.take_from(earlier)
+    complete = earlier is not None and earlier.complete and front.has_grid_of(earlier)
+    show = progress and jax.process_index() == 0
+    solved = int(front.converged.sum())
+    with progress_bar(show, "sweep", total=front.converged.size, initial=solved) as bar:
+
+        def count(new: int) -> None:
+            bar.update(new)
+            if new:
+                saver.save(lambda: front.result(axes, complete=False))
+
         try:
-            front.spread(batches, bar.update)
+            if not complete:
+                front.spread(batches, count)
+                complete = True
         except KeyboardInterrupt:
             if not front.converged.any():
                 raise
-            complete = False
-    # Back to the order of the values as they were given.
-    places = np.ix_(*(np.searchsorted(front.axes[path], axes[path]) for path in axes))
-    _, series, period, rotation = front.members.take(np.ravel_multi_index(places, front.shape))
-    result = Sweep(axes, np.isfinite(period), complete, start, series, period, rotation)
+        finally:
+            if front.converged.any():
+                saver.save(lambda: front.result(axes, complete), force=True)
+    result = front.result(axes, complete)
     if not complete:
         warnings.warn(
             f"The sweep was interrupted with {result.converged.sum()} of {count} members solved.",
@@ -135,6 +154,40 @@ class _Front:
     def converged(self) -> Bool[np.ndarray, " members"]:
         return np.isfinite(self.members.period)
 
+    def _places(self, axes: Axes) -> Int[np.ndarray, "*grid"]:
+        """Where the members of a grid stand, whose values are among ours in any order."""
+        places = np.ix_(*(np.searchsorted(self.axes[path], axes[path]) for path in axes))
+        # A value that is not among ours gets a place too, which means nothing.
+        return np.asarray(np.ravel_multi_index(places, self.shape, mode="clip"))
+
+    def result(self, axes: Axes, complete: bool) -> Sweep:
+        """The members so far, in the order of the values as they were given."""
+        members = self.members.take(self._places(axes))
+        return Sweep(
+            parameters=axes,
+            converged=np.isfinite(members.period),
+            complete=complete,
+            _start=self.start,
+            _coefficients=members.series,
+            _periods=members.period,
+            _rotations=members.rotation,
+        )
+
+    def take_from(self, earlier: Sweep) -> None:
+        """Count the converged members of `earlier` as solved. All must be on this grid."""
+        fields = fields_of(earlier)
+        # It stays the start, so that the first call can be made again.
+        self.start = fields["start"]
+        places = self._places(earlier.parameters)[earlier.converged]
+        known = (
+            fields[name][earlier.converged] for name in ("coefficients", "periods", "rotations")
+        )
+        self.members.put(places, Members(self.members.values[places], *known))
+
+    def has_grid_of(self, earlier: Sweep) -> bool:
+        axes = earlier.parameters.items()
+        return all(np.array_equal(np.unique(values), self.axes[path]) for path, values in axes)
+
     def spread(self, batches: Batches, count: Callable[[int], object]) -> None:
         self._enter(batches, count)
         cell, tried = (
@@ -175,6 +228,7 @@ class _Front:
             for values, value in zip(self.axes.values(), here, strict=True)
         )
         corners = np.ravel(np.ravel_multi_index(np.ix_(*sides), self.shape))
+        corners = corners[~self.converged[corners]]
         one = Members(*(np.asarray(part)[None] for part in Members.of(here, start)))
         halvings = np.full(len(corners), _FIRST_HALVINGS)
         self._carry(batches, one.take(0 * corners), corners, halvings, count)

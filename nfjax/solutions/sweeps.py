@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from .._display import Summarised
-from ..solutions.results import Measure, Orbit, SteadyState, wrap
-from ..solutions.solution import Solution
+from .._display import Summarised, progress_bar
+from .results import Measure, Orbit, SteadyState, wrap
+from .solution import Solution
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -50,11 +50,12 @@ class Sweep(Summarised):
         """Each member's estimated relative error. It costs about as much as the sweep did."""
         return self.map(lambda member: member.error)
 
-    def map(self, function: Measure) -> PyTree[np.ndarray]:
+    def map(self, function: Measure, *, progress: bool = True) -> PyTree[np.ndarray]:
         """`function` of each converged member, one at a time, with NaN for the others.
 
         Args:
             function: Takes an `Orbit` or `SteadyState`. Returns a number, an array or a pytree.
+            progress: Whether a long run shows a progress bar.
 
         Returns:
             The same pytree, whose arrays begin with the axes of the grid. Booleans become 0 and 1.
@@ -66,7 +67,11 @@ class Sweep(Summarised):
             full[self.converged] = stacked
             return full
 
-        found = (function(self[tuple(index)]) for index in np.argwhere(self.converged))
+        found = []
+        with progress_bar(progress, "Sweep.map", total=int(self.converged.sum())) as bar:
+            for index in np.argwhere(self.converged):
+                found.append(function(self[tuple(index)]))
+                bar.update()
         return jax.tree.map(spread, *found)
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Orbit | SteadyState:

@@ -1,0 +1,57 @@
+"""A sweep as arrays."""
+
+import numpy as np
+
+from ..interface.field import AbstractField
+from ..solutions.solution import Solution
+from ..solutions.sweeps import Sweep
+from .archive import Arrays, fields_of
+from .models import borrows
+from .solutions import decode_solution, encode_solution, require_same_equations
+
+# The entries that differ from member to member. Those of the start have a prefix.
+_MEMBERS = ("coefficients", "period", "rotation")
+
+
+def start_of(sweep: Sweep) -> Solution:
+    return fields_of(sweep)["start"]
+
+
+def encode_sweep(sweep: Sweep) -> Arrays:
+    fields = fields_of(sweep)
+    start = start_of(sweep)
+    arrays = {
+        f"start.{name}" if name in _MEMBERS else name: array
+        for name, array in encode_solution(start).items()
+    }
+    return arrays | {
+        "paths": np.array(list(sweep.parameters), str),
+        **{f"values.{axis}": values for axis, values in enumerate(sweep.parameters.values())},
+        "converged": sweep.converged,
+        "complete": sweep.complete,
+        "coefficients": fields["coefficients"],
+        "period": fields["periods"] if start.periodic else np.full(sweep.shape, np.nan),
+        "rotation": fields["rotations"],
+    }
+
+
+def decode_sweep(arrays: Arrays, like: AbstractField | None) -> Sweep:
+    shared = {name: array for name, array in arrays.items() if name not in _MEMBERS}
+    start = decode_solution({name.removeprefix("start."): shared[name] for name in shared}, like)
+    if borrows(arrays):
+        require_same_equations(start)
+    paths = arrays["paths"].tolist()
+    parameters = {path: arrays[f"values.{axis}"] for axis, path in enumerate(paths)}
+    shape = tuple(map(len, parameters.values()))
+    converged = arrays["converged"].reshape(shape)
+    # A steady state has a nominal period of 1.
+    periods = arrays["period"] if start.periodic else np.where(converged, 1.0, np.nan)
+    return Sweep(
+        parameters=parameters,
+        converged=converged,
+        complete=bool(arrays["complete"]),
+        _start=start,
+        _coefficients=arrays["coefficients"].reshape(shape + start.series.shape),
+        _periods=periods.reshape(shape),
+        _rotations=arrays["rotation"].reshape(shape),
+    )
