@@ -1,4 +1,4 @@
-"""Every name, attribute and signature of a release is still there.
+"""Every name, attribute and signature of a release is still there, and its files still open.
 
 Run this file as a program in a release's environment, to print its entry for `tests/data`.
 """
@@ -8,11 +8,14 @@ import inspect
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose, assert_array_equal
 
 import nfjax as nf
 
-RELEASES = sorted((Path(__file__).parent / "data").glob("interface_*.json"))
+DATA = Path(__file__).parent / "data"
+RELEASES = sorted(DATA.glob("interface_*.json"))
 
 
 def arguments(function):
@@ -56,6 +59,32 @@ def test_the_released_interface_is_still_there(path):
         assert new[: len(placed)] == placed, name
         assert all(argument in new for argument in old), name
         assert all(argument[2] is not None for argument in new if argument not in old), name
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("7aa8b57_*.npz")), ids=lambda path: path.stem)
+def test_a_released_file_loses_no_number_when_it_is_opened(path, tmp_path):
+    nf.save(tmp_path / "again.npz", nf.load(path))
+    with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
+        numbers = [name for name in old if old[name].dtype.kind in "biufc"]
+        assert numbers
+        for name in numbers:
+            assert_array_equal(new[name], old[name], name)
+
+
+def test_released_files_hold_what_the_release_printed():
+    turning, forced, ring, diagram, branch, curve = (
+        nf.load(DATA / f"7aa8b57_{name}.npz")
+        for name in ("turning_orbit", "forced_orbit", "ring_state", "diagram", "branch", "curve")
+    )
+    assert_allclose([turning.period, turning.rotation], [14.9217616, -4.30307885])
+    assert (forced.period, forced.harmonics, forced.model.get("forcing.amplitude")) == (2, 20, 0.3)
+    assert ring.model.get("connections.0.kernel.kernels.0.speed") == 3
+    assert_allclose(ring.firing_rate()[0, ::16], [0.26735857, 0.20200635])
+    assert [len(one) for one in diagram.branches] == [14, 20]
+    (hopf,) = branch.events
+    assert hopf.kind == "hopf" and hopf.certain and branch.stable.all()
+    assert_allclose([hopf.parameter, hopf.period], [1.756314, 22.74928], rtol=1e-6)
+    assert_allclose(curve.columns["connections.0.synapse.tau"][[0, -1]], [1.376556, 2.872523], 1e-6)
 
 
 if __name__ == "__main__":
