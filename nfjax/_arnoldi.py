@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
 from ._errors import ConvergenceError
 
@@ -23,7 +23,7 @@ _RISK = 1e-8
 # A product of which less than this share is new adds nothing to the basis.
 _SPENT = 1e-12
 # Ritz values this close, for their size, are copies of one eigenvalue.
-_ALIKE = 1e-7
+ALIKE = 1e-7
 
 
 class Ritz(NamedTuple):
@@ -103,6 +103,22 @@ class BandArnoldi:
         basis = self._basis[: len(coordinates)]
         return np.real(coordinates).T @ basis + 1j * (np.imag(coordinates).T @ basis)
 
+    def left_vectors(
+        self, ritz: Ritz, which: Int[np.ndarray, " some"]
+    ) -> Complex[np.ndarray, "some size"]:
+        """As far as the basis holds them. Their products with the Ritz vectors are 1 or 0."""
+        return self.vectors(np.linalg.solve(ritz.vectors.T, np.eye(self.applied)[:, which]))
+
+    def errors(self, ritz: Ritz) -> Float[np.ndarray, " ritz"]:
+        """How far each Ritz value can be from an eigenvalue, if no other lies as close.
+
+        That is its residual times the length of the whole left eigenvector. A random start vector's
+        share of the Ritz vector is that length over √n.
+        """
+        shares = np.linalg.norm(ritz.shares[:, : self.width], axis=1) / np.sqrt(self.width)
+        rounding = np.finfo(float).eps * abs(ritz.values).max()
+        return (ritz.residuals + rounding) * np.maximum(np.sqrt(self.size) * shares, 1)
+
     def is_complete(
         self, ritz: Ritz, known: Bool[np.ndarray, " ritz"], boundary: Complex[np.ndarray, " points"]
     ) -> bool:
@@ -118,7 +134,7 @@ class BandArnoldi:
         if any(np.linalg.norm(leaks / (z - values) @ shares) > least for z in boundary):
             return False
         found = ritz.values[known]
-        copies = np.sum(abs(found[:, None] - found) <= _ALIKE * abs(found), axis=1).max(initial=0)
+        copies = np.sum(abs(found[:, None] - found) <= ALIKE * abs(found), axis=1).max(initial=0)
         if copies >= len(self._starts):
             self.widen()
             return False

@@ -19,6 +19,8 @@ from .locating import Change, locate
 KINDS = ("fold", "hopf", "torus", "period_doubling", "branch_point")
 # Beside a pitchfork the determinant is below this share of its size at the ends of the step.
 _SINGULAR = 0.2
+# Of a crowd of exponents, no more than this many are located in one step.
+_MOST_IN_CROWD = 64
 
 
 def with_signs(curve: Curve, point: Point) -> Point:
@@ -124,6 +126,9 @@ def crossings(curve: Curve, a: Point, b: Point) -> list[Bifurcation]:
     turns = _turns(curve, a, b)
     if turns and highest - rank == 1 and _passes_one(a, b):
         return []
+    if (a.outlook.crowded or b.outlook.crowded) and highest - rank > _MOST_IN_CROWD:
+        # Only the change of stability is listed.
+        highest = 1
     events = []
     while rank < highest:
         event, together = crossing(curve, a, b, rank)
@@ -141,7 +146,9 @@ def crossings(curve: Curve, a: Point, b: Point) -> list[Bifurcation]:
 def crossing(curve: Curve, a: Point, b: Point, rank: int) -> tuple[Bifurcation, int]:
     """Where the multiplier of one rank crosses, and how many cross with it."""
     assert a.outlook is not None and b.outlook is not None
-    tol, beyond = curve.setting.tol, max(a.outlook.depth, b.outlook.depth)
+    tol, depths = curve.setting.tol, (a.outlook.depth, b.outlook.depth)
+    # A crowd is cut off so near to the boundary that its depth says nothing of the other end.
+    beyond = min(depths) if a.outlook.crowded or b.outlook.crowded else max(depths)
     growths_at_ends = (
         [*np.real(one.values), *[beyond] * (rank + 1)] for one in (a.outlook, b.outlook)
     )

@@ -79,6 +79,17 @@ def _doubts(walker: Walker) -> list[str]:
             "sharply there to follow, as where two bifurcations meet. Try a smaller tol, or move "
             "another parameter slightly."
         )
+    crowds = [
+        point.parameter
+        for point in branch.points
+        if point.outlook is not None and point.outlook.crowded and point.n_unstable
+    ]
+    if crowds:
+        doubts.append(
+            f"For {setting.path} from {min(crowds):.7g} to {max(crowds):.7g} the state is "
+            "unstable, with too many waves to list the bifurcation of each. The changes of "
+            "stability are listed. `dispersion` shows every wave, and a smaller domain has fewer."
+        )
     held_to_tol = not setting.pinned and not curve.lost.total()
     for _, found in branch.events:
         # The estimate is generous, by a factor of three at the least.

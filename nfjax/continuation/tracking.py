@@ -215,6 +215,10 @@ def exponent_paths(
     """The paths of the exponents that are seen at point `a` or the next."""
     if (outlooks := _outlooks(curve, points)) is None:
         return None
+    if any(one.crowded for one in outlooks):
+        # Of a crowd only the leader is followed, which decides on stability.
+        leaders = [[np.real(one.values).max(initial=one.depth)] for one in outlooks]
+        return Paths(np.array(leaders), max(one.error for one in outlooks[a : a + 2]))
     if hints:
         outlooks = [
             one._replace(values=np.append(one.values, one.hints), depth=one.hint_depth)

@@ -32,9 +32,24 @@ def newborn(
     old: Curve, found: Bifurcation, amplitude: float, travelling: bool = False
 ) -> tuple[Curve, Point]:
     """A point on the new branch, whose tangent points away from the bifurcation."""
-    analysis = spectrum_at(old, found.point)
+    found, analysis = with_critical_waves(old, found)
     shape = _critical_drive(old, found, analysis, travelling)
     return born_along(old, found, analysis, shape, amplitude)
+
+
+def with_critical_waves(curve: Curve, found: Bifurcation) -> tuple[Bifurcation, Analysis]:
+    """The event on a grid that holds the waves that cross, and its spectrum there.
+
+    A uniform state can lose its stability to waves that are shorter than its own grid.
+    """
+    while True:
+        analysis = spectrum_at(curve, found.point)
+        on_grid = critical_drives(found, analysis).any(axis=(1, 2, 3))
+        if on_grid.all() or not curve.layout(found.point.resolution).broad:
+            return found, analysis
+        resolution = found.point.resolution
+        points = curve.setting.model.domain.check_points(2 * resolution.points)
+        found = found._replace(point=curve.resized(found.point, resolution._replace(points=points)))
 
 
 def born_along(
@@ -98,7 +113,8 @@ def critical_drives(
     nearest = analysis.classified.order[np.argsort(distances)[: event.multiplicity]]
     if not len(nearest):
         raise ConvergenceError(f"No multiplier lies on the unit circle at this {event.kind}.")
-    return analysis.roots.drives[nearest]
+    # Of a great many waves that cross together, only some have their eigenfunction.
+    return analysis.roots.drives[nearest[nearest < len(analysis.roots.drives)]]
 
 
 def _critical_drive(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..coupling.modes import wavevectors
 from ..solutions.solution import Solution
-from .birth import AMPLITUDE, born_along, critical_drives, newborn
+from .birth import AMPLITUDE, born_along, critical_drives, newborn, with_critical_waves
 from .curve import FAILURES, Curve
 from .directions import (
     Eigenspace,
@@ -22,7 +22,6 @@ from .directions import (
 )
 from .likeness import fingerprint, unlikeness
 from .point import Bifurcation, Point
-from .spectra import spectrum_at
 from .synchrony import Clusters, averaged, find_clusters, has_nodes, rows_of
 
 # Parts of a solution that differ by less than this share of the drive are equal.
@@ -58,10 +57,9 @@ class _Nursery:
 
     def __init__(self, curve: Curve, found: Bifurcation):
         self.curve = curve
-        self.found = found
-        self.base = found.point
+        self.found, self.analysis = with_critical_waves(curve, found)
+        self.base = self.found.point
         self.series = curve.series(self.base.x, self.base.resolution)
-        self.analysis = spectrum_at(curve, self.base)
         shapes = critical_drives(found, self.analysis)
         shapes = shapes.reshape(len(shapes), -1, shapes.shape[-1])
         self.space: Eigenspace = eigenspace(shapes, real=found.kind != "hopf")

@@ -34,6 +34,8 @@ class Outlook(NamedTuple):
     hint_depth: float
     # The decays of filters that no loop passes through.
     decays: Complex[np.ndarray, " decays"] = np.zeros(0, complex)
+    # Whether they are too many to follow one by one, as the waves on a large torus can be.
+    crowded: bool = False
 
 
 class Signs(NamedTuple):

@@ -35,7 +35,7 @@ def _at_a_glance(curve: Curve, point: Point) -> Analysis | None:
         return None
     found = spectrum_at(curve, point, Sizes.of(curve.solution(point))._replace(rough=True))
     error = max(found.classified.time_error, _LEAST_TIME_ERROR)
-    return found if found.margin > _AMPLE * error else None
+    return found if found.certain and found.margin > _AMPLE * error else None
 
 
 def log_unit(analysis: Analysis) -> float:
@@ -66,12 +66,19 @@ def with_stability(curve: Curve, point: Point, *, persist: bool = True) -> Point
                 found.solution, curve.region(point), tol, until_certain=True, error=error
             )
     # An unstable essential spectrum has no count that a step could follow.
-    if found is None or found.roots.edge > 0:
+    if found is None or (found.roots.edge > 0 and np.real(found.roots.essential).max() >= 0):
         return point
     unit, roots = log_unit(found), found.roots
-    seen = np.concatenate([found.classified.logs, roots.inner]) / unit
-    hints = roots.hints[np.real(roots.hints) < roots.edge / 2] / unit
-    hint_depth = min(_HINT_DEPTH, 2 * roots.depth) / unit
-    depth, error, decays = roots.depth / unit, found.error / unit, roots.decays / unit
-    outlook = Outlook(seen, depth, error, roots.band, hints, hint_depth, decays)
-    return point._replace(logs=found.classified.logs / unit, certain=found.certain, outlook=outlook)
+    outlook = Outlook(
+        values=np.concatenate([found.classified.logs, roots.inner]) / unit,
+        depth=roots.depth / unit,
+        error=found.error / unit,
+        band=roots.band,
+        hints=roots.hints[np.real(roots.hints) < roots.edge / 2] / unit,
+        hint_depth=min(_HINT_DEPTH, 2 * roots.depth) / unit,
+        decays=roots.decays / unit,
+        crowded=roots.crowded,
+    )
+    # A search that stops outside the boundary has counted only some of those that grow.
+    certain = found.certain and roots.edge <= 0
+    return point._replace(logs=found.classified.logs / unit, certain=certain, outlook=outlook)

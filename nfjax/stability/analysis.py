@@ -13,6 +13,7 @@ from ..interface.layout import layout
 from ..solutions.refine import SMALLEST_TOL, refine
 from ..solutions.results import unwrap
 from ..solutions.solution import Solution
+from .conditioning import PerRoot
 from .methods import Sizes, find_roots
 from .roots import Roots, SearchRegion
 from .spectrum import Spectrum
@@ -22,6 +23,8 @@ from .trivial import Classified, classify_roots
 _STRAY = 1e-3
 # A finer grid is kept if it lowers the error to this share, or if the error is still this gross.
 _WORTHWHILE, _GROSS = 0.7, 1e-2
+# A multiplier is typically up to this many times as sensitive as the solution.
+_USUAL_CONDITION = 3.0
 
 
 class Analysis(NamedTuple):
@@ -36,19 +39,49 @@ class Analysis(NamedTuple):
     time_error: float
     # The largest modulus of a multiplier that moves with the grid.
     stray: float = 0.0
-
-    @property
-    def error(self) -> float:
-        return max(self.space_error, self.time_error, self.roots.error, 1e-12)
+    # Whether only the multipliers near the boundary are of interest.
+    shallow: bool = False
 
     @property
     def margin(self) -> float:
         """How far the logarithms, and the edge of the search, keep from the boundary."""
-        return float(np.abs([*np.real(self.classified.logs), self.roots.edge]).min())
+        return float(np.abs(np.append(np.real(self.classified.logs), self.roots.edge)).min())
+
+    @property
+    def rounding(self) -> PerRoot:
+        return self.roots.rounding[self.classified.order]
+
+    @property
+    def _shared_error(self) -> float:
+        """The error of a well-conditioned multiplier. Unseen waves make any verdict uncertain."""
+        unseen = max(1.0, self.margin) if self.roots.points_needed else 0.0
+        return max(self.space_error, self.time_error, self.roots.time_error, unseen, 1e-12)
+
+    @property
+    def errors(self) -> PerRoot:
+        """The error of each multiplier, as its condition magnifies it."""
+        inexact = np.maximum(self.time_error, self.roots.time_errors[self.classified.order])
+        magnified = inexact * self.classified.conditions / _USUAL_CONDITION
+        return np.maximum(magnified + self.rounding, self._shared_error)
+
+    def at_boundary(self, errors: PerRoot) -> float:
+        """The error that would put the nearest multiplier in as much doubt as any is in."""
+        margins = np.maximum(abs(np.real(self.classified.logs)), 1e-300)
+        return float((errors * (max(self.margin, 1e-300) / margins)).max(initial=0))
+
+    def worst(self, errors: PerRoot) -> float:
+        """The largest of these errors among the multipliers of interest."""
+        return self.at_boundary(errors) if self.shallow else float(errors.max(initial=0))
+
+    @property
+    def error(self) -> float:
+        return max(self.worst(self.errors), self._shared_error)
 
     @property
     def certain(self) -> bool:
-        return bool(self.margin > self.error and np.isfinite(self.classified.trivial).all())
+        """Whether every multiplier is further from the boundary than its error."""
+        clear = self.margin > max(self.at_boundary(self.errors), self._shared_error)
+        return bool(clear and np.isfinite(self.classified.trivial).all())
 
     def spectrum(self) -> Spectrum:
         unit, periodic = self.roots.unit, self.solution.periodic
@@ -72,11 +105,23 @@ def analyse_once(solution: Solution, sizes: Sizes, region: SearchRegion, error: 
     if layout(solution.model, sizes.points).broad:
         solution = solution.recast(solution.resolution._replace(points=sizes.points))
     roots = find_roots(solution, sizes, region, 0 * alias_shift(solution.model))
+    return analysis_of(solution, sizes, region, roots, error)
+
+
+def analysis_of(
+    solution: Solution, sizes: Sizes, region: SearchRegion, roots: Roots, error: float
+) -> Analysis:
+    """`error` is the solution's."""
     ordered = classify_roots(solution, roots, region.critical)
-    # A multiplier is typically up to three times as sensitive as the solution.
-    time_error = max(ordered.time_error, 3 * error)
-    space_error = max(ordered.space_error, roots.space_error or 0.0)
-    return Analysis(solution, sizes, roots, ordered, space_error, time_error)
+    return Analysis(
+        solution=solution,
+        sizes=sizes,
+        roots=roots,
+        classified=ordered,
+        space_error=max(ordered.space_error, roots.space_error or 0.0),
+        time_error=max(ordered.time_error, _USUAL_CONDITION * error),
+        shallow=region.shallow,
+    )
 
 
 def alias_risk(analysis: Analysis) -> float:
@@ -151,11 +196,17 @@ def _improve(
 ) -> tuple[Analysis, float] | None:
     """A better analysis and its solution's error, unless nothing more can be done."""
     solution, (points, terms, halvings, _), pinned = now.solution, now.sizes, now.solution.pinned
+    if now.roots.points_needed:
+        needed = solution.model.domain.check_points(now.roots.points_needed)
+        return _measure(solution, now.sizes._replace(points=needed), region, error), error
+    if now.worst(now.rounding) > now.error / 2:
+        return None
     free = "points" not in pinned and points > 1 and bool(solution.model.domain.translations)
     stepped = terms or layout(solution.model, 1).delayed
-    if stepped and now.roots.error > max(tol, now.space_error) and "harmonics" not in pinned:
+    in_time = now.roots.time_error
+    if stepped and in_time > max(tol, now.space_error) and "harmonics" not in pinned:
         better = _measure(solution, now.sizes.finer_in_time(), region, error)
-        if better.roots.error < _WORTHWHILE * now.roots.error or now.roots.error > _GROSS:
+        if better.roots.time_error < _WORTHWHILE * in_time or in_time > _GROSS:
             return better, error
     # The drive is a series, so the linearisation can use more points than the solution did.
     # With every mode, only the eigenfunctions gain by that, and not the trivial multipliers.
@@ -215,7 +266,7 @@ def analyse(
             region = region._replace(wanted=wider)
             now = _measure(now.solution, now.sizes, region, error)
             continue
-        margin = np.abs([*np.real(now.classified.logs), 0.1]).min()
+        margin = np.abs(np.real(now.classified.logs)).min(initial=0.1)
         try:
             better = _improve(now, region, max(tol, margin / 10) if until_certain else tol, error)
         except (ConvergenceError, SizeLimitError):

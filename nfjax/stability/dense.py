@@ -16,7 +16,8 @@ from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..simulation.stepper import field_rates
 from ..solutions.solution import Solution
-from .roots import PHASES, Roots, SearchRegion
+from .conditioning import eigenpairs
+from .roots import PHASES, TIED, Roots, SearchRegion
 from .state_matrix import MAX_SIZE
 from .stationary import time_unit
 
@@ -89,23 +90,32 @@ def dense_roots(solution: Solution, region: SearchRegion) -> Roots:
     matrix, drives, local = map(
         np.asarray, _linearise(model, points, y, np.array(period), substeps)
     )
-    values, vectors = np.linalg.eig(matrix)
     if solution.periodic:
-        logs, unit = np.log(values.astype(complex) + 1e-300), period
+        unit = period
         edge = float(np.log(region.radius(np.exp(np.real(local).max()))))
     else:
         unit = time_unit(local)
-        logs, edge = unit * values.astype(complex), unit * region.edge(np.real(local).max())
-    outside = np.real(logs) > edge
-    vectors = vectors[:, outside].astype(complex)
+        edge = unit * region.edge(np.real(local).max(), deepest=-2 * abs(local).max())
+
+    def to_logs(values: np.ndarray) -> np.ndarray:
+        return np.log(values + 1e-300) if solution.periodic else unit * values
+
+    every, found = eigenpairs(matrix, lambda values: np.real(to_logs(values)) > edge)
+    inside = to_logs(every)[np.real(to_logs(every)) <= edge]
+    scale = 1 / np.maximum(abs(found.values), 1) if solution.periodic else unit
     roots = Roots(
-        logs=logs[outside],
-        drives=np.einsum("kdsn,nr->rdsk", drives, vectors),
-        states=vectors[: 2 * count].T.reshape(-1, 2, *local.shape),
-        essential=logs[~outside],
+        logs=to_logs(found.values),
+        drives=np.einsum("kdsn,nr->rdsk", drives, found.vectors),
+        states=found.vectors[: 2 * count].T.reshape(-1, 2, *local.shape),
+        conditions=found.conditions,
+        rounding=found.rounding * scale,
+        time_errors=np.zeros(len(found.values)),
+        essential=inside,
         edge=edge,
         unit=unit,
-        inner=logs[~outside],
+        inner=inside,
         depth=-np.inf,
     ).without_idle_filters(links, solution.periodic)
-    return roots._replace(essential=roots.inner)
+    shown = roots.leading() if region.leading else roots
+    hidden = roots.logs[np.real(roots.logs) <= shown.edge + TIED * region.leading]
+    return shown._replace(essential=np.append(hidden, roots.inner))

@@ -12,7 +12,10 @@ from ..coupling import modes
 from ..coupling.domains import MAX_POINTS, AbstractPeriodicDomain
 from ..interface.layout import layout
 from ..solutions.results import SteadyState, read_solution
-from .uniform import Waves, is_uniform_state
+from ..solutions.solution import Solution
+from .roots import SearchRegion
+from .uniform import Survey
+from .waves import Waves, is_uniform_state
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -50,13 +53,22 @@ class Dispersion(Summarised):
         }
 
 
+def _last_notable_mode(state: Solution) -> int:
+    """The highest mode that grows, or else that of the least damped wave."""
+    survey = Survey(state.framed(), SearchRegion())
+    growth = survey.growth()
+    notable = (growth > 0) | (np.arange(len(growth)) == growth.argmax())
+    return int(abs(survey.k[notable]).max())
+
+
 def dispersion(state: SteadyState, *, largest: int | None = None) -> Dispersion:
     """The eigenvalues of a uniform steady state for each wavevector, damped ones included.
 
     Args:
         state: A steady state that is the same everywhere on a ring or a torus.
-        largest: The highest mode along a side. By default it is that of the state's grid, or one
-            beyond the last that the kernels pass.
+        largest: The highest mode along a side. By default it is one beyond the last that the
+            kernels pass. If they pass every wave, it is that of the state's grid, or more if
+            shorter waves grow or are the least damped.
     """
     given = read_solution(state, "dispersion")
     require_values("dispersion", state, "For the derivative of an eigenvalue, use `multiplier`.")
@@ -68,12 +80,14 @@ def dispersion(state: SteadyState, *, largest: int | None = None) -> Dispersion:
         )
     sizes = layout(given.model, given.points)
     top = modes.largest(sizes.modes) + (not sizes.broad)
+    most = round(MAX_POINTS ** (1 / domain.dim)) // 2 - 1
     if largest is not None:
-        top = whole_number("largest", largest, 0, round(MAX_POINTS ** (1 / domain.dim)) // 2 - 1)
-    listed = modes.box(domain.dim, max(top, modes.largest(layout(given.model, 1).modes)))
-    waves, k = Waves(given.framed(), listed), modes.wavevectors(listed, domain.dim)
-    wanted = abs(k).max(axis=1) <= top
-    k, kinds = k[wanted], waves.kinds[:-1][wanted].tolist()
+        top = whole_number("largest", largest, 0, most)
+    elif sizes.broad:
+        top = max(top, min(_last_notable_mode(given), most))
+    k = modes.wavevectors(modes.box(domain.dim, top), domain.dim)
+    waves = Waves(given.framed(), k)
+    kinds = waves.kinds[:-1].tolist()
     found = {kind: waves.eigenvalues(kind) for kind in set(kinds)}
     exponents = np.full((len(k), max(1, *map(len, found.values()))), complex(np.nan, np.nan))
     for row, kind in zip(exponents, kinds, strict=True):

@@ -1,5 +1,6 @@
 """`floquet`: the stability of an orbit or a steady state."""
 
+import contextlib
 import dataclasses
 import warnings
 from typing import Literal
@@ -7,15 +8,17 @@ from typing import Literal
 import numpy as np
 
 from .._arguments import positive_number
-from .._errors import AccuracyWarning, suggestion
+from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError, suggestion
 from .._tracing import require_values
 from ..interface.states import regrid
 from ..solutions.results import AbstractSolution, read_solution
-from .analysis import Analysis, Sizes, analyse
+from ..solutions.solution import Solution
+from .analysis import Analysis, Sizes, analyse, analysis_of
+from .conditioning import ILL_CONDITIONED
 from .dense import dense_roots
+from .methods import is_finite
 from .roots import SearchRegion
 from .spectrum import Spectrum
-from .trivial import classify_roots
 
 
 def _eigenfunctions(analysis: Analysis, points: int) -> np.ndarray:
@@ -30,6 +33,34 @@ def _eigenfunctions(analysis: Analysis, points: int) -> np.ndarray:
         fields.append(field / (np.abs(field).max() or 1.0))
     model = analysis.solution.model
     return np.array(fields, complex).reshape(-1, model.n_populations, points**model.domain.dim)
+
+
+def _analyse(solution: Solution, region: SearchRegion, tol: float, method: str) -> Analysis:
+    if method == "structured":
+        return analyse(solution, region, tol)
+    roots = dense_roots(solution, region)
+    return analysis_of(solution, Sizes.of(solution), region, roots, float(solution.error()))
+
+
+def _doubt(analysis: Analysis, error: float) -> str:
+    """Why the verdict is uncertain, and what to try."""
+    if analysis.roots.points_needed:
+        return (
+            "a kernel is so narrow for its domain that waves shorter than any that could be "
+            "examined may grow. Use a smaller domain, or a wider kernel."
+        )
+    reach = f"the multipliers have an error of {error:.1e}, which could put one on the other side"
+    rounded = analysis.worst(analysis.rounding) > analysis.error / 2
+    if rounded or analysis.classified.conditions.max(initial=1) > ILL_CONDITIONED:
+        return (
+            f"{reach} of the unit circle. They are ill-conditioned, as in a network that is nearly "
+            "a feed-forward chain of equal nodes. If some of its weights stand for zero, make them "
+            "exactly zero."
+        )
+    return (
+        f"{reach} of the unit circle. The solution may be at a bifurcation; otherwise try a "
+        "smaller tol."
+    )
 
 
 def floquet(
@@ -52,7 +83,9 @@ def floquet(
         solution: An `Orbit` or a `SteadyState`.
         radius: The circle, between the essential spectrum and 1. By default it is slightly larger
             than the essential spectrum, and at least 0.05 and exp(−period/delay). For a large
-            solution with many multipliers it can be wider: see the result's `radius`.
+            solution with many multipliers it can be wider: see the result's `radius`. For a
+            network or a neural mass it can be any number below 1, and by default it is small
+            enough to show the leading multipliers.
         tol: The error to aim for in the multipliers; for a steady state, in the eigenvalues over
             the mean size of the essential ones. The result's `error` is the one reached.
         eigenfunctions: Whether the result includes them.
@@ -63,29 +96,24 @@ def floquet(
     given = read_solution(solution, "floquet")
     require_values("floquet", solution, "For the derivative of a multiplier, use `multiplier`.")
     tol = positive_number("tol", tol)
+    if method not in (methods := ["structured", "dense"]):
+        raise ValueError(f"Unknown method {method!r}. {suggestion(method, methods)}")
     region = SearchRegion(
-        None if radius is None else positive_number("radius", radius), progress=progress
+        wanted=None if radius is None else positive_number("radius", radius),
+        progress=progress,
+        finite=is_finite(given),
+        eigenfunctions=eigenfunctions,
     )
-    if method == "structured":
-        analysis = analyse(given, region, tol)
-    elif method == "dense":
-        roots = dense_roots(given, region)
-        ordered = classify_roots(given, roots)
-        time_error = max(ordered.time_error, 3 * float(given.error()))
-        analysis = Analysis(given, Sizes.of(given), roots, ordered, ordered.space_error, time_error)
-    else:
-        raise ValueError(
-            f"Unknown method {method!r}. {suggestion(method, ['structured', 'dense'])}"
-        )
+    analysis = _analyse(given, region, tol, method)
+    if region.finite and radius is None and not len(analysis.classified.logs):
+        # The verdict stands whether or not the search can go deeper.
+        with contextlib.suppress(ConvergenceError, SizeLimitError):
+            deeper = _analyse(analysis.solution, region._replace(leading=True), tol, method)
+            analysis = deeper if deeper.certain else analysis
     spectrum = analysis.spectrum()
     if not analysis.certain:
-        warnings.warn(
-            f"The stability is uncertain: the multipliers have an error of {spectrum.error:.1e}, "
-            "which could put one on the other side of the unit circle. The solution may be at a "
-            "bifurcation; otherwise try a smaller tol.",
-            AccuracyWarning,
-            stacklevel=2,
-        )
+        message = f"The stability is uncertain: {_doubt(analysis, spectrum.error)}"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     if not eigenfunctions:
         return spectrum
     return dataclasses.replace(spectrum, eigenfunctions=_eigenfunctions(analysis, solution.points))

@@ -9,13 +9,16 @@ for any kernel but a local one. That is each point with its local loops closed, 
 decay.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
+from scipy.optimize import linear_sum_assignment
 
-from .._arnoldi import BandArnoldi, Ritz
+from .._arnoldi import ALIKE, BandArnoldi, Ritz
 from .._display import progress_bar
 from .._errors import ConvergenceError, SizeLimitError
 from ..equations.flow import Flow, linear_flow
@@ -23,9 +26,12 @@ from ..equations.grid import Grid
 from ..interface.layout import layout
 from ..interface.links import Link, filter_decays, links_of
 from ..solutions.solution import Solution
+from .conditioning import Eigenpairs, condition, eigenpairs, groups_of_copies
 from .loops import loop_gain
 from .propagator import Propagator
 from .roots import PHASES, Roots, SearchRegion, logs_of
+from .short_waves import PointResponse
+from .state_matrix import MAX_SIZE
 
 # Complex numbers in the tables, real ones in Arnoldi's basis, and steps for one product.
 MAX_TABLES, MAX_BASIS, MAX_FLOW_STEPS = 2**28, 2**28, 2**18
@@ -37,6 +43,10 @@ _CONVERGED = 1e-8
 _ENOUGH, _PATIENCE = (8, 4), (2e9, 1e8)
 # Growth beyond this within one product would drown the other multipliers in rounding.
 _MOST_GROWTH = 1e4
+# Ritz values with a larger error than this are too ill-conditioned for Arnoldi's method.
+_UNRELIABLE = 1e-6
+# The rough nanoseconds that a whole matrix may take, if it is only to show damped multipliers.
+_AFFORDABLE = 1e11
 
 Values = Complex[np.ndarray, " roots"]
 Eigenvectors = Complex[np.ndarray, "roots size"]
@@ -89,9 +99,26 @@ def _certified(search: BandArnoldi, ritz: Ritz, wanted: float, ceiling: float) -
     return None
 
 
+def _ritz_pairs(search: BandArnoldi, ritz: Ritz, radius: float) -> Eigenpairs:
+    known = np.flatnonzero(abs(ritz.values) > radius)
+    values = ritz.values[known]
+    right = search.vectors(ritz.vectors[:, known]).T
+    left = search.left_vectors(ritz, known)
+    conditions = np.ones(len(known))
+    errors = search.errors(ritz)[known]
+    for copies in groups_of_copies(values, ALIKE * abs(values)):
+        conditions[copies] = condition(right[:, copies], left[copies])
+        if len(copies) > 1:
+            # Their eigenvectors are arbitrary mixtures, whose lengths mean nothing.
+            errors[copies] = conditions[copies] * ritz.residuals[known[copies]].max()
+    # As in `conditioning`, those that are unreliable could form one Jordan block.
+    unreliable = errors > _UNRELIABLE
+    return Eigenpairs(values, right, conditions, errors * np.where(unreliable, unreliable.sum(), 1))
+
+
 def _search(
     flow: Propagator, steps: int, wanted: float, region: SearchRegion, cost: float
-) -> tuple[Values, Eigenvectors, float]:
+) -> tuple[Eigenpairs, float]:
     """The eigenpairs of `steps` steps beyond a circle, and that circle."""
     search = BandArnoldi(lambda block: flow.advance(block, steps)[0], flow.size, flow.width)
     most, verdict = min(_MOST_PRODUCTS, MAX_BASIS // flow.size), 0
@@ -116,9 +143,32 @@ def _search(
             "or beyond the search circle. Try a larger `radius`, or more damping."
         )
     ritz, radius = best
-    known = np.flatnonzero(abs(ritz.values) > radius)
-    known = known[np.argsort(-abs(ritz.values[known]))]
-    return ritz.values[known], search.vectors(ritz.vectors[:, known]), radius
+    return _ritz_pairs(search, ritz, radius), radius
+
+
+def _whole(flow: Propagator, steps: int, radius: float, region: SearchRegion) -> Eigenpairs:
+    """The same from the whole matrix, whose strongly connected parts can be solved one by one."""
+    columns = []
+    with progress_bar(region.progress, "floquet", unit=" products", total=flow.size) as bar:
+        for first in range(0, flow.size, flow.width):
+            units = np.eye(min(flow.width, flow.size - first), flow.size, first)
+            columns.append(flow.advance(units, steps)[0])
+            bar.update(len(units))
+    return eigenpairs(np.vstack(columns).T, lambda values: abs(values) > radius)[1]
+
+
+def _multipliers(
+    flow: Propagator, steps: int, floor: float, wanted: float, region: SearchRegion, cost: float
+) -> tuple[Eigenpairs, float]:
+    """`_search`; or on a network where that fails, or has to pass the `floor`, the `_whole`."""
+    if not region.finite or flow.size > MAX_SIZE:
+        return _search(flow, steps, wanted, region, cost)
+    if wanted > floor or flow.size * cost > _AFFORDABLE:
+        with contextlib.suppress(ConvergenceError):
+            found, radius = _search(flow, steps, wanted, region, cost)
+            if found.rounding.max(initial=0) <= _UNRELIABLE:
+                return found, radius
+    return _whole(flow, steps, wanted, region), wanted
 
 
 def _on_complex(
@@ -134,13 +184,15 @@ def _on_complex(
     return result
 
 
-def _step_error(flow: Propagator, values: Values, vectors: Eigenvectors, steps: int) -> float:
+def _step_errors(
+    flow: Propagator, values: Values, vectors: Eigenvectors, steps: int
+) -> Float[np.ndarray, " roots"]:
     """From steps of twice the length, whose error is 16 times as large."""
     coarse = _on_complex(lambda v: flow.advance(v, steps, double=True)[0], values, vectors)
     present = slice(flow.rows * flow.points)
     misses = np.linalg.norm((coarse - values[:, None] * vectors)[:, present], axis=1)
     sizes = np.linalg.norm(vectors[:, present], axis=1) * np.maximum(abs(values), 1)
-    return float(np.max(misses / sizes, initial=0)) / 15
+    return misses / np.maximum(sizes, 1e-300) / 15
 
 
 def _states(flow: Propagator, vectors: Eigenvectors) -> Complex[np.ndarray, "roots 2 rows points"]:
@@ -162,31 +214,41 @@ def leading_multipliers(orbit: Solution, halvings: int, region: SearchRegion) ->
     essential = np.append(essential, decays) if sizes.broad else essential
     floor = np.exp(np.append(np.real(essential), decays).max())
     wanted = region.radius(floor, lag / period)
-    values, vectors, radius = _search(flow, steps, wanted, region, product_cost(orbit, steps))
+    found, radius = _multipliers(flow, steps, floor, wanted, region, product_cost(orbit, steps))
+    # A stable sort keeps conjugates in step, as `_on_complex` needs.
+    found = found.only(np.argsort(-abs(found.values), kind="stable"))
+    values = found.values
     # Each eigenfunction is kept at many phases, so their number is limited.
     phases = len(PHASES) if orbit.series[..., 0].size < 2**13 else len(PHASES) // 4
     most = max(2**24 // (orbit.series[..., 0].size * phases), 16)
     if len(values) > most and region.wanted is None and abs(values[most]) < 0.999:
         radius = float(abs(values[most]) * (1 + 1e-6))
-        values, vectors = values[abs(values) > radius], vectors[abs(values) > radius]
+        found = found.only(abs(values) > radius)
+    values, vectors = found.values, found.vectors.T
 
     def drives(parts: np.ndarray) -> np.ndarray:
-        found = []
+        samples = []
         for first in range(0, steps, steps // phases):
             parts, drive = flow.advance(parts, steps // phases, first=first)
-            found.append(drive)
-        return np.stack(found, axis=-1)
+            samples.append(drive)
+        return np.stack(samples, axis=-1)
 
+    mu, pushes, slopes, passes = jax.device_get(flow.flow.tables)
     return Roots(
         logs=logs_of(values),
         drives=_on_complex(drives, values, vectors),
         states=_states(flow, vectors),
+        conditions=found.conditions,
+        rounding=np.maximum(found.rounding / np.maximum(abs(values), 1), 10 * _CONVERGED),
+        time_errors=_step_errors(flow, values, vectors, steps),
         essential=essential,
         edge=math.log(radius),
         unit=period,
         inner=values[:0],
         depth=math.log(radius),
-        error=max(_step_error(flow, values, vectors, steps), 10 * _CONVERGED),
+        response=PointResponse.of_orbit(mu, pushes, slopes, passes, period)
+        if sizes.broad
+        else None,
         band=max(2 * np.pi, abs(np.imag(own)).max()) / period,
     )
 
@@ -208,8 +270,9 @@ class Rest:
         self.floor = float(np.append(np.real(self.poles), self.decays).max())
         # From a drive to an output, the gain at λ is at most direct + answers/(|λ| − max |μ|).
         answers = np.einsum("opn,dpn->odn", abs(slopes), abs(pushes)).max(axis=2)
-        passes = flow.tables.passes
-        direct = 0 * answers if passes is None else abs(np.asarray(passes[0])).max(axis=2)
+        passes = None if flow.tables.passes is None else np.asarray(flow.tables.passes[0])
+        self.response = PointResponse.at_rest(mu, pushes, slopes, passes)
+        direct = self.response.passes
         sources, strengths = [link.source for link in links], []
         for link, parts in zip(links, flow.links, strict=True):
             rest = abs(np.asarray(0.0 if parts.rest is None else parts.rest))
@@ -238,9 +301,15 @@ class Rest:
     def _steps(self, edge: float) -> int:
         return 2 * math.ceil(min(0.35 / (abs(edge) * self.flow.h), 2000))
 
+    def _edge(self, floor: float) -> float:
+        return self.region.edge(floor, self.lag, -2 * abs(self.poles).max())
+
     def cost(self) -> float:
         """Rough nanoseconds. Weak damping needs a long time, in steps or else in products."""
-        edge = self.region.edge(self.floor, self.lag)
+        edge = self._edge(self.floor)
+        if edge <= self.floor:
+            # Eigenvalues crowd there, so any other method is better.
+            return np.inf
         return 5e8 + product_cost(self.state, 40 / (abs(edge) * self.flow.h))
 
     def _exponents(self, factors: Values) -> Values:
@@ -251,35 +320,44 @@ class Rest:
             x = np.where(abs(x) < 1.2, x - (slope + x**4 / 24 - factors) / slope, x)
         return x / self.flow.h
 
-    def roots(self, unit: float) -> Roots:
+    def roots(self, unit: float, *, reliable: bool = False) -> Roots:
+        """With `reliable`, eigenvalues that are too ill-conditioned for the method are an error."""
         flow, sizes, essential = self.flow, layout(self.state.model, self.state.points), self.poles
         if sizes.local:
             essential = self._exponents(_largest(np.linalg.eigvals(flow.local_maps(1)), flow.rows))
         essential = np.append(essential, filter_decays(flow.links)) if sizes.broad else essential
-        edge = self.region.edge(np.append(np.real(essential), self.decays).max(), self.lag)
+        edge = self._edge(np.append(np.real(essential), self.decays).max())
         steps, probe = self._steps(edge), np.random.default_rng(1).normal(size=(1, flow.size))
         while steps > 2 and not abs(flow.advance(probe, steps)[0]).max() < _MOST_GROWTH:
             steps = 2 * (steps // 4)
         time, cost = steps * flow.h, product_cost(self.state, steps)
-        values, vectors, radius = _search(flow, steps, math.exp(edge * time), self.region, cost)
+        found, radius = _search(flow, steps, math.exp(edge * time), self.region, cost)
+        if reliable and found.rounding.max(initial=0) > _UNRELIABLE:
+            raise ConvergenceError("The eigenvalues are too ill-conditioned for Arnoldi's method.")
+        values, vectors = found.values, found.vectors.T
         # Many steps cannot tell eigenvalues apart that differ by whole turns, but one step can.
         parts = np.where(np.imag(values)[:, None] < 0, np.imag(vectors), np.real(vectors))
         basis = np.linalg.qr(parts.T)[0]
         moved, drives = flow.advance(basis.T, 1)
         factors, mixtures = np.linalg.eig(basis.T @ moved.T)
         vectors, edge = (basis @ mixtures).T.astype(complex), math.log(radius) / time
-        error = 10 * _CONVERGED * self.far
+        found = found.only(linear_sum_assignment(abs(factors[:, None] ** steps - values))[1])
+        rounding = np.maximum(found.rounding / abs(found.values) / time, 10 * _CONVERGED * self.far)
+        time_errors = np.zeros(len(factors))
         if self.lag:
-            error += _step_error(flow, factors**2, vectors, 2) / (2 * flow.h)
+            time_errors = _step_errors(flow, factors**2, vectors, 2) / (2 * flow.h)
         return Roots(
             logs=self._exponents(factors) * unit,
             drives=np.tensordot(mixtures.T, drives, 1)[..., None].astype(complex),
             states=_states(flow, vectors),
+            conditions=found.conditions,
+            rounding=rounding * unit,
+            time_errors=time_errors * unit,
             essential=essential * unit,
             edge=edge * unit,
             unit=unit,
             inner=values[:0],
             depth=edge * unit,
-            error=error * unit,
+            response=self.response if sizes.broad else None,
             band=self.far,
         )

@@ -42,12 +42,23 @@ def is_open(link: Link) -> bool:
     return bool(link.matrix.any() if link.spread is None else link.spread.weight)
 
 
+def by_target(
+    links: list[Link], gains: Float[np.ndarray, "links drives"]
+) -> Float[np.ndarray, "drives drives"]:
+    """What the links deliver for a unit of each drive, summed for each drive that receives it."""
+    blocks = np.zeros((gains.shape[1],) * 2)
+    np.add.at(blocks, np.array([link.target for link in links], int), gains)
+    return blocks
+
+
+def spectral_radius(matrix: Float[np.ndarray, "n n"]) -> float:
+    return float(abs(np.linalg.eigvals(matrix)).max())
+
+
 def loop_gain(links: list[Link], gains: Float[np.ndarray, "links drives"]) -> float:
     """Below 1, no perturbation can sustain itself.
 
     `gains` bounds what each link delivers for a unit of each drive. Summed by target they bound
     each block of the loop, and so their spectral radius bounds the loop's.
     """
-    blocks = np.zeros((gains.shape[1],) * 2)
-    np.add.at(blocks, np.array([link.target for link in links], int), gains)
-    return float(abs(np.linalg.eigvals(blocks)).max())
+    return spectral_radius(by_target(links, gains))

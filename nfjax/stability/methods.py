@@ -2,25 +2,31 @@
 
 import contextlib
 import functools
+import threading
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from .._errors import ConvergenceError, SizeLimitError
+from ..coupling.domains import MAX_POINTS
 from ..coupling.transform import FEW_MODES
 from ..equations.grid import is_small_ode
+from ..equations.ladder import round_up
 from ..interface.frame import InFrame
 from ..interface.layout import layout
 from ..interface.links import filter_decays, links_of
 from ..solutions.solution import Solution
 from .leading import Rest, leading_multipliers
 from .monodromy import MAX_COLUMNS, default_terms, enough_terms, monodromy
-from .roots import Roots, SearchRegion
+from .roots import TIED, Roots, SearchRegion
+from .short_waves import ShortWaves
 from .small_ode import small_ode_roots
 from .state_matrix import MAX_SIZE
 from .stationary import Characteristic, contour_cost, matrix_cost, time_unit
-from .uniform import is_uniform_state, uniform_roots
+from .uniform import uniform_roots
+from .waves import is_uniform_state
 
 # Up to this many coefficients of the drive, the low-rank monodromy is the cheapest for any orbit.
 _FEW_COLUMNS = 600
@@ -48,8 +54,41 @@ class Sizes(NamedTuple):
         return Sizes(self.points, self.terms and enough_terms(self.terms + 1), self.halvings + 1)
 
 
+def is_finite(solution: Solution) -> bool:
+    """Whether it is a network or a neural mass, and stands for no continuum of points."""
+    return solution.points == 1 or not solution.model.domain.translations
+
+
 def _on(solution: Solution, sizes: Sizes) -> Solution:
     return solution.recast(solution.resolution._replace(points=sizes.points))
+
+
+def _with_short_waves(
+    solution: Solution, sizes: Sizes, region: SearchRegion, roots: Roots
+) -> Roots:
+    """The roots beyond a circle that no wave too short for the grid reaches.
+
+    If there is no such circle they are uncertain, and ask for a finer grid. On a pinned grid such
+    waves count only if they could change the verdict.
+    """
+    model = solution.model
+    if roots.response is None or not layout(model, sizes.points).broad:
+        return roots
+    essential = float(np.real(roots.essential).max()) / roots.unit
+    waves = ShortWaves(model, roots.response, essential)
+
+    pinned = "points" in solution.pinned
+    wanted = 0.0 if pinned else roots.edge / roots.unit
+
+    def clear_edge(points: int) -> float | None:
+        return waves.clear_edge((points - 1) // 2, wanted, retreat=region.wanted is None)
+
+    if (edge := clear_edge(sizes.points)) is not None:
+        return roots.beyond(edge * roots.unit) if edge > wanted else roots
+    needed = round_up(sizes.points + 1)
+    while needed**model.domain.dim <= MAX_POINTS and clear_edge(needed) is None:
+        needed = round_up(needed + 1)
+    return roots._replace(points_needed=needed)
 
 
 def _with_space_error(
@@ -59,6 +98,7 @@ def _with_space_error(
 
     Where those that are not resolved lie well inside, the circle is widened to leave them out.
     """
+    roots = _with_short_waves(solution, sizes, region, roots)
     dim = solution.model.domain.translations
     if not dim or sizes.points == 1 or not len(roots.logs):
         return roots._replace(space_error=0.0)
@@ -71,10 +111,8 @@ def _with_space_error(
     growth = np.real(roots.logs)
     spared = (tails > _UNRESOLVED) & (growth < min(roots.edge, 0) / 3) & (region.wanted is None)
     edge = float(growth[spared].max(initial=roots.edge))
-    kept = growth > edge + 1e-9 * spared.any()
-    if spared.any():
-        roots = roots.only(kept)._replace(edge=edge, depth=edge, inner=roots.inner[:0])
-    return roots._replace(space_error=float(tails[kept].max(initial=0)))
+    kept = growth > edge + TIED * spared.any()
+    return roots.beyond(edge)._replace(space_error=float(tails[kept].max(initial=0)))
 
 
 def _of_orbit(
@@ -117,20 +155,37 @@ def _of_state(state: Solution, sizes: Sizes, region: SearchRegion, shift: np.nda
     few = own.size <= FEW_MODES and not own.broad
     only = own.local or (own.conducts and own.broad)
     if only or (cost > _CHEAP and not few):
-        # If Arnoldi's method fails, the others are slow but may not.
-        with contextlib.suppress(*() if only or size > MAX_SIZE else (ConvergenceError,)):
+        # If Arnoldi's method fails or is unreliable, the others are slow but may do better.
+        no_other = only or size > MAX_SIZE
+        with contextlib.suppress(*() if no_other else (ConvergenceError,)):
             rest = Rest(_on(state, sizes), sizes.halvings, region)
-            if only or rest.cost() < cost:
-                return _with_space_error(state, sizes, region, rest.roots(time_unit(rest.poles)))
+            if only or rest.cost() < cost or (size > MAX_SIZE and rest.cost() == np.inf):
+                roots = rest.roots(time_unit(rest.poles), reliable=region.finite and not no_other)
+                return _with_space_error(state, sizes, region, roots)
     decays = filter_decays(links_of(model)) if own.broad else []
-    discrete = count == 1 or not model.domain.translations
     found = Characteristic.of(state, sizes.points, shift)
-    roots = found.roots(region, discrete, max(decays, default=-np.inf))
+    roots = found.roots(region, region.finite, max(decays, default=-np.inf))
     roots = roots._replace(essential=np.append(roots.essential, np.array(decays) * roots.unit))
     return roots if few else _with_space_error(state, sizes, region, roots)
 
 
+_LIMITING_BLAS = threading.Lock()
 _thread_pools = functools.cache(ThreadpoolController)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread.
+
+    The host's matrices are small. Threads gain little on them, and on a busy machine their waiting
+    for each other costs up to a factor of a hundred. The limit is the whole process's, so only one
+    thread at a time may set it: a second would take the first's limit for the one to restore.
+    """
+    with contextlib.ExitStack() as stack:
+        if _LIMITING_BLAS.acquire(blocking=False):
+            stack.callback(_LIMITING_BLAS.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        yield
 
 
 def find_roots(
@@ -142,9 +197,8 @@ def find_roots(
 ) -> Roots:
     """On a grid that is moved by `shift`. With `like`, to be compared with those."""
     solution = solution.framed()
-    # The host's matrices are small. Threads gain little on them, and on a busy machine their
-    # waiting for each other costs up to a factor of a hundred.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    region = region._replace(finite=is_finite(solution))
+    with one_blas_thread():
         try:
             if solution.periodic:
                 roots = _of_orbit(solution, sizes, region, shift, like)
@@ -155,4 +209,5 @@ def find_roots(
                 f"The linear algebra for the spectrum has failed: {error}. Move the parameters "
                 "slightly, or use a smaller tol."
             ) from error
-    return roots.without_idle_filters(links_of(solution.model), solution.periodic)
+    roots = roots.without_idle_filters(links_of(solution.model), solution.periodic)
+    return roots.leading() if region.leading else roots

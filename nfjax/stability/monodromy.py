@@ -22,6 +22,7 @@ outside a circle. Arnoldi's method is then asked for that many. A small matrix, 
 not low, gets a full eigendecomposition instead, at a cubic cost.
 """
 
+import inspect
 import math
 from typing import Any, NamedTuple
 
@@ -46,8 +47,18 @@ from ..parameters.parts import Scalar
 from ..riccati.magnus import periodic_nodes, running_product
 from ..solutions.solution import Solution
 from . import chebyshev
-from .contour import PoleSum, Trace, count_outside, half_circle, on_some_contour
+from .conditioning import ILL_CONDITIONED, Eigenpairs, eigenpairs, of_zeros
+from .contour import (
+    Matrices,
+    MatrixFunction,
+    Points,
+    PoleSum,
+    count_outside,
+    half_circle,
+    on_some_contour,
+)
 from .roots import DEEPEST, PHASES, Roots, SearchRegion, is_uniform, logs_of, nearest_inside
+from .triangular import solve_by_parts, strongly_connected
 
 MAX_COLUMNS, MAX_ENTRIES = 8192, 2**28
 _MAX_DENSE = 6500
@@ -57,6 +68,10 @@ _SMALL = 160
 _QUIET = 0.2
 # Harmonics that hold less than this share of the drive need no polynomials.
 _NEGLIGIBLE = 1e-6
+# The relative residual at which ARPACK stops.
+_ARPACK_TOL = 1e-11
+# ARPACK draws a new vector when it meets an invariant space. From SciPy 1.17 that needs a seed.
+_ARPACK_SEED = {"rng": 0} if "rng" in inspect.signature(sparse.eigs).parameters else {}
 
 
 class _LocalMaps(NamedTuple):
@@ -168,7 +183,9 @@ class Monodromy:
         joint = np.vstack(chebyshev.coupling(links, outputs, drives, terms, float(orbit.period)))
         loop, size = joint[:, : len(from_state)] @ response, response.shape[1]
         # The loop is closed before C widens the matrix to all the points.
-        joint[:size] = np.linalg.solve(np.eye(size) - loop[:size], joint[:size])
+        parts = strongly_connected(loop[:size] != 0)
+        self.splits = len(parts) > 1
+        joint[:size] = solve_by_parts(np.eye(size) - loop[:size], joint[:size], parts)
         joint[size:] += loop[size:] @ joint[:size]
         from_outputs, from_memory = np.hsplit(joint, [len(from_state)])
         self.feedback = np.hstack([from_outputs @ from_state, from_memory])
@@ -203,7 +220,7 @@ class Monodromy:
         rank = max(int(np.sum(sizes > max(negligible, 1e-14 * sizes[0]))), 1)
         weights = 1 / np.sqrt(np.maximum(sizes[:rank], 1e-300))
         inner = second @ vt[:rank].T * weights
-        right = (u[:, :rank] * weights).T @ first @ self.feedback
+        right = (u[:, :rank] * weights).T @ first @ np.asarray(self.feedback)
         left = np.matmul(self.to_state, inner[:drives])
         left = left[:count] + 1j * left[count:]
         seen = np.asarray(right[:, :count] - 1j * right[:, count : 2 * count]) / 2
@@ -213,23 +230,25 @@ class Monodromy:
             np.hstack([seen, seen.conj(), np.asarray(right[:, 2 * count :])]),
         )
 
-    def _circle(self, radius: float, slack: float) -> Trace | None:
-        """The determinant along this circle or one just inside it, if the rank is low."""
-        loop = self._pole_sum(slack / 100)
+    def _characteristic(self, negligible: float) -> MatrixFunction | None:
+        """1 − R (σ − ρ)⁻¹ L, if the rank is low."""
+        loop = self._pole_sum(negligible)
         if 4 * len(loop.right) > self.size and self.size <= _MAX_DENSE:
             return None
 
-        def characteristic(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def characteristic(z: Points) -> tuple[Matrices, Matrices, np.ndarray]:
             value, slope, reach = loop(z)
             return np.eye(value.shape[1]) - value, -slope, reach
 
-        essential = float(np.abs(self.multipliers).max())
-        return on_some_contour(lambda r: half_circle(characteristic, r), radius, essential)
+        return characteristic
 
-    def largest(self, count: int, least: float) -> tuple[np.ndarray, np.ndarray] | None:
-        """The `count` largest eigenpairs by Arnoldi's method, if all are beyond `least`."""
+    def largest(self, count: int, least: float) -> Eigenpairs | None:
+        """The `count` largest eigenpairs by Arnoldi's method, if all are beyond `least`.
+
+        They are taken to be well conditioned.
+        """
         if not count:
-            return np.zeros(0, complex), np.zeros((self.size, 0), complex)
+            return Eigenpairs.none(self.size)
         operator = sparse.LinearOperator(
             (self.size, self.size),
             lambda v: self(v.reshape(-1, 1)),
@@ -238,45 +257,60 @@ class Monodromy:
         for seed, room in enumerate((40, 120, 400)):
             start = np.random.default_rng(seed).normal(size=self.size)
             room = min(2 * count + room, self.size)
-            options: dict[str, Any] = {"v0": start, "ncv": room, "maxiter": 60, "tol": 1e-11}
+            options: dict[str, Any] = {"v0": start, "ncv": room, "maxiter": 60, "tol": _ARPACK_TOL}
             try:
-                values, vectors, *_ = sparse.eigs(operator, count, **options)
+                values, vectors, *_ = sparse.eigs(operator, count, **options, **_ARPACK_SEED)
             except sparse.ArpackError:
                 continue
             if np.abs(values).min() > least:
-                return values, vectors
+                return Eigenpairs(values, vectors, np.ones(count), _ARPACK_TOL * abs(values))
         return None
+
+    def _by_count(self, radius: float) -> tuple[Eigenpairs, np.ndarray] | None:
+        """The pairs outside the circle, and hints of others; unless a full matrix is better."""
+        essential = float(np.abs(self.multipliers).max())
+        slack = 1e-3 * min(radius - essential, 1 - radius)
+        if radius <= essential or (function := self._characteristic(slack / 100)) is None:
+            return None
+        circle = on_some_contour(lambda r: half_circle(function, r), radius, essential)
+        count = count_outside(circle)
+        found = self._few_largest(count, abs(circle.z[0]) - abs(slack))
+        if found is None:
+            return None
+        conditions = of_zeros(function, found.values)[0]
+        if self.splits and self.size <= _MAX_DENSE and conditions.max(initial=1) > ILL_CONDITIONED:
+            return None
+        found = found._replace(conditions=conditions, rounding=conditions * found.rounding)
+        return found, logs_of(circle.hints(found.values))
+
+    def _few_largest(self, count: int, least: float) -> Eigenpairs | None:
+        return self.largest(count, least) if 8 * count < self.size else None
 
     def roots(self, region: SearchRegion, count: int | None = None) -> Roots:
         """All multipliers outside the circle; or, to compare two grids, the `count` largest."""
         essential = float(np.abs(self.multipliers).max())
         radius = region.radius(essential, self.lag) if count is None else 0.0
-        slack = 1e-3 * min(radius - essential, 1 - radius)
-        found, edge = None, float(np.log(radius + 1e-300))
-        inner, hints, depth = np.zeros(0, complex), np.zeros(0, complex), edge
+        edge = depth = float(np.log(radius + 1e-300))
+        inner = hints = np.zeros(0, complex)
+        found = None
         # A full decomposition misses nothing either, and is cheaper if the rank is not low.
-        if self.size > _SMALL:
-            circle = self._circle(radius, slack) if count is None else None
-            counted = count if circle is None else count_outside(circle)
-            if counted is not None and 8 * counted < self.size:
-                found = self.largest(
-                    counted, (0 if circle is None else abs(circle.z[0])) - abs(slack)
-                )
-            if circle is not None and found is not None:
-                hints = logs_of(circle.hints(found[0]))
+        if self.size > _SMALL and count is None:
+            found, hints = self._by_count(radius) or (None, hints)
+        elif self.size > (_MAX_DENSE if self.splits else _SMALL) and count is not None:
+            found = self._few_largest(count, 0.0)
         if found is None and self.size > _MAX_DENSE:
             raise ConvergenceError(
                 "The multipliers were counted but could not be told from the essential spectrum. "
                 "Try a larger `radius`."
             )
         if found is None:
-            found = np.linalg.eig(self(np.eye(self.size)))
+            every, found = eigenpairs(self(np.eye(self.size)), lambda values: abs(values) > radius)
             if self.discrete:
                 depth = min(edge, max(DEEPEST, -1.5 / (self.lag or 1e-300)))
-                inner, depth = nearest_inside(logs_of(found[0]), edge, depth)
-        values, vectors = found
-        keep = np.argsort(-abs(values))[: np.sum(abs(values) > radius) if count is None else count]
-        values, vectors = values[keep], vectors[:, keep]
+                inner, depth = nearest_inside(logs_of(every), edge, depth)
+        sizes = abs(found.values)
+        found = found.only(np.argsort(-sizes)[: np.sum(sizes > radius) if count is None else count])
+        values, vectors = found.values, found.vectors
         drives = (self.feedback[: self.to_state.shape[1]] @ vectors).T.reshape(
             -1, *self.drive_shape
         )
@@ -287,14 +321,16 @@ class Monodromy:
             logs=logs_of(values),
             drives=drives @ chebyshev.at(PHASES, self.drive_shape[-1]).T,
             states=states if self.to_grid is None else states @ self.to_grid,
+            conditions=found.conditions,
+            rounding=found.rounding / np.maximum(abs(values), 1),
+            # A multiplier is about ten times more accurate than its eigenfunction's tail.
+            time_errors=tail / 10,
             essential=logs_of(np.concatenate([self.essential, self.essential.conj()])),
             edge=edge,
             unit=self.period,
             inner=inner,
             depth=depth,
             hints=hints,
-            # A multiplier is about ten times more accurate than its eigenfunction's tail.
-            error=float(tail.max(initial=0)) / 10,
             band=max(2 * np.pi, self.turning) / self.period,
         )
 

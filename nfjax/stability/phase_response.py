@@ -109,7 +109,12 @@ def phase_response(orbit: Orbit, t: UserArray | None = None) -> PhaseResponse:
     """
     solution = read_solution(orbit, "phase_response")
     require_values("phase_response", orbit, "Call it on a solved orbit.")
-    if not isinstance(orbit, Orbit) or forcing_period(orbit.model) is not None:
+    if not isinstance(orbit, Orbit):
+        raise ValueError(
+            "phase_response needs an orbit of an unforced model, and a steady state has no phase "
+            "to shift. Find one with `find_orbit`."
+        )
+    if forcing_period(orbit.model) is not None:
         raise ValueError(
             "Only an orbit of an unforced model has a phase to shift. Use forcing=None."
         )

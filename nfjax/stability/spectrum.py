@@ -24,10 +24,10 @@ class Spectrum(Summarised):
         cutoff: The same limit for the exponents' real parts. For a steady state in a unit of time
             that is long for the model, `radius` stops at the smallest float and this goes on.
         period: The period of the orbit, or `None` for a steady state.
-        error: The estimated error of `multipliers`, relative for those beyond 1; for a steady
-            state, that of `exponents`.
-        certain: Whether every multiplier is further from the unit circle than the error, so that
-            `n_unstable` can be trusted.
+        error: The largest estimated error of `multipliers`, relative for those beyond 1; for a
+            steady state, that of `exponents`. It counts how ill-conditioned each is.
+        certain: Whether every multiplier is further from the unit circle than its own error, so
+            that `n_unstable` can be trusted.
         points: The grid used, which is finer than the solution's where that was needed.
         eigenfunctions: If asked for, a perturbation δz at time 0 on the solution's grid for each
             multiplier, with largest modulus 1. Those of a complex pair are the real and the

@@ -20,10 +20,13 @@ from ..interface.field import AbstractField
 from ..interface.links import Link, filter_decays, links_of
 from ..interface.sites import Sites
 from ..solutions.solution import Solution
+from .conditioning import Eigenpairs, eigenpairs, null_vectors_at, of_zeros
 from .contour import Matrices, Points, PoleSum, follow, on_some_contour, zeros_in
 from .loops import Echoes, is_open, loop_gain
 from .roots import Roots, SearchRegion, nearest_inside
+from .short_waves import PointResponse
 from .state_matrix import MAX_SIZE, state_matrix, state_size
+from .triangular import strongly_connected, within_parts
 
 MAX_ENTRIES = 2**26
 # The longest delay, in radians of the fastest eigenvalue that the loop's gain allows.
@@ -32,9 +35,10 @@ MAX_PHASE = 100_000
 _NOTABLE_GAIN = 1 / 3
 # Beyond this size of F, looking for hints would cost more than the eigenvalues.
 _HINT_ORDER = 64
+# A zero this close to the real axis, as a share of the search's size, is real.
+_ON_AXIS = 1e-9
 
 Eigenvalues = Complex[np.ndarray, " roots"]
-Drives = Complex[np.ndarray, "roots size"]
 # μ, pushes, slopes and passes, as in `Tables`.
 Local = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -90,6 +94,7 @@ class Characteristic:
         wave: int = 0,
     ):
         """`wave` says which of a spread's waves the basis holds."""
+        self.local = local
         self.response, self.wave = _response(*local[:3], basis=basis), wave
         self.passes = np.zeros((len(self.response.right), self.response.left.shape[1]))
         if local[3].any():
@@ -209,32 +214,66 @@ class Characteristic:
             gain += np.linalg.norm(self._delivered(link, value, 0.0), axis=(1, 2)) / filters
         return float(omega[gain > _NOTABLE_GAIN].max(initial=0))
 
+    def state_size(self, far: float) -> int:
+        return state_size(self.response, self.links, self.drive_shape[1], far)
+
     def _matrix_is_cheaper(self, far: float) -> bool:
         """A tiny delay would make the matrix lose digits."""
-        size = state_size(self.response, self.links, self.drive_shape[1], far)
+        size = self.state_size(far)
         if size > MAX_SIZE or any(0 < link.lag * far < 1e-3 for link in self.links):
             return False
         terms = self.response.right.size * self.response.left.shape[1]
         return matrix_cost(size) < contour_cost(self._order, terms, far * self.lag)
 
-    def by_matrix(self, depth: float, far: float) -> tuple[Eigenvalues, Drives, float]:
-        matrix, to_drive = state_matrix(
-            self.response, self.passes, self.links, self._echoes(far), self.drive_shape[1], far
-        )
-        values, vectors = np.linalg.eig(matrix)
-        values, rounding = values.astype(complex), 1e-15 * np.abs(values).max()
-        kept = (np.real(values) > depth) & ((abs(values) <= far) | (self.lag == 0))
-        return values[kept], (to_drive @ vectors[:, kept]).T.astype(complex), rounding
+    def state_matrix(self, far: float) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix that holds for |λ| ≤ far, and the map from its states to the drive."""
+        if (size := self.state_size(far)) > MAX_SIZE:
+            raise SizeLimitError(
+                f"These eigenvalues need a matrix of size {size}, beyond the limit of {MAX_SIZE}. "
+                "Use a larger `radius`."
+            )
+        echoes, modes = self._echoes(far), self.drive_shape[1]
+        return state_matrix(self.response, self.passes, self.links, echoes, modes, far)
 
-    def _by_contour(self, edge: float) -> tuple[Eigenvalues, Drives, float]:
+    def by_matrix(self, edge: float, far: float) -> tuple[Eigenvalues, Eigenpairs]:
+        """Every eigenvalue within `far`, and the pairs beyond `edge`.
+
+        Their vectors hold Re δz, Im δz and the drive.
+        """
+
+        def holds(values: Eigenvalues) -> np.ndarray:
+            return (abs(values) <= far) | (self.lag == 0)
+
+        matrix, to_drive = self.state_matrix(far)
+        values, found = eigenpairs(matrix, lambda values: holds(values) & (np.real(values) > edge))
+        vectors = np.vstack([found.vectors[: len(self.response.poles)], to_drive @ found.vectors])
+        return values[holds(values)], found._replace(vectors=vectors)
+
+    def _by_contour(self, edge: float) -> Eigenpairs:
+        """The same pairs, as zeros of det F."""
         far = self.bound(edge)
+        # det F is the product of its parts', so what one part feeds to another can be left out.
+        parts = strongly_connected(self(np.array([complex(far, far)]))[0][0] != 0)
+        within = within_parts(parts)
+
+        def cut(z: Points) -> tuple[Matrices, Matrices, np.ndarray]:
+            value, slope, reach = self(z)
+            return value * within, slope * within, reach
+
+        function = self if len(parts) == 1 else cut
         # The lower side runs just below the real axis; conjugates are filled in afterwards.
-        zeros = zeros_in(self, complex(edge, -0.731 * abs(edge)), complex(far, far))
-        real = [(complex(z.real), v) for z, v in zeros if abs(z.imag) <= 1e-9 * far]
-        upper = [(z, v) for z, v in zeros if z.imag > 1e-9 * far]
-        zeros = real + upper + [(z.conjugate(), v.conj()) for z, v in upper]
-        values, size = np.array([z for z, _ in zeros], complex), self.response.left.shape[1]
-        return values, np.array([v[:size] for _, v in zeros], complex).reshape(-1, size), 0.0
+        zeros = zeros_in(function, complex(edge, -0.731 * abs(edge)), complex(far, far))
+        real = [(complex(z.real), v) for z, v in zeros if abs(z.imag) <= _ON_AXIS * far]
+        upper = [(z, v) for z, v in zeros if z.imag > _ON_AXIS * far]
+        values = np.array([z for z, _ in real + upper], complex)
+        nulls = np.array([v for _, v in real + upper], complex).reshape(-1, self._order).T
+        if len(parts) > 1 and len(values):
+            nulls = null_vectors_at(self, values)
+        poles, left, _ = self.response
+        drives = nulls[: left.shape[1]]
+        dz, twin = np.vsplit(left @ drives / (values - poles[:, None]), 2)
+        vectors = np.vstack([(dz + twin) / 2, (dz - twin) / 2j, drives])
+        return Eigenpairs(values, vectors, *of_zeros(function, values)).with_conjugates()
 
     def _hints(self, known: Eigenvalues, edge: float) -> Eigenvalues:
         with contextlib.suppress(ConvergenceError):
@@ -250,30 +289,34 @@ class Characteristic:
         """
         poles = self.response.poles
         essential = max(float(np.real(poles).max()), floor)
-        edge = depth = region.edge(essential, self.lag)
+        deepest = -2 * np.abs(poles).max()
+        edge = depth = region.edge(essential, self.lag, deepest)
         if region.shallow and discrete:
-            depth = min(edge, max(-2 * np.abs(poles).max(), -1.5 / (self.lag or 1e-300)))
+            depth = min(edge, max(deepest, -1.5 / (self.lag or 1e-300)))
         if (phase := (far := self.bound(depth) if self.lag else 0.0) * self.lag) > MAX_PHASE:
             raise SizeLimitError(
                 f"The delay of {self.lag:g} spans {phase:.3g} radians of the fastest eigenvalue, "
                 f"beyond the limit of {MAX_PHASE} for stability."
             )
-        if self._matrix_is_cheaper(far):
-            values, drives, rounding = self.by_matrix(depth, far)
+        # A contour cannot enclose the poles.
+        if edge <= essential or self._matrix_is_cheaper(far):
+            every, found = self.by_matrix(edge, far)
         else:
-            depth, (values, drives, rounding) = (
-                edge,
-                on_some_contour(self._by_contour, edge, essential),
-            )
-        inner, depth = nearest_inside(values, edge, depth)
-        values, drives = values[np.real(values) > edge], drives[np.real(values) > edge]
-        dz, twin = np.hsplit(drives @ self.response.left.T / (values[:, None] - poles), 2)
-        states = np.stack([dz + twin, (dz - twin) / 1j], axis=1)
+            depth = edge
+            found = on_some_contour(self._by_contour, edge, essential)
+            every = found.values
+            found = found.only(np.real(every) > edge)
+        inner, depth = nearest_inside(every, edge, depth)
+        values = found.values
+        states, drives = np.hsplit(found.vectors.T, [len(poles)])
         unit = time_unit(poles)
         return Roots(
             logs=values * unit,
             drives=drives.reshape(-1, *self.drive_shape),
             states=states.reshape(-1, 2, *self.state_shape),
+            conditions=found.conditions,
+            rounding=found.rounding * unit,
+            time_errors=np.zeros(len(values)),
             essential=poles * unit,
             edge=edge * unit,
             unit=unit,
@@ -282,7 +325,7 @@ class Characteristic:
             hints=self._hints(values, edge) * unit
             if region.shallow and depth == edge
             else values[:0],
-            error=rounding * unit,
+            response=None if discrete else PointResponse.at_rest(*self.local),
             decays=np.array(self._decays, complex) * unit,
             band=self.band() if region.shallow and any(c.delayed for c in self.links) else 0.0,
         )

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 from .._fourier import host_sample
 from ..equations.symmetry import find_symmetries, phase_conditions
 from ..interface.layout import layout
 from ..solutions.solution import Solution
+from .conditioning import magnification
 from .roots import Roots
 
 # The least cosine between the drives of an eigenfunction and a symmetry, for it to be that one's;
@@ -32,6 +33,8 @@ class Classified(NamedTuple):
     # What the trivial multipliers say of the error, from the time shift and from translations.
     time_error: float
     space_error: float
+    # How much more each of `logs` magnifies errors than the trivial multipliers do.
+    conditions: Float[np.ndarray, " roots"]
 
 
 def _unit_rows(array: np.ndarray) -> np.ndarray:
@@ -60,11 +63,13 @@ def _pick(shapes: np.ndarray, logs: np.ndarray, moves: np.ndarray) -> list[int]:
     return picked
 
 
-def _set_aside(logs: np.ndarray, others: list[int], known: complex, periodic: bool) -> bool:
+def _set_aside(
+    logs: np.ndarray, conditions: np.ndarray, others: list[int], known: complex, periodic: bool
+) -> bool:
     """Take the root nearest to `known` out of `others`, if there is one.
 
     Where a second root comes close, errors push the two apart and keep their sum. So that one
-    gets back what the first has strayed.
+    gets back what the first has strayed, and its own poor condition no longer counts.
     """
 
     def gaps() -> np.ndarray:
@@ -75,8 +80,9 @@ def _set_aside(logs: np.ndarray, others: list[int], known: complex, periodic: bo
         return False
     stray = gaps()[nearest := int(np.argmin(abs(gaps())))]
     others.pop(nearest)
-    if others and abs(gaps()[nearest := int(np.argmin(abs(gaps())))]) < 1e3 * abs(stray):
-        logs[others[nearest]] += stray
+    if others and abs(gap := gaps()[nearest := int(np.argmin(abs(gaps())))]) < _NEAR_ONE / 2:
+        conditions[others[nearest]] = 1.0
+        logs[others[nearest]] += stray if abs(gap) < 1e3 * abs(stray) else 0
     return True
 
 
@@ -95,13 +101,15 @@ def classify_roots(
         # is then mostly a turn. So that direction is weighed as if it were as slight.
         share = np.linalg.norm(series[..., 1:]) / np.linalg.norm(series)
         shapes = _unit_rows(shapes - (1 - share) * np.outer(shapes @ moves[1], moves[1]))
-    picked = _pick(shapes, logs, moves)
+    picked = _pick(shapes, logs[: len(shapes)], moves)
     others = [i for i in range(len(logs)) if i not in picked]
     trivial, errors = (
         np.full(len(moves), np.nan, complex),
         np.full(len(moves), -np.expm1(roots.edge)),
     )
-    within = _cosines(shapes, np.linalg.qr(shapes[picked].T)[0]) if picked else np.zeros(len(logs))
+    within = np.zeros(len(logs))
+    if picked:
+        within[: len(shapes)] = _cosines(shapes, np.linalg.qr(shapes[picked].T)[0])
     partners = [j for j in others if abs(logs[j]) < _NEAR_ONE and within[j] > _WITHIN]
     for i in sorted(picked, key=lambda i: -abs(moves @ shapes[i]).max()):
         slot = np.argmax(np.where(np.isnan(trivial), abs(moves @ shapes[i]), -1))
@@ -114,14 +122,17 @@ def classify_roots(
                 errors[slot] *= np.sqrt(1 - within[j] ** 2)
                 partners.remove(j)
     unit = 1.0 if solution.periodic else roots.unit
-    found = [_set_aside(logs, others, unit * log, solution.periodic) for log in critical]
+    # The trivial multipliers' errors are measured, and have been magnified by their condition.
+    conditions = np.maximum(roots.conditions / roots.conditions[picked].max(initial=1), 1)
+    found = [_set_aside(logs, conditions, others, unit * x, solution.periodic) for x in critical]
     others.sort(key=lambda j: (-round(logs[j].real, 11), -logs[j].imag))
     # No grid in space spoils a shift in time or a turn of the phase.
     in_time = int(active[:2].sum())
     return Classified(
-        logs[others],
-        np.array(others, int),
-        trivial,
-        float(errors[:in_time].max(initial=0)) if all(found) else 1.0,
-        float(errors[in_time:].max(initial=0)),
+        logs=logs[others],
+        order=np.array(others, int),
+        trivial=trivial,
+        time_error=float(errors[:in_time].max(initial=0)) if all(found) else 1.0,
+        space_error=float(errors[in_time:].max(initial=0)),
+        conditions=magnification(conditions[others]),
     )

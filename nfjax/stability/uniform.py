@@ -1,158 +1,246 @@
-"""A uniform steady state splits into one small problem for each wavevector."""
+"""The spectrum of a uniform steady state, gathered from its waves.
 
-import jax.numpy as jnp
+No wave needs the grid, so with a kernel that passes every wave they are taken as far beyond it as
+they can matter. `short_waves` says how far that is.
+"""
+
+import math
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Complex, Float, Int
 
-from .._compile import lean_jit
 from .._errors import SizeLimitError
-from ..coupling.kernels import local_gain, wave_gains
-from ..coupling.modes import Modes, largest, wavevectors
-from ..coupling.spread import WaveSpread
-from ..equations.local import Series, drive_scale
-from ..equations.symmetry import find_symmetries
-from ..interface.field import AbstractField
-from ..interface.layout import connections, layout
-from ..interface.links import filter_decays, links_of
-from ..interface.sites import Sites
+from ..coupling.domains import MAX_POINTS
+from ..coupling.modes import wavevectors
+from ..interface.layout import layout
+from ..interface.links import filter_decays
 from ..solutions.solution import Solution
-from .roots import Roots, SearchRegion, nearest_inside
-from .stationary import Characteristic, Eigenvalues, local_answers
+from .roots import TIED, Roots, SearchRegion, nearest_inside
+from .short_waves import PointResponse, ShortWaves
+from .waves import Waves, Wavevectors
 
 # Eigenfunctions × points.
 MAX_ENTRIES = 2**24
-# With a delay, damped eigenvalues are found down to this many over the delay.
-# A finite speed has poles of its own, not far beyond the second number.
-_DELAY_DEPTH, _CONDUCTION_DEPTH = 4.0, 2.0
+# The most waves that are examined. A delay makes each dearer, and a conduction speed more so.
+MAX_WAVES = 2**22
+MAX_DELAYED_WAVES = 2**15
+MAX_CONDUCTED_WAVES = 2**12
+# Along a curve, no more eigenvalues than this are counted.
+MAX_COUNTED = 2**17
+# The step control pairs eigenvalues at a cubic cost. More than this many are a crowd.
+MAX_FOLLOWED = 1024
+# This many kinds of wave nearest to the boundary are solved with their conditions. As many roots
+# get an eigenfunction, which is all that symmetries and bifurcations need.
+_NEAREST = 64
+# Damped waves beyond the grid are left out, unless they decay at less than this share of the edge.
+_NOTABLE = 0.25
 
 
-def is_uniform_state(state: Solution, tol: float = 1e-10) -> bool:
-    if state.periodic or not state.model.domain.translations:
-        return False
-    series = np.asarray(state.series)
-    flat = np.linalg.norm(series[:, 1:]) <= tol * float(drive_scale(state.series))
-    return bool(flat and np.all(find_symmetries(state.model, False).in_space))
+class _Root(NamedTuple):
+    """One root of a wave's problem, on the rows of its cosine, its sine or both."""
+
+    of: Roots
+    number: int
+    wave: int
+    rows: list[int]
+
+    @property
+    def log(self) -> complex:
+        return self.of.logs[self.number]
 
 
-@lean_jit
-def _linearise(model: AbstractField, mean: Series, modes: Modes) -> tuple[Array, ...]:
-    """The `Local` of one point; each link's gain for each wave, and in the limit."""
-    gains = [
-        link.weight
-        * jnp.append(wave_gains(link.kernel, model.domain, modes), 0.0 if local is None else local)
-        for link in connections(model)
-        for local in [local_gain(link.kernel)]
-    ]
-    return *local_answers(Sites.grid(model, 1), mean), jnp.stack(gains, axis=1)
+def _shell(dim: int, inner: int, outer: int) -> Wavevectors:
+    """One of each pair ±k whose largest component is beyond `inner` and at most `outer`."""
+    every = np.indices((2 * outer + 1,) * dim).reshape(dim, -1).T - outer
+    half = every[len(every) // 2 + 1 :]
+    return half[abs(half).max(axis=1) > inner]
 
 
-class Waves:
-    """Wave n is row n of `wavevectors(modes)`, and wave −1 is the limit of short ones."""
+def _last_mode(
+    state: Solution, short: ShortWaves, edge: float, region: SearchRegion
+) -> tuple[int, float | None]:
+    """The highest mode to examine, and a growth rate that no higher one reaches, if any."""
+    sizes = layout(state.model, state.points)
+    retreat = region.wanted is None
+    mode = (state.points - 1) // 2
+    # With a conduction speed each wave is dear, so a wider circle is better than more waves.
+    if sizes.conducts and (clear := short.clear_edge(mode, edge, retreat=retreat)) is not None:
+        return mode, clear
+    waves = MAX_DELAYED_WAVES if sizes.delayed else MAX_WAVES
+    waves = MAX_CONDUCTED_WAVES if sizes.conducts else waves
+    most = max(int((2 * waves) ** (1 / state.model.domain.dim)) // 2, mode)
+    if (clear := short.clear_edge(most, edge, retreat=retreat)) is None:
+        return mode if region.shallow else most, None
+    while mode < most and short.clear_edge(mode, clear, retreat=False) is None:
+        mode = min(math.ceil(1.2 * mode) + 1, most)
+    return mode, clear
 
-    def __init__(self, state: Solution, modes: Modes):
-        *self.local, gains = map(np.asarray, _linearise(state.model, state.series[:, :1], modes))
-        self.links, gains = links_of(state.model, waves=modes), gains.copy()
-        for number, link in enumerate(self.links):
-            if isinstance(link.spread, WaveSpread):
-                gains[:, number] = np.append(link.spread.labels(), 0)
-        # Waves of one length have one problem, as have all that a kernel stops.
-        scales = np.maximum(abs(gains).max(axis=0), 1e-300)
-        rounded = np.round(gains / scales, 14) + 0.0
-        _, first, kinds = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
-        self.kinds: np.ndarray = kinds.ravel()
-        self._first = first
-        self.gains = np.where(np.imag(rounded[first]) == 0, np.real(gains[first]), gains[first])
 
-    def _problem(self, kind: int, matrices: list[np.ndarray]) -> Characteristic:
-        size = len(matrices[0])
-        mu, pushes, slopes, passes = (np.repeat(x, size, axis=-1) for x in self.local)
-        links = [c._replace(matrix=m) for c, m in zip(self.links, matrices, strict=True) if m.any()]
-        return Characteristic(
-            (mu, pushes, slopes, passes), np.sqrt(size) * np.eye(size), links, self._first[kind]
+def _listed_edge(
+    growth: Float[np.ndarray, " roots"], edge: float, region: SearchRegion, points: int
+) -> float:
+    """The edge, moved out if it has more roots beyond it than are of use."""
+    unstable = int(np.sum(growth > 0))
+    most = MAX_ENTRIES // points
+    if region.shallow:
+        listed = min(unstable + MAX_FOLLOWED, MAX_COUNTED)
+    elif region.wanted is None:
+        listed = most if unstable < most else unstable + most
+    else:
+        listed = len(growth)
+    if len(growth) > listed:
+        edge = max(edge, float(np.sort(growth)[-listed - 1]))
+    if region.eigenfunctions and np.sum(growth > edge + TIED) > most:
+        raise SizeLimitError(
+            f"More than {most} eigenvalues lie beyond the search circle, which is the limit for "
+            f"eigenfunctions on {points} points. Each is one wave, and `dispersion` lists them."
         )
+    return edge
 
-    def real_problem(self, kind: int) -> Characteristic:
-        """On the cosine alone, or on it and the sine if a kernel mixes them."""
-        if np.imag(gains := self.gains[kind]).any():
-            return self._problem(
-                kind, [np.array([[g.real, g.imag], [-g.imag, g.real]]) for g in gains]
-            )
-        return self._problem(kind, [np.array([[g.real]]) for g in gains])
 
-    def eigenvalues(self, kind: int) -> Eigenvalues:
-        """Those of exp(ik·x), damped ones included, largest real part first."""
-        gains = self.gains[kind] if np.imag(self.gains[kind]).any() else np.real(self.gains[kind])
-        problem = self._problem(kind, [np.array([[g]]) for g in gains])
-        depths = (
-            -(_CONDUCTION_DEPTH if isinstance(link.spread, WaveSpread) else _DELAY_DEPTH) / link.lag
-            for link in problem.links
-            if link.lag
-        )
-        depth = max(depths, default=-np.inf)
-        slowest = 4 * abs(problem.response.poles).max()
-        values = problem.by_matrix(
-            depth, problem.bound(max(depth, -slowest)) if problem.lag else 0
-        )[0]
-        return values[np.lexsort((-np.imag(values), -np.round(np.real(values), 12)))]
+def _roots_of(wave: int, found: Roots, edge: float) -> list[_Root]:
+    """A wave has one copy of its problem, or one for its cosine and one for its sine."""
+    cosine = max(2 * wave - 1, 0)
+    if not wave:
+        copies = [[0]]
+    elif found.drives.shape[2] == 2:
+        copies = [[cosine, cosine + 1]]
+    else:
+        copies = [[cosine], [cosine + 1]]
+    indices = np.flatnonzero(np.real(found.logs) > edge).tolist()
+    return [_Root(found, index, wave, rows) for rows in copies for index in indices]
+
+
+def _eigenfunctions(
+    state: Solution, k: Wavevectors, roots: list[_Root]
+) -> tuple[Complex[np.ndarray, "roots drives modes 1"], Complex[np.ndarray, "roots 2 rows points"]]:
+    """A wave beyond the grid has its values at the grid's points, and no drive in its modes."""
+    units = state.model.domain.units(state.points)
+    drives = np.zeros((len(roots), *state.series.shape), complex)
+    states = np.zeros((len(roots), 2, state.model.n_populations, units.shape[1]), complex)
+    for n, root in enumerate(roots):
+        rows = np.array(root.rows)[:, None]
+        angles = 2 * np.pi * (k[root.wave] @ units) - np.pi / 2 * (1 - rows % 2)
+        states[n] = root.of.states[root.number] @ np.where(rows, np.sqrt(2) * np.cos(angles), 1.0)
+        if root.rows[-1] < drives.shape[2]:
+            drives[n][:, root.rows] = root.of.drives[root.number]
+    return drives, states
+
+
+class Survey:
+    """The waves of a state that can matter, and their eigenvalues.
+
+    The kinds nearest to the boundary are `solved` in full. The rest have a row in the `table`.
+    """
+
+    def __init__(self, state: Solution, region: SearchRegion):
+        domain, sizes = state.model.domain, layout(state.model, state.points)
+        self.k = wavevectors(sizes.modes, domain.dim)
+        self.on_grid = len(self.k)
+        self.waves = waves = Waves(state, self.k)
+        decays = filter_decays(waves.links) if sizes.broad else []
+        self.essential = np.append(waves.eigenvalues(waves.kinds[-1]), decays)
+        self.floor = float(np.real(self.essential).max())
+        mu, pushes, slopes, passes = waves.local
+        pairs = zip(waves.links, abs(waves.gains).max(axis=0), strict=True)
+        lag = max((link.lag for link, gain in pairs if gain), default=0.0)
+        self.edge = region.edge(max(self.floor, np.real(mu).max()), lag)
+        self.complete = True
+        if sizes.broad:
+            response = PointResponse.at_rest(mu, pushes, slopes, passes)
+            short = ShortWaves(state.model, response, self.floor)
+            last, clear = _last_mode(state, short, self.edge, region)
+            self.complete = clear is not None
+            self.edge = self.edge if clear is None else clear
+            if last > (inner := (state.points - 1) // 2):
+                self.k = np.vstack([self.k, _shell(domain.dim, inner, last)])
+                self.waves = waves = Waves(state, self.k)
+        self.kinds = waves.kinds[:-1]
+        chosen = np.unique(self.kinds)
+        self.table = waves.all_eigenvalues(self.edge) if len(chosen) > _NEAREST else None
+        if self.table is not None:
+            nearness = abs(np.real(self.table[chosen])).min(axis=1)
+            chosen = np.append(chosen[np.argsort(nearness)[:_NEAREST]], self.kinds[0])
+        self.region = region
+        self.solved: dict[int, Roots] = {}
+        self.solve(chosen)
+        self.unit = self.solved[self.kinds[0]].unit
+
+    def solve(self, kinds: Int[np.ndarray, " kinds"]) -> None:
+        for kind in set(kinds.tolist()) - set(self.solved):
+            self.solved[kind] = self.waves.real_problem(kind).roots(self.region, True, self.floor)
+
+    def growth(self) -> Float[np.ndarray, " waves"]:
+        """Each wave's largest real part, times the unit. It is −inf if none is beyond the edge."""
+        by_kind = np.full(len(self.waves.gains), -np.inf)
+        if self.table is not None:
+            by_kind = np.real(self.table).max(axis=1) * self.unit
+        for kind, roots in self.solved.items():
+            by_kind[kind] = np.real(roots.logs).max(initial=-np.inf)
+        return np.where(by_kind > self.edge * self.unit, by_kind, -np.inf)[self.kinds]
+
+    def solved_roots(self, edge: float) -> list[_Root]:
+        kinds = [kind for kind, roots in self.solved.items() if (np.real(roots.logs) > edge).any()]
+        waves = np.flatnonzero(np.isin(self.kinds, kinds)).tolist()
+        return [root for n in waves for root in _roots_of(n, self.solved[self.kinds[n]], edge)]
+
+    def table_logs(self, edge: float) -> Complex[np.ndarray, " roots"]:
+        """Those of the kinds that are not solved, for both k and −k."""
+        if self.table is None:
+            return np.zeros(0, complex)
+        copies = np.bincount(self.kinds, minlength=len(self.table))
+        copies[list(self.solved)] = 0
+        kinds, columns = np.nonzero(np.real(self.table) * self.unit > edge)
+        logs = np.repeat(self.table[kinds, columns], copies[kinds]) * self.unit
+        return np.concatenate([logs, logs.conj()])
+
+    def inside(self, edge: float) -> tuple[Complex[np.ndarray, " inner"], float]:
+        """The nearest roots inside the edge, and how deep those go."""
+        depth = max(roots.depth for roots in self.solved.values())
+        if self.table is not None:
+            # The table is good as far as the edge for any model, and without a delay throughout.
+            delayed = any(link.lag for link in self.waves.links)
+            depth = max(depth, (self.edge if delayed else self.floor) * self.unit)
+        found = [self.table_logs(depth)]
+        for kind, roots in self.solved.items():
+            waves = np.flatnonzero(self.kinds == kind)[:_NEAREST]
+            copies = np.sum(np.where(waves, 2 // roots.drives.shape[2], 1))
+            found.append(np.tile(np.append(roots.logs, roots.inner), copies))
+        return nearest_inside(np.concatenate(found), edge + TIED, min(depth, edge))
 
 
 def uniform_roots(state: Solution, region: SearchRegion) -> Roots:
-    domain, sizes = state.model.domain, layout(state.model, state.points)
-    waves, k = Waves(state, sizes.modes), wavevectors(sizes.modes, domain.dim)
-    decays = filter_decays(waves.links) if sizes.broad else []
-    essential = np.append(waves.eigenvalues(waves.kinds[-1]), decays)
-    floor, kinds = float(np.real(essential).max()), waves.kinds[:-1]
-    found = {n: waves.real_problem(n).roots(region, True, floor) for n in np.unique(kinds).tolist()}
-    # One copy of a problem for each wave, or one for its cosine and one for its sine.
-    copies = [
-        (found[kind], rows)
-        for n, kind in enumerate(kinds.tolist())
-        for cos in [max(2 * n - 1, 0)]
-        for rows in (
-            [[0]]
-            if not n
-            else [[cos, cos + 1]]
-            if found[kind].drives.shape[2] == 2
-            else [[cos], [cos + 1]]
-        )
-    ]
-    logs = np.concatenate([roots.logs for roots, _ in copies])
-    edge, space_error = max(roots.edge for roots in found.values()), 0.0
-    if sizes.broad:
-        # Waves that the grid lacks are taken to lie further in than its shortest.
-        outer = np.unique(kinds[abs(k).max(axis=1) == largest(sizes.modes)]).tolist()
-        shortest = max(np.real(found[n].logs).max(initial=edge) for n in outer)
-        deep = shortest < edge / 4 and region.wanted is None
-        edge, space_error = (shortest, 0.0) if deep else (edge, float(shortest > edge))
-    count = state.points**domain.dim
-    if np.sum(np.real(logs) > edge) > (most := MAX_ENTRIES // count):
-        edge = float(np.sort(np.real(logs))[-most - 1])
-        if edge >= 0 or region.wanted is not None:
-            raise SizeLimitError(
-                f"More than {most} eigenvalues lie beyond the search circle, which is the limit on "
-                f"{count} points. `dispersion` lists them all."
-            )
-    drives, states, units = [], [], domain.units(state.points)
-    for roots, rows in copies:
-        if (kept := np.real(roots.logs) > edge).any():
-            own = np.array(rows)[:, None]
-            angles = 2 * np.pi * (k[(own[:, 0] + 1) // 2] @ units) - np.pi / 2 * (1 - own % 2)
-            states.append(roots.states[kept] @ np.where(own, np.sqrt(2) * np.cos(angles), 1.0))
-            drives.append(np.zeros((kept.sum(), *state.series.shape), complex))
-            drives[-1][:, :, rows] = roots.drives[kept]
-    inside = np.concatenate([logs, *(roots.inner for roots, _ in copies)])
-    inner, depth = nearest_inside(inside, edge, max(roots.depth for roots in found.values()))
-    first = copies[0][0]
+    survey = Survey(state, region)
+    points = state.points**state.model.domain.dim
+    edge = max(survey.edge * survey.unit, *(roots.edge for roots in survey.solved.values()))
+    beyond_grid = survey.growth()[survey.on_grid :].max(initial=edge)
+    if beyond_grid < _NOTABLE * edge and region.wanted is None and not region.shallow:
+        edge = float(beyond_grid)
+    logs = np.append([root.log for root in survey.solved_roots(edge)], survey.table_logs(edge))
+    edge = _listed_edge(np.real(logs), edge, region, points)
+    if region.eigenfunctions:
+        survey.solve(survey.kinds[survey.growth() > edge + TIED])
+    solved = sorted(survey.solved_roots(edge + TIED), key=lambda root: abs(root.log.real))
+    others = survey.table_logs(edge + TIED)
+    shown = solved if region.eigenfunctions else solved[:_NEAREST]
+    drives, states = _eigenfunctions(state, survey.k, shown)
+    rounding = np.array([root.of.rounding[root.number] for root in solved])
+    inner, depth = survey.inside(edge)
     return Roots(
-        logs=logs[np.real(logs) > edge],
-        drives=np.concatenate([np.zeros((0, *state.series.shape), complex), *drives]),
-        states=np.concatenate([np.zeros((0, *first.states.shape[1:3], count), complex), *states]),
-        essential=np.repeat(essential, count) * first.unit,
+        logs=np.append([root.log for root in solved], others),
+        drives=drives,
+        states=states,
+        conditions=np.append([r.of.conditions[r.number] for r in solved], np.ones(len(others))),
+        rounding=np.append(rounding, np.full(len(others), rounding.max(initial=0))),
+        time_errors=np.zeros(len(solved) + len(others)),
+        essential=np.repeat(survey.essential, points) * survey.unit,
         edge=edge,
-        unit=first.unit,
+        unit=survey.unit,
         inner=inner,
         depth=depth,
-        error=max(roots.error for roots in found.values()),
-        band=max(roots.band for roots in found.values()),
-        space_error=space_error,
+        band=max(roots.band for roots in survey.solved.values()),
+        space_error=0.0,
+        points_needed=0 if survey.complete else 2 * MAX_POINTS,
+        crowded=len(logs) > MAX_FOLLOWED,
     )
