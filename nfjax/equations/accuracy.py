@@ -7,6 +7,7 @@ is changed. Write a for y's own drive, and c for what it causes with twice the s
 
 - Steps. The method has order 4, so halving the step removes 15/16 of the error: (c − a) · 16/15.
 - Points. Moving the grid by half a cell flips the sign of the leading alias: (c_moved − c)/2.
+  `_ALIASES` has the further moves that are needed where that can vanish while the error does not.
   If the kernels pass every wave, the shortest ones that are kept bound those that are not.
 - Harmonics. c has a tail beyond those of a. That tail is itself an error, and adding it to the
   drive changes the harmonics that are kept: c_with_tail − c.
@@ -47,6 +48,49 @@ _SHARE_OF_LOSS = 1 / 4
 # Between its samples, the Fourier series of a jump rings. Near a firing threshold that can change
 # the drive by up to this many times the uncertainty of the jump's place.
 _RINGING = 50
+
+
+class _Aliases(NamedTuple):
+    """Moves of the grid, and how the changes that they make tell some classes of aliases apart."""
+
+    # In cells, a row for each move.
+    shifts: list[list[float]]
+    # A row for each class.
+    weights: list[list[float]]
+
+
+# A move by s cells turns the alias at j times the grid's wavenumber by exp(2πi j·s). By dimension,
+# and by whether the solution is an orbit:
+_ALIASES = {
+    # Odd j. In an orbit these cannot vanish by chance, since they would have to in each harmonic.
+    (1, True): _Aliases(shifts=[[0.5]], weights=[[1 / 2]]),
+    # In a steady bump with sharp flanks, the two flanks' odd aliases cancel at certain widths.
+    # Then j = 2 leads.
+    (1, False): _Aliases(
+        shifts=[[0.5], [0.25], [0.75]], weights=[[1 / 2, 0, 0], [-1 / 4, 1 / 4, 1 / 4]]
+    ),
+    # Odd j along each direction, so that stripes count in full whichever way they lie.
+    (2, True): _Aliases(shifts=[[0.5, 0], [0, 0.5]], weights=[[1 / 2, 0], [0, 1 / 2]]),
+    # Odd j along the first direction, the second and both. Then twice an odd j along either.
+    (2, False): _Aliases(
+        shifts=[
+            [0.5, 0],
+            [0, 0.5],
+            [0.5, 0.5],
+            [0.25, 0.25],
+            [0.75, 0.25],
+            [0.25, 0.75],
+            [0.75, 0.75],
+        ],
+        weights=[
+            [1 / 4, -1 / 4, 1 / 4, 0, 0, 0, 0],
+            [-1 / 4, 1 / 4, 1 / 4, 0, 0, 0, 0],
+            [1 / 4, 1 / 4, -1 / 4, 0, 0, 0, 0],
+            [-1 / 8, -1 / 8, -1 / 8, 1 / 8, 1 / 8, 1 / 8, 1 / 8],
+        ],
+    ),
+}
+_NO_ALIASES = _Aliases(shifts=[[0.0]], weights=[[0.0]])
 
 
 class Lost(NamedTuple):
@@ -115,30 +159,41 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
     wide = terms - 1
     fine = dataclasses.replace(grid, steps=2 * grid.steps, method=None)
     padded = jnp.pad(series, ((0, 0), (0, 0), (0, wide)))
-    shift = alias_shift(model)
+    aliases = _ALIASES.get((model.domain.translations, terms > 1), _NO_ALIASES)
+    # With twice the steps: as it is, on each moved grid, and with twice the harmonics.
+    shifts = np.pad(aliases.shifts, ((1, 1), (0, 0)))
+    last = len(shifts) - 1
 
     def variant(state: tuple[Array, Array]) -> tuple[Array, Array]:
         case, drives = state
-        given = padded + (case == 2) * drives[0].at[..., :terms].set(0)
-        sums = output_moments(model, fine.shifted((case == 1) * shift), given, period, wide)
+        given = padded + (case == last) * drives[0].at[..., :terms].set(0)
+        sums = output_moments(model, fine.shifted(jnp.asarray(shifts)[case]), given, period, wide)
         drive = couple(model, grid.layout, sums.outputs, period)
         # The first stands in for the last, in case that is left out.
-        slots = (case == 0) | (case == np.arange(3))
+        slots = (case == 0) | (case == np.arange(len(shifts)))
         return case + 1, jnp.where(slots[:, None, None, None], drive, drives)
 
-    def wanted(state: tuple[Array, Array]) -> Array:
-        case, (plain, moved, _) = state
-        # The tail's effect is less than the tail, so it is lost beside defects that are larger.
-        others = jnp.sum(
-            ((moved - plain) / 2)[..., :terms] ** 2 + (plain - padded)[..., :terms] ** 2
-        )
-        return (case < 2) | ((case == 2) & (jnp.sum(plain[..., terms:] ** 2) > others))
+    def aliased(drives: Array) -> Array:
+        changes = (drives[1:last] - drives[0])[..., :terms]
+        total, *others = jnp.tensordot(np.array(aliases.weights), changes, 1)
+        for other in others:
+            # They must not cancel, since the next class would then be all of the error.
+            total += jnp.where(jnp.vdot(total, other) < 0, -other, other)
+        return total
 
-    # With twice the steps: as it is, on the moved grid, and with twice the harmonics.
-    first = jnp.zeros((), int), jnp.zeros((3, *padded.shape))
-    plain, moved, richer = jax.lax.while_loop(wanted, variant, first)[1]
+    def wanted(state: tuple[Array, Array]) -> Array:
+        case, drives = state
+        plain = drives[0]
+        # The tail's effect is less than the tail, so it is lost beside defects that are larger.
+        others = jnp.sum(aliased(drives) ** 2 + (plain - padded)[..., :terms] ** 2)
+        return (case < last) | ((case == last) & (jnp.sum(plain[..., terms:] ** 2) > others))
+
+    first = jnp.zeros((), int), jnp.zeros((len(shifts), *padded.shape))
+    drives = jax.lax.while_loop(wanted, variant, first)[1]
+    plain = drives[0]
+    richer = drives[last]
     tail = richer.at[..., :terms].set(0)
-    changes = [(moved - plain) / 2, richer - plain, (plain - padded) * 16 / 15]
+    changes = [aliased(drives), richer - plain, (plain - padded) * 16 / 15]
     residuals = jnp.stack([change[..., :terms].ravel() for change in changes])
     outer = shells(model, grid.layout) > _OUTER if grid.layout.broad else np.zeros(1, bool)
     shortest = jnp.linalg.norm((series * outer[:, None]).ravel())
