@@ -11,6 +11,7 @@ from ..curves.curve import Curve
 from ..curves.locus import curve_of
 from ..curves.point import TURN, BranchData, Point, Setting
 from ..curves.spectra import with_stability
+from ..interface.probe import doubt_about_time
 from ..solutions.refine import explain_loss
 from .checkpoint import Checkpoint
 from .walker import Rules, Walker
@@ -65,6 +66,10 @@ def run(
 def _doubts(walker: Walker) -> list[str]:
     curve, branch, steps, doubts = walker.curve, walker.branch(), walker.control.doubts, []
     setting = curve.setting
+    # An amplitude of zero at the start hides a term in t from the search's own check.
+    ends = (curve.model_of(branch.points[end]) for end in (0, -1))
+    if in_time := next(filter(None, map(doubt_about_time, ends)), None):
+        doubts.append(in_time)
     if curve.lost.total():
         errors = [found.point.error for _, found in branch.events if found.kind != TURN]
         located = f" The events are located to {np.nanmax(errors):.1e}." if errors else ""

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._compile import lean_jit
-from .._errors import ConvergenceError
-from .._tracing import concrete, detach, is_traced
+from .._errors import AccuracyWarning, ConvergenceError, warn
+from .._tracing import concrete, detach, is_traced, runs_now
 from ..equations.critical import Critical
 from ..equations.grid import Grid
 from ..equations.line import Line, along, towards
@@ -18,6 +18,7 @@ from ..equations.status import Status
 from ..equations.system import Problem, pose
 from ..equations.unknowns import pack, unpack
 from ..interface.field import AbstractField, require_model
+from ..interface.probe import doubt_about_time
 from ..parameters.parts import Scalar
 from ..parameters.trees import set_paths
 from ..riccati.methods import AbstractRiccatiMethod, read_method
@@ -69,6 +70,8 @@ def solve(
         ConvergenceError: If no solution is found. The message says why.
     """
     require_model(model)
+    if runs_now(model) and (doubt := doubt_about_time(model)):
+        warn(doubt, AccuracyWarning)
     if isinstance(guess, Event):
         if read_method(method) is not None:
             raise ValueError("An event is moved with the default method only.")

@@ -25,18 +25,15 @@ from ..coupling.modes import rebase
 from ..interface.field import AbstractField, forcing_of
 from ..interface.forcing import lost_waveform, with_lost_waveform
 from ..interface.layout import connections, fewest_points, grid_transform, layout
-from ..interface.probe import code_in_space, code_in_time, reads_position, reads_time
+from ..interface.probe import code_in_time, reads_time, samples_in_space
 from ..interface.sites import Sites, map_sites
 from ..parameters.parts import Scalar, parts
-from ..parameters.profiles import profile_values
 from ..parameters.sampling import bend, mean_error, rough_share
 from .grid import MAX_STEPS, Grid, Resolution, chunk_width
 from .local import Series, drive_scale, harmonics_of, local_nodes, signals_at
 from .loop import couple, output_moments
 
-# The samples a side at which a model's own code is searched for narrow terms, by dimension.
-_CODE_POINTS = {1: 2**15, 2: 2**9}
-# The same in a period of the forcing.
+# The samples in a period of the forcing at which a model's own code is searched for narrow terms.
 _CODE_TIMES = 2**13
 # Against the largest sample: a loss that is only rounding; waves that need no look; and those that
 # a finer grid must resolve to show the error of a coarser one.
@@ -161,12 +158,9 @@ def _in_space(
     model: AbstractField, resolution: Resolution, series: Series, period: Scalar
 ) -> list[InSpace]:
     domain, own = model.domain, resolution.points
-    held = profile_values(model)
-    if reads_position(model):
-        held.append(code_in_space(model, max(_CODE_POINTS[domain.dim], own)))
     # For each grid that is needed: the samples that it is the grid of, and whether it is needed.
     grids: dict[int, tuple[list[Samples], list[Bool[np.ndarray | Array, ""]]]] = {}
-    for values in held:
+    for values in samples_in_space(model, own):
         samples = values if is_traced(values) else np.asarray(values)
         side = max(samples.shape)
         # Fewer samples than a function gets are the user's own, and stand for their interpolant.

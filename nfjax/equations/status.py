@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..interface.field import forcing_period
 from ..interface.frame import rotates
-from ..interface.probe import rotation_faults
+from ..interface.probe import reads_position, rotation_faults, translations
 from ..parameters.parts import Scalar
 from ..parameters.ranges import admissible
 from .local import Series, harmonics_of
@@ -117,6 +117,10 @@ def classify(
         # If a shift in time only turns the state, it is steady in another frame.
         moves = phase_conditions(series, system.grid.layout.modes, symmetries)
         swing *= moves.phase_active | ~system.phases.phase_active
+    uniform = jnp.all(symmetries.in_space)
+    if system.grid.layout.size == 1 and reads_position(plain):
+        # A branch keeps the symmetries of its start, but a term in x can set in at a threshold.
+        uniform &= jnp.all(translations(plain))
     # A grid pushes a pattern slightly, by less than its aliases. Any more is a true drift.
     sizes = system.grid.layout
     aliases = couple(model, sizes, sums.aliases, period)
@@ -133,7 +137,7 @@ def classify(
     failures = {
         Status.INVALID: ~admissible(model),
         Status.ASYMMETRIC: broken,
-        Status.ONE_POINT: (system.grid.points == 1) & ~jnp.all(symmetries.in_space),
+        Status.ONE_POINT: (system.grid.points == 1) & ~uniform,
         Status.STEADY: (periodic and not forced) & (swing < _STILL) & (residual < _STILL),
         Status.OUTSIDE: (sums.outside > 0) & (converged | (sums.outside > 0.999)),
         Status.STALLED: stalled & ~converged,

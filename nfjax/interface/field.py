@@ -163,10 +163,11 @@ class AbstractField(Part):
 def _sample_function(function: Callable[..., object], domain: AbstractDomain, name: str) -> Spatial:
     points = domain.profile_points
     count = points**domain.dim
-    units = domain.units(points)
+    x = domain.grid(points)
+    cell = domain.positions(np.ones((domain.dim, 1)) / points)
 
     def sample(shift: Float[np.ndarray, " dim"]) -> Float[np.ndarray | Array, "*samples"]:
-        given = function(domain.positions(units + shift[:, None] / points))
+        given = function(x + shift.reshape(np.shape(cell)) * cell)
         values = as_vector(read_array(name, given))
         if values.dtype.kind == "c":
             raise TypeError(f"{name} must return real numbers.")

@@ -4,7 +4,6 @@ That it does not depend on the position or the time is read from its trace. Its 
 at trial values, which can show that one is broken, but not that all are kept.
 """
 
-import warnings
 from typing import NamedTuple, cast
 
 import jax
@@ -13,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._compile import lean_jit
-from .._errors import AccuracyWarning
+from .._errors import AccuracyWarning, warn
+from .._tracing import concrete
 from ..coupling.broad_kernels import AbstractBroadKernel
 from ..coupling.connection import synapse_of
 from ..coupling.domains import MAX_POINTS
@@ -21,6 +21,7 @@ from ..coupling.kernels import terms_of, wave_gains
 from ..coupling.modes import largest
 from ..parameters.parts import Scalar
 from ..parameters.profiles import map_profiles, profile_values
+from ..parameters.sampling import hides_features
 from .dependence import FIXED, MOVING, ZERO, Trace
 from .field import AbstractField, forcing_period, require_model
 from .forcing import Forcing
@@ -33,14 +34,25 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 _FEW = 14
 # The trial points for code that reads x, and the trial times for code that reads t.
 _MANY = 4096
-# The times at which the symmetry in phase is tried, in a forced model.
-_PHASES = 64
+# The further trials of the symmetry in phase, each with its own time, angle, |z| and drive.
+_TRIALS = 64
+# Their drives are between these powers of ten times the usual ones.
+_WEAKEST = -1
+_STRONGEST = 2
+# At the edge of the disc an output can have a pole.
+_LARGEST_Z = 0.99
 # Code that reads t is checked to repeat over this many periods of its forcing.
 _PERIODS = 64
 # The numbers of the positions and of the time among the arguments of `_trace`.
 _UNITS, _TIME = 0, 1
 # A first grid has every wave that a kernel passes with this share of its largest gain.
 _FAINT = 0.01
+# It gives a sign of every feature of the model that has this share of the range of its values.
+_VISIBLE = 0.05
+# By dimension, the most points a side that it takes for that.
+_MOST_TO_SEE = {1: 4096, 2: 128}
+# The samples a side at which a model's own code is searched for narrow terms, by dimension.
+_CODE_POINTS = {1: 2**15, 2: 2**9}
 
 
 def _differ(first: PyTree[Array], second: PyTree[Array], tol: float = 1e-13) -> Bool[Array, ""]:
@@ -143,14 +155,19 @@ def _reads(model: AbstractField) -> _Reads:
 
 def _blend(arrays: list[Array], samples: int) -> Float[Array, " samples"]:
     """One row that has every feature of the arrays' rows, which run along their last axis."""
-    rows = jnp.concatenate([array.reshape(-1, samples) for array in arrays])
-    rows = jnp.nan_to_num(rows, posinf=0.0, neginf=0.0)
-    sizes = abs(rows).max(axis=1) + 1e-300
-    return jnp.real(np.exp(7j * _scattered(len(rows))) / sizes @ rows)
+    total = jnp.zeros(samples)
+    for number, array in enumerate(arrays):
+        rows = array.reshape(-1, samples)
+        # Each row gets a direction of its own in the complex plane, so that no feature cancels.
+        angles = 7 * (number + _scattered(len(rows), 1))
+        rows = np.cos(angles) * rows.real + np.sin(angles) * rows.imag
+        rows = jnp.where(jnp.isfinite(rows), rows, 0.0)
+        total += (1 + _scattered(len(rows))) / (abs(rows).max(axis=1) + 1e-300) @ rows
+    return total
 
 
 @lean_jit
-def code_in_space(model: AbstractField, points: int) -> Float[Array, "*samples"]:
+def _code_in_space(model: AbstractField, points: int) -> Float[Array, "*samples"]:
     """Samples on a grid that vary as the model's own code does, whatever its profiles do."""
     domain = model.domain
     count = points**domain.dim
@@ -181,13 +198,27 @@ def _mismatch(first: Array, second: Array) -> Bool[Array, ""]:
     return jnp.any(abs(first - second) > 1e-10 * abs(first).max(initial=0))
 
 
-def rotation_faults(model: AbstractField, time: Scalar | None = None) -> dict[str, Bool[Array, ""]]:
+class _Trial(NamedTuple):
+    """Where the symmetry in phase is tried. The last two are factors on the usual values."""
+
+    time: Scalar | float = _GOLDEN
+    angle: Scalar | float = 1 + _GOLDEN
+    radius: Scalar | float = 1.0
+    strength: Scalar | float = 1.0
+
+
+def rotation_faults(
+    model: AbstractField, trial: _Trial | None = None
+) -> dict[str, Bool[Array, ""]]:
     """For each method, whether it breaks the symmetry that the model claims."""
+    trial = trial or _Trial()
     sites = _sites(model, _spaced(model.domain.dim, _MANY if reads_position(model) else _FEW))
-    z, drive, t = _arguments(model, sites.count)
-    t = t if time is None else time
-    angle = 1 + _GOLDEN
-    turn = np.exp(1j * angle)
+    z, drive, _ = _arguments(model, sites.count)
+    z = trial.radius * z
+    drive = trial.strength * drive
+    t = jnp.asarray(trial.time)
+    angle = trial.angle
+    turn = jnp.exp(1j * angle)
     outputs, drives = output_pairs(model), drive_pairs(model)
     turned = turn * z, drives.turned(drive, angle), t
     (c0, c1, c2), sent = sites.coefficients(drive, t), sites.outputs(z, drive)
@@ -226,7 +257,8 @@ def rotation_faults(model: AbstractField, time: Scalar | None = None) -> dict[st
 
 
 @lean_jit
-def _examine_rotation(model: AbstractField) -> dict[str, Bool[Array, ""]]:
+def _examine_rotation(model: AbstractField) -> dict[str, Bool[Array, " trials"]]:
+    """The faults at the usual trial, which the solvers repeat, and then at the further ones."""
     pairs = output_pairs(model)
     if any(
         synapse_of(c).stages for c in own_connections(model) if c.source in pairs.real + pairs.imag
@@ -236,10 +268,16 @@ def _examine_rotation(model: AbstractField) -> dict[str, Bool[Array, ""]]:
             "cannot follow. Write the filter as two slow variables, and name them in "
             "`rotating_drives`. Delays need no such step."
         )
-    if (period := forcing_period(model)) is None:
-        return rotation_faults(model)
-    times = period * _spaced(1, _PHASES)[0]
-    return jax.tree.map(jnp.any, jax.vmap(lambda t: rotation_faults(model, t))(times))
+    period = forcing_period(model)
+    shares = np.random.default_rng(0).permuted(np.tile(_spaced(1, _TRIALS), (4, 1)), axis=1)
+    further = _Trial(
+        time=shares[0] * (1 if period is None else period),
+        angle=2 * np.pi * shares[1],
+        radius=shares[2] * _LARGEST_Z / abs(_arguments(model, _MANY)[0]).max(),
+        strength=10 ** (_WEAKEST + (_STRONGEST - _WEAKEST) * shares[3]),
+    )
+    trials = jax.tree.map(jnp.append, _Trial(), further)
+    return jax.vmap(lambda trial: rotation_faults(model, trial))(trials)
 
 
 def translations(model: AbstractField) -> Bool[Array, " translations"]:
@@ -319,21 +357,41 @@ def _examine(model: AbstractField) -> _Findings:
     )
 
 
-def _check_time(model: AbstractField, method: str) -> None:
-    found = _examine(model)
-    unforced = f"{method} depends on t, but the model holds no Forcing to give its period."
-    if found.changes_in_time:
-        raise ValueError(f"{unforced} Only a simulation can follow such a model.")
-    if not found.aperiodic:
-        return
+def doubt_about_time(model: AbstractField) -> str | None:
+    """Why no steady state or orbit stands for the model at all times, if none does."""
+    if not reads_time(model) or not _examine(model).aperiodic:
+        return None
     if forcing_period(model) is None:
-        doubt = f"{unforced} A steady state takes it at t = 0, and an orbit over its first period."
-    else:
-        doubt = (
-            f"{method} does not repeat with the period of the model's Forcing. An orbit takes it "
-            "over its first period."
+        fault = (
+            "depends on t, but the model holds no Forcing to give its period. A steady state takes "
+            "it at t = 0, and an orbit over its first period"
         )
-    warnings.warn(f"{doubt} Only a simulation follows it in full.", AccuracyWarning, stacklevel=4)
+    else:
+        fault = (
+            "does not repeat with the period of the model's Forcing. An orbit takes it over its "
+            "first period"
+        )
+    return f"{_local_methods(model)} {fault}. Only a simulation follows it in full."
+
+
+def _local_methods(model: AbstractField) -> str:
+    return f"{type(model).__name__}.coefficients" + " (or .slow_rates)" * bool(
+        model.slow_variables()
+    )
+
+
+def _check_rotation(model: AbstractField) -> None:
+    claim = f"{type(model).__name__} claims to be unchanged by z → exp(iφ) z"
+    advice = "Check `rotating_outputs` and `rotating_drives`, or leave them out."
+    faults = jax.device_get(_examine_rotation(model))
+    if broken := [method for method, fault in faults.items() if fault[0]]:
+        raise ValueError(f"{claim}, but its `{broken[0]}` is not. {advice}")
+    if broken := [method for method, fault in faults.items() if fault.any()]:
+        warn(
+            f"{claim}, but its `{broken[0]}` is not at some times, drives or z. A solution that "
+            f"reaches those is wrong. {advice}",
+            AccuracyWarning,
+        )
 
 
 def check_model(model: AbstractField, *, any_time: bool = False) -> None:
@@ -342,21 +400,21 @@ def check_model(model: AbstractField, *, any_time: bool = False) -> None:
     A simulation can follow any dependence on t, and says so with `any_time`.
     """
     require_model(model)
-    name = type(model).__name__
-    method = f"{name}.coefficients" + (" (or .slow_rates)" if model.slow_variables() else "")
-    if _examine(model).mixes_points:
+    found = _examine(model)
+    if found.mixes_points:
         raise ValueError(
-            f"{method} and .outputs must treat each point on its own. Put sums and means over "
-            "space into `coupling`, as a Connection with a kernel."
+            f"{_local_methods(model)} and .outputs must treat each point on its own. Put sums and "
+            "means over space into `coupling`, as a Connection with a kernel."
         )
-    if not any_time:
-        _check_time(model, method)
-    faults = _examine_rotation(model) if rotates(model) else {}
-    if broken := [method for method, fault in faults.items() if fault]:
+    if not any_time and found.changes_in_time:
         raise ValueError(
-            f"{name} claims to be unchanged by z → exp(iφ) z, but its `{broken[0]}` is not. Check "
-            "`rotating_outputs` and `rotating_drives`, or leave them out."
+            f"{_local_methods(model)} depends on t, but the model holds no Forcing to give its "
+            "period. Only a simulation can follow such a model."
         )
+    if not any_time and (doubt := doubt_about_time(model)):
+        warn(doubt, AccuracyWarning)
+    if rotates(model):
+        _check_rotation(model)
 
 
 @lean_jit
@@ -391,4 +449,27 @@ def default_points(model: AbstractField, uniform_start: bool = True) -> int:
         points //= 8 if domain.dim == 1 else 4
     while points < 4 * largest(sizes.modes):
         points *= 2
+    return _points_to_see(model, points)
+
+
+def samples_in_space(model: AbstractField, points: int) -> list[Float[Array, "*samples"]]:
+    """Those of each profile, and of the model's own code on at least this grid if it reads x."""
+    held = profile_values(model)
+    if reads_position(model):
+        held.append(_code_in_space(model, max(_CODE_POINTS[model.domain.dim], points)))
+    return held
+
+
+def _points_to_see(model: AbstractField, points: int) -> int:
+    """A grid from this one on with no patch between its points, where no search would feel it."""
+    most = _MOST_TO_SEE[model.domain.dim]
+    for values in samples_in_space(model, points):
+        if (samples := concrete(values)) is None or len(set(samples.shape)) > 1:
+            continue
+        side = len(samples)
+        faint = _VISIBLE * np.ptp(samples) + 1e-13 * abs(samples).max()
+        while points < min(side, most) and side % points == 0:
+            if not hides_features(samples, side // points, faint):
+                break
+            points *= 2
     return points

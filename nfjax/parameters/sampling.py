@@ -32,6 +32,12 @@ _ROUNDING = 1e-12
 _EXPLAINED = 1.05
 # Against the largest sample, hidden features below this are ignored.
 _FAINT = 1e-9
+# By dimension: how many times finer the grid of the search for features is than a profile's usual
+# one, and then the strides through it that give more samples.
+_STRIDES = {1: (64, 16, 4, 1), 2: (4, 2)}
+# Samples that have lost this much are given up for more that lose nothing. The loss at a jump or a
+# kink falls too slowly to get from here to rounding, so those keep their few.
+_WORTH_MORE = 1e-9
 
 
 def bend(values: Samples, axis: int) -> Samples:
@@ -95,8 +101,8 @@ def subdivided(sample: Sampler, first: Samples, parts: int) -> Samples | None:
     return table.transpose(interleaved).reshape([parts * side for side in first.shape])
 
 
-def _hides_features(fine: Float[np.ndarray, "*samples"], stride: int) -> bool:
-    """Whether `fine` has features of which every `stride`-th sample gives no sign."""
+def hides_features(fine: Float[np.ndarray, "*samples"], stride: int, faint: float) -> bool:
+    """Whether `fine` has features above `faint` of which every `stride`-th sample gives no sign."""
     coarse = fine[(slice(None, None, stride),) * fine.ndim]
     allowed = 4 * _EXPLAINED * sum(abs(bend(coarse, axis)) for axis in range(fine.ndim))
     line = coarse
@@ -106,21 +112,30 @@ def _hides_features(fine: Float[np.ndarray, "*samples"], stride: int) -> bool:
         rise = np.roll(line, -1, -1) - line
         line = line[..., None] + rise[..., None] * np.arange(stride) / stride
         line = np.moveaxis(line.reshape(*line.shape[:-2], -1), -1, axis)
-    return bool(np.any(abs(fine - line) > allowed + _FAINT * abs(fine).max()))
+    return bool(np.any(abs(fine - line) > allowed + faint))
 
 
 def telling_samples(sample: Sampler, dim: int) -> tuple[Float[Array, "*samples"], bool]:
     """The fewest samples that give a sign of every feature, and whether there are such.
 
-    They are those of the sampler's own grid, unless a finer one finds a spike between them, or a
-    wave that they take for a longer one.
+    They are those of the sampler's own grid, unless a finer one finds a spike between them or a
+    wave that they take for a longer one, or shows that a sharp edge is smooth.
     """
     first = sample(np.zeros(dim))
-    # How many times finer the grid of the search is, and how many of its samples can make one.
-    strides = (64, 16, 4, 1) if dim == 1 else (4, 2)
+    strides = _STRIDES[dim]
     fine = None if concrete(first) is None else subdivided(sample, first, strides[0])
     if fine is None or (values := concrete(fine)) is None:
         return jnp.asarray(first), True
-    stride = next((stride for stride in strides if not _hides_features(values, stride)), None)
-    kept = fine[(slice(None, None, stride or strides[-1]),) * dim]
-    return jnp.asarray(kept), stride is not None
+    size = abs(values).max()
+
+    def every(stride: int) -> tuple[slice, ...]:
+        return (slice(None, None, stride),) * dim
+
+    stride = next((n for n in strides if not hides_features(values, n, _FAINT * size)), None)
+    if stride is None:
+        return jnp.asarray(fine[every(strides[-1])]), False
+    if mean_error(values[every(stride)]) > _WORTH_MORE * size:
+        finer = (n for n in strides if 1 < n < stride)
+        smooth = (n for n in finer if mean_error(values[every(n)]) < _ROUNDING * size)
+        stride = next(smooth, stride)
+    return jnp.asarray(fine[every(stride)]), True

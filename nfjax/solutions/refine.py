@@ -27,7 +27,7 @@ SMALLEST_TOL = 1e-12
 _LOSSES = {
     "in_space": (
         "The model has a jump, a kink or a very narrow feature in x, which its samples place only "
-        "roughly. Round it off over at least 1/400 of a ring or 1/25 of a torus's side, as with "
+        "roughly. Round it off over at least 1/4000 of a ring or 1/50 of a torus's side, as with "
         "tanh"
     ),
     "waveform": (
