@@ -12,7 +12,8 @@ import numpy as np
 from .._errors import ConvergenceError
 from ..curves.curve import FAILURES, Curve
 from ..curves.point import TURN, Bifurcation, Point
-from ..curves.spectra import log_unit, spectrum_at
+from ..curves.spectra import log_unit, spectrum_at, with_stability
+from ..curves.synchrony import equal_nodes, has_equal_nodes
 from ..stability.analysis import analyse
 from .locating import Change, locate
 
@@ -62,17 +63,25 @@ def turning_point(curve: Curve, a: Point, b: Point, axis: int = 0) -> Bifurcatio
 def is_mirror(curve: Curve, before: Point, found: Bifurcation) -> bool:
     """Whether an event is a pitchfork, met from its side branch: the parameter turns there."""
     flat = abs(curve.slope(found.point)) < max(0.05 * abs(curve.slope(before)), 1e-4)
-    return (
-        found.kind == "branch_point"
-        and flat
-        and found.point.resolution.periodic == before.resolution.periodic
-    )
+    alike = found.point.resolution.periodic == before.resolution.periodic
+    if not (found.kind == "branch_point" and flat and alike):
+        return False
+    if found.multiplicity > 1 and has_equal_nodes(curve, before):
+        # Where equal nodes only fold together, no more of them become equal.
+        return bool(equal_nodes(curve, found.point).max() < equal_nodes(curve, before).max())
+    return True
 
 
-def singular_point(curve: Curve, a: Point, b: Point) -> Bifurcation | None:
-    """A simple branch point, from the determinant alone."""
+def singular_points(curve: Curve, a: Point, b: Point) -> list[Bifurcation]:
+    """The branch points that the determinant shows, between two points that lack a spectrum."""
     if not curve.passes_singularity(a, b):
-        return None
+        return []
+    if has_equal_nodes(curve, a):
+        # Its zero may be a multiple one, which only the spectrum can count and locate well.
+        first, second = (with_stability(curve, end, persist=False) for end in (a, b))
+        found = [one for one in crossings(curve, first, second) if one.kind == "branch_point"]
+        if sum(one.multiplicity for one in found) % 2:
+            return found
 
     def det(point: Point) -> float:
         return point.det_sign * np.exp(np.clip(point.det_log - a.det_log, -50, 50))
@@ -89,8 +98,8 @@ def singular_point(curve: Curve, a: Point, b: Point) -> Bifurcation | None:
             a, b, ends = first, second, (low, high)
     point, change, _ = locate(curve, a, b, ends, test)
     if change == Change.JUMP:
-        return None
-    return Bifurcation("branch_point", point, certain=change == Change.ZERO)
+        return []
+    return [Bifurcation("branch_point", point, certain=change == Change.ZERO)]
 
 
 def _passes_one(a: Point, b: Point) -> bool:

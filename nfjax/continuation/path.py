@@ -11,7 +11,7 @@ from ..curves.locus import LocusCurve
 from ..curves.point import Bifurcation, Placed, Point
 from ..curves.spectra import with_stability
 from .degeneracies import degeneracies, interactions
-from .events import crossings, repeats_fold, singular_point, turning_point
+from .events import crossings, repeats_fold, singular_points, turning_point
 from .junctions import with_multiplicity
 
 # Crossings are looked for across at most this many points in a row that have no verdict.
@@ -58,8 +58,7 @@ class Path(NamedTuple):
                 new.append((count, with_multiplicity(curve, tip, point, found)))
             no_spectrum = tip.outlook is None or point.outlook is None
             if no_spectrum and (found is None or found.kind == "fold"):
-                crossed = singular_point(curve, tip, point)
-                new += [] if crossed is None else [(count, crossed)]
+                new += [(count, crossed) for crossed in singular_points(curve, tip, point)]
         folds = {i for i, found in (*self.events, *new) if found.kind == "fold"}
 
         def is_known(i: int, found: Bifurcation) -> bool:

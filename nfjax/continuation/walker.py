@@ -10,13 +10,13 @@ from jaxtyping import Bool
 from .._errors import ConvergenceError
 from ..curves.curve import FAILURES, Curve
 from ..curves.point import BranchData, End, Point
-from ..curves.spectra import with_stability
+from ..curves.spectra import is_loose, with_stability
 from ..equations.ladder import fewest_steps
 from .control import StepControl
 from .degeneracies import DEGENERATE_KINDS
 from .endings import collapse
 from .events import is_mirror, turning_point
-from .junctions import leap
+from .junctions import approach, leap
 from .loops import closure
 from .path import Path
 from .stepping import Limits, advance
@@ -170,6 +170,13 @@ class Walker:
             return End("failure", f"Its linear algebra failed beyond {place} ({error}). {advice}")
         if isinstance(error, ConvergenceError) and self.rules.limits.is_beside(self.curve, tip):
             return End("bound", f"It stops at {place}, beside a bound at which it is singular.")
+        if isinstance(error, ConvergenceError) and is_loose(tip):
+            return End(
+                "failure",
+                f"It failed beyond {place}, where an exponent is too near zero for Newton's "
+                "method. One cause is a weak pattern on a ring of many equal nodes, which is "
+                f"nearly free to shift; a `Ring` has no such limit. {error}",
+            )
         return End("failure", f"It failed beyond {place}. {error}")
 
     def _at_bound(self, tip: Point) -> End | None:
@@ -248,6 +255,8 @@ class Walker:
             return
         if len(points) > 2:
             tip = tip._replace(step=safe_step(curve, points[-3:], tip.step))
+        if plain:
+            tip = tip._replace(step=min(tip.step, approach(curve, tip)))
         goal = advance(curve, points[-2] if len(points) > 1 else None, tip, limits)
         goal = self._inside(tip, goal)
         curve.require_symmetries(goal)

@@ -22,6 +22,7 @@ from .directions import (
 )
 from .likeness import fingerprint, unlikeness
 from .point import Bifurcation, Point
+from .spectra import is_loose, with_stability
 from .synchrony import Clusters, averaged, find_clusters, has_nodes, rows_of
 
 # Parts of a solution that differ by less than this share of the drive are equal.
@@ -32,6 +33,8 @@ _ALONG = 0.999
 _BORN_HERE = 0.3
 # Where branches without a symmetry may exist, this many directions are tried for each dimension.
 _RANDOM_DIRECTIONS = 6
+# The amplitudes at which a steady branch is looked for, in turn.
+_AMPLITUDES = (AMPLITUDE, 0.06, 0.15, 0.3)
 # Copies agree to Newton's accuracy. Other branches differ by far more, at the same amplitude.
 _COPY = 1e-6
 # How far along the symmetric branch its first solution lies, as a share of the parameter's size.
@@ -175,7 +178,7 @@ class _Nursery:
         sides = (1, -1) if both_sides and self.found.kind == "branch_point" else (1,)
         moves = []
         for side in sides:
-            born = self._born(line, side * AMPLITUDE)
+            born = self._held(line, side)
             if born is None or abs(np.vdot(line, self._direction_of(*born, line))) < _ALONG:
                 self.failed = True
                 continue
@@ -183,6 +186,15 @@ class _Nursery:
             moves.append(point.parameter - self.base.parameter)
             self._keep(curve.solution(point), point.parameter)
         return moves if len(moves) == len(sides) else None
+
+    def _held(self, line: Shape, side: int) -> tuple[Curve, Point] | None:
+        """A solution along a line, far enough out not to be loose if that can be had."""
+        found = None
+        for amplitude in _AMPLITUDES:
+            found = self._born(line, side * amplitude) or found
+            if not self.steady or (found and not is_loose(with_stability(*found, persist=False))):
+                break
+        return found
 
     def _born(self, shape: Shape, amplitude: float) -> tuple[Curve, Point] | None:
         drives = shape.reshape(*self.series.shape[:2], -1)

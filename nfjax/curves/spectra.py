@@ -17,6 +17,8 @@ _HINT_DEPTH = -0.5
 # A margin is in no doubt if it is this many times the error of the time steps. A forced orbit has
 # no trivial multiplier to measure that error by, so it is never taken to be less than a floor.
 _AMPLE, _LEAST_TIME_ERROR = 100, 1e-4
+# With an exponent below this share of the largest in sight, Newton's method is about to fail.
+_LOOSE = 1e-6
 
 
 def spectrum_at(curve: Curve, point: Point, sizes: Sizes | None = None) -> Analysis:
@@ -82,3 +84,12 @@ def with_stability(curve: Curve, point: Point, *, persist: bool = True) -> Point
     # A search that stops outside the boundary has counted only some of those that grow.
     certain = found.certain and roots.edge <= 0
     return point._replace(logs=found.classified.logs / unit, certain=certain, outlook=outlook)
+
+
+def is_loose(point: Point) -> bool:
+    """Whether the solution is hardly held in place, because an exponent is all but zero.
+
+    On a ring of n equal nodes, a wave of amplitude s is held by an exponent of order sⁿ⁻².
+    """
+    sizes = np.zeros(0) if point.outlook is None else abs(point.outlook.values)
+    return bool(sizes.min(initial=np.inf) < _LOOSE * sizes.max(initial=0))

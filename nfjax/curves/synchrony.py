@@ -67,6 +67,18 @@ def averaged(rows: Rows, clusters: Clusters) -> Rows:
     return (sums / np.bincount(clusters)[:, None])[clusters]
 
 
+def equal_nodes(curve: Geometry, point: Point) -> Clusters:
+    """The rows of one drive that agree to rounding."""
+    rows = rows_of(point, point.x)
+    drives = curve.layout(point.resolution).drives
+    by_drive = np.repeat(np.arange(drives), len(rows) // drives)
+    return find_clusters(rows, ROUNDING * curve.drive_scale(point.x), by_drive)
+
+
+def has_equal_nodes(curve: Geometry, point: Point) -> bool:
+    return has_nodes(curve, point) and np.bincount(equal_nodes(curve, point)).max() > 1
+
+
 def with_equal_rows(point: Point, vector: Coordinates, clusters: Clusters) -> Coordinates:
     """The point's place or tangent, with the drive averaged over each cluster."""
     return unpack(vector)._replace(drive=averaged(rows_of(point, vector), clusters)).pack()
