@@ -50,7 +50,9 @@ def classify_change(
     size = abs(ends[0] - ends[1])
     small = max(VANISHED * size, noise)
     if share <= _NARROW:
-        shrunk = max(map(abs, values)) <= max(small, _STEEPEST * share * size)
+        # One side is enough, since rounding spoils a trial that falls right beside a pitchfork.
+        nearest, furthest = sorted(map(abs, values))
+        shrunk = nearest <= small or furthest <= _STEEPEST * share * size
         return Change.ZERO if shrunk else Change.JUMP
     # A search that closes in from one side leaves the other end standing.
     trials = [abs(value) for value in values if value not in ends]
