@@ -35,9 +35,12 @@ class StepControl:
         self, behind: Sequence[Point], ahead: Sequence[Point], safety: float
     ) -> Verdict | None:
         """The step from the last of `behind` to the first of `ahead`, if a third point is known."""
-        # Only points with a spectrum can tell how it bends.
+        # Only points with a spectrum can tell how it bends. A step that lacks one goes without.
+        spectral = (
+            self.stability and behind[-1].outlook is not None and ahead[0].outlook is not None
+        )
         before, after = (
-            [point for point in beside if point.outlook is not None or not self.stability]
+            [point for point in beside if point.outlook is not None or not spectral]
             for beside in (behind[-3:-1], ahead[1:2])
         )
         if after:
