@@ -212,6 +212,15 @@ def test_the_doubled_orbit_ends_where_it_was_born(doubling):
     assert events(branch) == expect(("period_doubling", 14.7980853))
     (doubled,) = branch.at(15.0)
     assert doubled.period == pytest.approx(7.0049392, rel=2e-6)
+    # Between the last point and the end, the two halves of the period differ as a square root.
+    end, last = branch.events[0].parameter, branch.parameter.min()
+    gaps = []
+    for share in (1, 0.49, 0.04):
+        (orbit,) = branch.at(last + (1 - share) * (end - last))
+        t = np.linspace(0, orbit.period, 256, endpoint=False)
+        gaps.append(np.std(orbit.drive(t) - orbit.drive(t + orbit.period / 2)))
+        assert orbit.period == pytest.approx(2 * 3.5313581, rel=1e-3)
+    np.testing.assert_allclose(np.divide(gaps, gaps[0]), [1, 0.7, 0.2], rtol=0.03)
 
 
 def test_the_table_and_its_columns(doubling):

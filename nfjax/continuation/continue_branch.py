@@ -50,8 +50,8 @@ def continue_branch(
         steps: Pins the number of time steps in a period.
         max_period: Stop at the first point with a longer period. The default is ten times the
             sum of the start's and the slowest synapse's mean time.
-        stability: Whether to compute multipliers. Without them, only folds and simple branch points
-            are found.
+        stability: Whether to compute multipliers. Without them, only folds, and branch points of
+            odd multiplicity, are found.
         checkpoint: A file to save to as the run goes. If it exists, the run resumes from it, with
             the settings of this call.
         max_step: The longest step, as a relative change in the drive and the period or as a
