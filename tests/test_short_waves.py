@@ -66,6 +66,8 @@ def test_a_branch_lists_the_onset_of_a_wave_beyond_its_grid():
     branch = nf.continue_branch(coarse(0.5, 13.0), WEIGHT, bounds=(13, 16), stop_at="branch_point")
     (onset,) = branch.events
     assert onset.multiplicity == 2
+    # Rounding that Newton's method has magnified there would make it a faint pattern.
+    assert not np.ptp(onset.solution.drive(), axis=-1).any()
     assert_allclose(onset.parameter, threshold(0.5, squares), rtol=1e-6)
 
 

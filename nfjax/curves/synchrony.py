@@ -1,8 +1,8 @@
 """Equal nodes that are in the same state, and keeping them so.
 
 In exact arithmetic Newton's method never parts such nodes. Near a branch point it magnifies the
-rounding that does, until the branch is lost among those that are born there. On a ring or a torus
-the Fourier basis prevents this, since a uniform state's waves are zero.
+rounding that does, until the branch is lost among those that are born there. The same goes for the
+points of a uniform solution on a ring or a torus.
 """
 
 import numpy as np
@@ -84,6 +84,21 @@ def with_equal_rows(point: Point, vector: Coordinates, clusters: Clusters) -> Co
     return unpack(vector)._replace(drive=averaged(rows_of(point, vector), clusters)).pack()
 
 
+def _kept_uniform(curve: Geometry, guess: Point, solved: Point) -> Point:
+    """`solved` without its waves, if neither the guess nor the model could have caused any."""
+    least = ROUNDING * curve.drive_scale(guess.x)
+    waves = (curve.series(vector, guess.resolution)[:, 1:] for vector in (guess.x, guess.tangent))
+    if not curve.symmetries.in_space.all() or any(np.linalg.norm(one) > least for one in waves):
+        return solved
+
+    def uniform(vector: Coordinates) -> Coordinates:
+        drive = curve.series(vector, guess.resolution).copy()
+        drive[:, 1:] = 0
+        return unpack(vector)._replace(drive=drive).pack()
+
+    return solved._replace(x=uniform(solved.x), tangent=uniform(solved.tangent))
+
+
 def synchronised(curve: Geometry, guess: Point, solved: Point) -> Point:
     """`solved`, with the nodes that were equal in `guess` made exactly equal again.
 
@@ -91,7 +106,7 @@ def synchronised(curve: Geometry, guess: Point, solved: Point) -> Point:
     breaks the symmetry does break it.
     """
     if not has_nodes(curve, guess):
-        return solved
+        return _kept_uniform(curve, guess, solved)
     scale = curve.drive_scale(guess.x)
     clusters = None
     for vector, share in (
