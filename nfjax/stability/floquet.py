@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from .._arguments import positive_number
+from .._display import status_line
 from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError, suggestion
 from .._tracing import require_values
 from ..interface.states import regrid
@@ -104,12 +105,13 @@ def floquet(
         finite=is_finite(given),
         eigenfunctions=eigenfunctions,
     )
-    analysis = _analyse(given, region, tol, method)
-    if region.finite and radius is None and not len(analysis.classified.logs):
-        # The verdict stands whether or not the search can go deeper.
-        with contextlib.suppress(ConvergenceError, SizeLimitError):
-            deeper = _analyse(analysis.solution, region._replace(leading=True), tol, method)
-            analysis = deeper if deeper.certain else analysis
+    with status_line(progress, "floquet"):
+        analysis = _analyse(given, region, tol, method)
+        if region.finite and radius is None and not len(analysis.classified.logs):
+            # The verdict stands whether or not the search can go deeper.
+            with contextlib.suppress(ConvergenceError, SizeLimitError):
+                deeper = _analyse(analysis.solution, region._replace(leading=True), tol, method)
+                analysis = deeper if deeper.certain else analysis
     spectrum = analysis.spectrum()
     if not analysis.certain:
         message = f"The stability is uncertain: {_doubt(analysis, spectrum.error)}"
