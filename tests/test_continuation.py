@@ -213,14 +213,17 @@ def test_the_doubled_orbit_ends_where_it_was_born(doubling):
     (doubled,) = branch.at(15.0)
     assert doubled.period == pytest.approx(7.0049392, rel=2e-6)
     # Between the last point and the end, the two halves of the period differ as a square root.
-    end, last = branch.events[0].parameter, branch.parameter.min()
-    gaps = []
-    for share in (1, 0.49, 0.04):
-        (orbit,) = branch.at(last + (1 - share) * (end - last))
+    end, last = branch.events[0].parameter, branch[int(np.argmin(branch.parameter))]
+
+    def unevenness(orbit):
         t = np.linspace(0, orbit.period, 256, endpoint=False)
-        gaps.append(np.std(orbit.drive(t) - orbit.drive(t + orbit.period / 2)))
-        assert orbit.period == pytest.approx(2 * 3.5313581, rel=1e-3)
-    np.testing.assert_allclose(np.divide(gaps, gaps[0]), [1, 0.7, 0.2], rtol=0.03)
+        return np.std(orbit.drive(t) - orbit.drive(t + orbit.period / 2))
+
+    for share in (0.49, 0.04, 0.005):
+        (orbit,) = branch.at(end + share * (branch.parameter.min() - end))
+        assert orbit.period == pytest.approx(2 * 3.5313581, rel=1e-4)
+        # The end's own error is nearly a tenth of its distance from the last point.
+        assert share / 2 < (unevenness(orbit) / unevenness(last)) ** 2 < share + 0.1
 
 
 def test_the_table_and_its_columns(doubling):

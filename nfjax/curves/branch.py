@@ -1,5 +1,6 @@
 """The result of a continuation."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._arguments import real_number
-from ..equations.unknowns import unpack
+from .._errors import ConvergenceError
 from ..interface.field import AbstractField
 from ..interface.frame import rotates
 from ..solutions.refine import refine
@@ -22,6 +23,9 @@ from .event import Event
 from .growth import with_growth
 from .point import Bifurcation, BranchData, End, Point
 from .table import Tabulated, event_label, shown_rows, verdict
+
+# With less than this share of the expected amplitude, a solution has fallen onto the other branch.
+_KEPT = 0.5
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -162,7 +166,7 @@ def unwrap_branch(branch: Branch) -> BranchData:
     return branch._data
 
 
-def _solutions_at(curve: Curve, data: BranchData, value: float) -> Iterator[Solution]:
+def _solutions_at(curve: Curve, data: BranchData, value: float) -> list[Solution]:
     nodes = list(data.points)
     for index, found in reversed(data.events):
         if 0 < index < len(data.points):
@@ -175,32 +179,46 @@ def _solutions_at(curve: Curve, data: BranchData, value: float) -> Iterator[Solu
     for i, (a, b) in enumerate(itertools.pairwise(nodes)):
         if (a.parameter - value) * (b.parameter - value) < 0:
             guesses.append((i + 0.5, curve.at_value(a, b, value)))
+    solutions = []
+    for _, guess in sorted(guesses, key=operator.itemgetter(0)):
+        # At a fold or a branch point Newton's method is singular, and the guess is right.
+        if any(np.array_equal(guess.x, found.point.x) for _, found in data.events):
+            solutions.append(curve.solution(guess))
+        else:
+            solutions.append(refine(curve.solution(curve.land(guess, value)), data.setting.tol))
     for index, found in data.events:
         # Only the end at which a branch has shrunk away lies beyond its points.
         if index in (0, len(data.points)) and data.ends[index > 0].kind == found.kind:
             tip = nodes[-1 if index else 0]
-            end = found.point.parameter
-            if (value - end) * (value - tip.parameter) < 0:
-                share = (value - end) / (tip.parameter - end)
-                guesses.append((len(nodes) if index else -1, _smaller(curve, tip, found, share)))
-    for _, guess in sorted(guesses, key=operator.itemgetter(0)):
-        # At a fold or a branch point Newton's method is singular, and the guess is right.
-        if any(np.array_equal(guess.x, found.point.x) for _, found in data.events):
-            yield curve.solution(guess)
-        else:
-            yield refine(curve.solution(curve.land(guess, value)), data.setting.tol)
+            if (value - found.point.parameter) * (value - tip.parameter) < 0:
+                solutions.insert(len(solutions) if index else 0, _by_end(curve, tip, found, value))
+    return solutions
 
 
-def _smaller(curve: Curve, tip: Point, end: Bifurcation, share: float) -> Point:
-    """A guess a `share` of the way from the `end` to `tip`, in the parameter.
+def _by_end(curve: Curve, tip: Point, end: Bifurcation, value: float) -> Solution:
+    """The solution at a value between the last point and the end that the branch shrinks into.
 
-    What vanishes at the end goes as the square root of that share, and all else as the share.
+    What vanishes there goes as the square root of the distance left, and all else as that distance.
     """
     vanishing = curve.turning_part(tip)
     if tip.resolution.periodic:
         harmonics = curve.harmonic_numbers(tip)
         vanishing = harmonics % 2 == 1 if end.kind == "period_doubling" else harmonics > 0
-    tangent = curve.correct(tip, exact=True).tangent
-    change = (1 - share) * (end.point.parameter - tip.parameter)
-    smooth = tip.x + change / unpack(tangent).parameter * tangent
-    return tip._replace(x=np.where(vanishing, np.sqrt(share) * tip.x, smooth))
+    share = (value - end.point.parameter) / (tip.parameter - end.point.parameter)
+    left = np.sqrt(share) * vanishing * tip.x
+    exact = curve.correct(tip, exact=True)
+    smooth = tip.x + (value - tip.parameter) / exact.heading * exact.tangent
+    guess = tip._replace(x=np.where(vanishing, left, smooth))
+    with contextlib.suppress(ConvergenceError):
+        point = curve.land(guess, value)
+        if np.linalg.norm(point.x[vanishing]) > _KEPT * np.linalg.norm(left):
+            return refine(curve.solution(point), curve.setting.tol)
+    # Within its own error of the end, the discretised branch may not reach the value. Holding the
+    # amplitude instead gives a solution whose parameter is off by no more than that error.
+    point = curve.correct(guess._replace(tangent=left / curve.length(left, guess.x)))
+    if not abs(point.parameter - value) < curve.setting.tol * curve.size(value):
+        raise ConvergenceError(
+            f"The solution at {curve.setting.path} = {value:.10g} is too near the {end.kind} at "
+            "the branch's end to be found. Follow the branch with a smaller tol, and no pins."
+        )
+    return curve.solution(point.moved(parameter=value))
