@@ -101,7 +101,7 @@ def _on_a_ring(draw: Draw, shape: Callable[[Values], Values], kernel, gains: Val
 
     population = nf.Population(lambda x: draw.eta + patch(x), draw.delta)
     model = nf.QIFField([population], [nf.Connection(0, 0, draw.weight, kernel)])
-    state = nf.find_steady_state(model, 0.0)
+    state = nf.find_steady_state(model, 0.0, progress=False)
     found = np.asarray(state.drive())[0]
     x = 2 * np.pi * np.arange(_FINE) / _FINE
     current = patch(x)
@@ -145,7 +145,9 @@ def _two_levels(state: nf.SteadyState, draw: Draw, share: float) -> Outcome:
 
 def own_code(rng: np.random.Generator) -> Outcome:
     draw = Draw.of(rng, narrowest=0.001)
-    return _two_levels(nf.find_steady_state(OwnPatch(draw), 0.0), draw, draw.width / np.pi)
+    return _two_levels(
+        nf.find_steady_state(OwnPatch(draw), 0.0, progress=False), draw, draw.width / np.pi
+    )
 
 
 def disc(rng: np.random.Generator) -> Outcome:
@@ -158,7 +160,9 @@ def disc(rng: np.random.Generator) -> Outcome:
 
     link = nf.Connection(0, 0, draw.weight)
     model = nf.QIFField([nf.Population(eta, draw.delta)], [link], domain=nf.Torus())
-    return _two_levels(nf.find_steady_state(model, 0.0), draw, draw.width**2 / (4 * np.pi))
+    return _two_levels(
+        nf.find_steady_state(model, 0.0, progress=False), draw, draw.width**2 / (4 * np.pi)
+    )
 
 
 def _by_simulation(

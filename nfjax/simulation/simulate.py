@@ -136,7 +136,7 @@ def simulate(
             carries on from its last time.
         t1: The final time.
         points: The grid. By default it is that of `z0`; failing that, 256 on a ring, 32 a side on
-            a torus, and one point if nothing varies in space.
+            a torus, more for a narrow patch, and one point if nothing varies in space.
         dt: The largest spacing of the saved times. It does not limit the accuracy.
         history: An orbit, steady state or trajectory that supplies the past of delays and filters
             while `z0` supplies the present. Use it to kick a solution.
