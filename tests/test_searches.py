@@ -19,6 +19,7 @@ from nfjax.solutions.results import unwrap, wrap
 from nfjax.solutions.solution import Solution
 
 
+@pytest.mark.slow
 def test_the_only_steady_state_inside_a_large_rhythm_is_found():
     cases = np.random.default_rng(0).uniform([0.2, 1], [2, 4], (40, 2))
     for eta, gap in [(0.5, 2.7), *cases]:

@@ -60,7 +60,7 @@ def warn_of_variables(model: AbstractField, start: object) -> None:
     """Warn if a start that sets the grid looks like a list of real variables, such as (r, v)."""
     z = state_array(model, start)
     points = z.shape[-1]
-    if not model.domain.translations or z.imag.any() or (z == z[:, :1]).all():
+    if not model.domain.translations or np.imag(z).any() or (z == z[:, :1]).all():
         return
     # A neural mass has two real variables a population, and one for each stage of a filter.
     variables = 2 * model.n_populations + layout(model, 1).stages

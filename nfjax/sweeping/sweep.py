@@ -84,14 +84,14 @@ def sweep(
     solved = int(front.converged.sum())
     with progress_bar(show, "sweep", total=front.converged.size, initial=solved) as bar:
 
-        def count(new: int) -> None:
+        def note_solved(new: int) -> None:
             bar.update(new)
             if new:
                 saver.save(lambda: front.result(axes, complete=False))
 
         try:
             if not complete:
-                front.spread(batches, count)
+                front.spread(batches, note_solved)
                 complete = True
         except KeyboardInterrupt:
             if not front.converged.any():
