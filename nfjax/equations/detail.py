@@ -271,8 +271,9 @@ def _in_time(
     if reads_time(model):
         held.append(code_in_time(model, _CODE_TIMES))
     lost = lost_waveform(forcing)
-    periods = concrete(period), concrete(forcing.period)
-    cycles = 1 if periods[0] is None or periods[1] is None else np.nan_to_num(np.divide(*periods))
+    whole = concrete(period)
+    one = concrete(forcing.period)
+    cycles = 1.0 if whole is None or one is None else float(np.nan_to_num(whole / one))
     harmonics = cycles * max(map(_last_harmonic, held), default=0)
     if lost is None and harmonics <= 2 * resolution.harmonics:
         return None

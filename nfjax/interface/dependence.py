@@ -53,7 +53,7 @@ class _Entry(NamedTuple):
 
 def _constant(value: ArrayLike) -> _Entry:
     array = jnp.asarray(value)
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         return _Entry(jnp.full(array.shape, FIXED), value)
     return _Entry(jnp.where(array == 0, ZERO, FIXED), value)
 

@@ -64,7 +64,7 @@ class Forcing(Part):
             raise ValueError(
                 "Forcing.waveform must be a function of phase or a list of its values."
             )
-        if np.shape(self.waveform) != (_KEPT[-1],):
+        if self.waveform is None or len(self.waveform) != _KEPT[-1]:
             put(self, "_lost", None)
 
     def __call__(self, t: Float[ArrayLike, ""], population: int = 0) -> Float[Array, "..."]:

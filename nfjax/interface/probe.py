@@ -177,8 +177,10 @@ def _code_in_space(model: AbstractField, points: int) -> Float[Array, "*samples"
     period = forcing_period(model)
 
     def at_strength(strength: Scalar) -> list[Array]:
-        given = (jnp.broadcast_to(array, (len(array), count)) for array in (z, strength * drive))
-        return _local(Sites(flat, units), *given, strength * t * (1 if period is None else period))
+        zs = jnp.broadcast_to(z, (len(z), count))
+        drives = jnp.broadcast_to(strength * drive, (len(drive), count))
+        time = strength * t * (1 if period is None else period)
+        return _local(Sites(flat, units), zs, drives, time)
 
     # A term may count only under a weak drive or a strong one, or in a part of the period.
     rows = jax.vmap(at_strength)(jnp.array([0.2, 1.0, 30.0]))

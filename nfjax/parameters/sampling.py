@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from .._tracing import concrete, namespace
 
-Samples = TypeVar("Samples", np.ndarray, Array)
+Samples = TypeVar("Samples", bound=np.ndarray | Array)
 # A function's values on a grid that has been moved by some part of a cell along each direction.
 Sampler = Callable[[Float[np.ndarray, " dim"]], Float[np.ndarray | Array, "*samples"]]
 
