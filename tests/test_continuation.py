@@ -127,6 +127,15 @@ def test_switching_at_a_branch_point_gives_a_bump(turing):
     np.testing.assert_allclose(final, state.z(), atol=1e-7)
 
 
+@pytest.mark.parametrize("stability", [True, False])
+def test_the_bump_turns_in_that_branch_point_and_not_in_a_fold(turing, stability):
+    (born,) = turing.events
+    options = {"points": 64, "stop_at": "mirror", "stability": stability}
+    bumps = follow(nf.switch_branch(born), turing.path, (0.8, 0.81), **options)
+    assert events(bumps) == expect(("branch_point", born.parameter), abs=1e-6)
+    assert bumps.events[0].multiplicity == 2 and sorted(ends(bumps)) == ["bound", "event"]
+
+
 class Circle(nf.AbstractField):
     """Its steady states lie on a closed curve: Re z = drive, and (2 Re z − 0.4)² + p² = 0.25."""
 

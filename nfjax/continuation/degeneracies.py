@@ -135,7 +135,8 @@ def degeneracies(curve: LocusCurve, a: Point, b: Point) -> list[Bifurcation]:
     """What the critical root itself shows between two points, and where a parameter turns."""
     kind = curve.locus.kind
     cusp = _cusp(curve, a, b) if kind == "fold" else None
-    found = [turning_point(curve, a, b, axis) for axis in (0, 1)] if cusp is None else [cusp]
+    turns = [turning_point(curve, a, b, axis) for axis in (0, 1) if cusp is None]
+    found = [cusp, *turns]
     if kind == "hopf":
         found.append(_bautin(curve, a, b))
     elif kind == "torus":

@@ -213,11 +213,38 @@ def _confirmed(curve: Curve, a: Point, b: Point, contrast: Contrast) -> Bifurcat
     return None if another_crosses or folds_beside else found
 
 
-def with_multiplicity(curve: Curve, a: Point, b: Point, turn: Bifurcation) -> Bifurcation:
-    """A turning point between two points of a network's branch, which can be a junction too."""
+def turn_or_junction(curve: Curve, a: Point, b: Point, turn: Bifurcation) -> Bifurcation:
+    """A turning point between two points, which can be a junction too."""
+    if not has_nodes(curve, a):
+        return _uniform_turn(curve, a, b, turn) or turn
     # Equal nodes that do not feel each other pass their folds together.
     may_be_multiple = turn.kind == "branch_point" or abs(a.n_unstable - b.n_unstable) > 1
-    if may_be_multiple and turn.certain and has_nodes(curve, a):
+    if may_be_multiple and turn.certain:
         with contextlib.suppress(*FAILURES):
             return _counted(curve, a, b, _symmetric(curve, turn.point)) or turn
     return turn
+
+
+def _uniform_turn(curve: Curve, a: Point, b: Point, turn: Bifurcation) -> Bifurcation | None:
+    """The branch point, if a pattern passes through a uniform state where it turns.
+
+    The determinant cannot show this, since the condition that stops a shift is singular there too.
+    """
+    resolution = turn.point.resolution
+    first, second, middle = (
+        curve.series(curve.resized(point, resolution).x, resolution)[:, 1:].ravel()
+        for point in (a, b, turn.point)
+    )
+    reverses = first @ second < 0
+    if not (reverses and np.linalg.norm(middle) < VANISHED * np.linalg.norm(first - second)):
+        return None
+    point = _symmetric(curve, turn.point)
+    with contextlib.suppress(*FAILURES):
+        *ends, here = (spectrum_at(curve, one) for one in (a, b, point))
+        logs = here.classified.logs / log_unit(here)
+        # The exponent of the pattern's amplitude is nearer to zero here than at the further end.
+        smallest = [np.sort(abs(end.classified.logs))[:1] / log_unit(end) for end in ends]
+        zero = np.concatenate(smallest).max(initial=3 * here.error / log_unit(here))
+        if multiplicity := int(np.sum(abs(logs) < zero)):
+            return Bifurcation("branch_point", point._replace(logs=logs), multiplicity=multiplicity)
+    return Bifurcation("branch_point", point, certain=False)

@@ -12,7 +12,7 @@ from ..curves.point import Bifurcation, Placed, Point
 from ..curves.spectra import with_stability
 from .degeneracies import degeneracies, interactions
 from .events import crossings, repeats_fold, singular_points, turning_point
-from .junctions import with_multiplicity
+from .junctions import turn_or_junction
 
 # Crossings are looked for across at most this many points in a row that have no verdict.
 _MOST_UNCERTAIN = 3
@@ -55,7 +55,7 @@ class Path(NamedTuple):
             found = turning_point(curve, tip, point)
             new = _crossings(points, functools.partial(crossings, curve))
             if found is not None:
-                new.append((count, with_multiplicity(curve, tip, point, found)))
+                new.append((count, turn_or_junction(curve, tip, point, found)))
             no_spectrum = tip.outlook is None or point.outlook is None
             if no_spectrum and (found is None or found.kind == "fold"):
                 new += [(count, crossed) for crossed in singular_points(curve, tip, point)]
