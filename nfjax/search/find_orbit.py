@@ -200,7 +200,9 @@ def _verdict(
         if "harmonics" in pins:
             verdict += " The pinned resolution may be too coarse for it: raise it, or leave it out."
         return verdict
-    forced = f" within {MAX_CYCLES} periods of the forcing," if transient.forcing else ""
+    forced = ""
+    if transient.forcing is not None:
+        forced = f" with a multiple of the forcing period (at most {MAX_CYCLES})"
     return (
         f"The simulation never repeats{forced} up to t = {transient.elapsed:.4g}. It may be "
         "quasi-periodic or chaotic, or still on its way."
