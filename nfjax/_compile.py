@@ -79,7 +79,7 @@ def map_limit() -> float:
 class _Skeleton:
     """A pytree without its arrays."""
 
-    structure: jax.tree_util.PyTreeDef
+    structure: jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     # None stands where an array was.
     leaves: tuple[object, ...]
 

@@ -6,18 +6,27 @@ from pathlib import Path
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
-each = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+# The others run among the checks in `benchmarks/`.
+SHORT = [path for path in NOTEBOOKS if path.stem.endswith(("first_orbit", "slider"))]
 
 
-@each
+def each(paths):
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.stem)
+
+
+@each(NOTEBOOKS)
 def test_no_outputs_are_stored(path):
     cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
     assert cells and not any(cell.get("outputs") for cell in cells)
 
 
-@each
+@each(SHORT)
 @pytest.mark.slow
 def test_it_runs(path, tmp_path, monkeypatch):
+    run_notebook(path, tmp_path, monkeypatch)
+
+
+def run_notebook(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)

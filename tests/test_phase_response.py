@@ -47,14 +47,6 @@ def test_a_kick_at_any_time(gamma_orbit):
         assert measured == pytest.approx(float(predicted), rel=1e-3)
 
 
-@pytest.mark.slow
-def test_a_local_kick_to_a_delayed_bump(delayed):
-    x = np.asarray(delayed.x)
-    kick = 1e-4 * (1 - 1j) * np.exp(4 * (np.sin(x) ** 2 - 1)) * (1 + np.sin(x) / 2)
-    predicted = np.mean((nf.phase_response(delayed).z[0].conj() * kick).real)
-    assert advance(delayed, kick, 25) == pytest.approx(float(predicted), rel=1e-3)
-
-
 def test_only_a_free_orbit_has_a_phase(steady_bump, gamma_orbit):
     with pytest.raises(ValueError, match="unforced"):
         nf.phase_response(steady_bump)

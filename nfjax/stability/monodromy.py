@@ -71,7 +71,9 @@ _NEGLIGIBLE = 1e-6
 # The relative residual at which ARPACK stops.
 _ARPACK_TOL = 1e-11
 # ARPACK draws a new vector when it meets an invariant space. From SciPy 1.17 that needs a seed.
-_ARPACK_SEED = {"rng": 0} if "rng" in inspect.signature(sparse.eigs).parameters else {}
+_ARPACK_SEED: dict[str, Any] = (
+    {"rng": 0} if "rng" in inspect.signature(sparse.eigs).parameters else {}
+)
 
 
 class _LocalMaps(NamedTuple):

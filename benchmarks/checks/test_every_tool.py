@@ -6,8 +6,6 @@ from cases import inhibitory, spot, torus, twenty_nodes
 
 import nfjax as nf
 
-pytestmark = pytest.mark.slow
-
 
 def on_a_torus():
     return nf.find_orbit(torus(), spot, points=32, progress=False), "eta0", {"points": 32}

@@ -19,8 +19,6 @@ from numpy.testing import assert_allclose
 
 import nfjax as nf
 
-pytestmark = pytest.mark.slow
-
 WIDTH = "connections.0.kernel.width"
 
 

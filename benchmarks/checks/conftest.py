@@ -1,0 +1,3 @@
+"""The settings and the solved fixtures are those of the tests."""
+
+from conftest import *  # noqa: F403
