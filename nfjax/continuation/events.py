@@ -95,7 +95,8 @@ def singular_points(curve: Curve, a: Point, b: Point) -> list[Bifurcation]:
     with contextlib.suppress(ConvergenceError):
         (first, low), (second, high) = (test(curve.between(a, b, s)) for s in (0, 1))
         if low * high < 0:
-            a, b, ends = first, second, (low, high)
+            a, b = first, second
+            ends = low, high
     point, change, _ = locate(curve, a, b, ends, test)
     if change == Change.JUMP:
         return []
@@ -155,7 +156,8 @@ def crossings(curve: Curve, a: Point, b: Point) -> list[Bifurcation]:
 def crossing(curve: Curve, a: Point, b: Point, rank: int) -> tuple[Bifurcation, int]:
     """Where the multiplier of one rank crosses, and how many cross with it."""
     assert a.outlook is not None and b.outlook is not None
-    tol, depths = curve.setting.tol, (a.outlook.depth, b.outlook.depth)
+    tol = curve.setting.tol
+    depths = a.outlook.depth, b.outlook.depth
     # A crowd is cut off so near to the boundary that its depth says nothing of the other end.
     beyond = min(depths) if a.outlook.crowded or b.outlook.crowded else max(depths)
     growths_at_ends = (

@@ -309,7 +309,8 @@ def _to_pitchfork(curve: Curve, last: Sequence[Point], exponents: Paths) -> floa
 def safe_step(curve: Curve, last: Sequence[Point], step: float) -> float:
     """A step from the last of three points, about `step`, that `judge` is expected to pass."""
     s = _arclengths(curve, last)
-    watched, exponents = _watched_paths(curve, last), exponent_paths(curve, last, 1)
+    watched = _watched_paths(curve, last)
+    exponents = exponent_paths(curve, last, 1)
 
     def passes(h: float) -> bool:
         h = _stretch(curve, h, h * curve.slopes(last[-1]) * curve.scales, curve.sizes(last[-1]))

@@ -86,7 +86,8 @@ class AbstractBroadKernel(AbstractKernel):
         That of exp(−p|x|) is 1/(p ± ik) on each side of a line, and 2πp/(p² + k²)^(3/2) in a plane.
         """
         (right, left), decays = self._terms(domain.dim)
-        p, squares = extra[:, None] + decays, self._squares(domain, k)[:, None, None]
+        p = extra[:, None] + decays
+        squares = self._squares(domain, k)[:, None, None]
         if domain.dim == 2:
             # The root that is continuous for Re p > 0.
             root = p * jnp.sqrt(1 + squares / p**2)
@@ -208,7 +209,9 @@ class FunctionKernel(AbstractBroadKernel):
             even, odd = self._gains(domain, k, jnp.zeros(1, complex))
             return even.real[:, 0], None if odd is None else odd.real[:, 0]
         tabulated = abs(k).max(axis=1) < self.gains.shape[1]
-        even, odd = tabulated * self.gains[:, *(k.T * tabulated)]
+        # A wave beyond the table reads its first entry, and then gets no gain.
+        places = k.T * tabulated
+        even, odd = tabulated * self.gains[:, *places]
         return even, odd
 
     def gain_beyond(self, domain: AbstractDomain, mode: Int[Array | np.ndarray, ""]) -> Scalar:

@@ -264,7 +264,8 @@ def _blame_in_space(
     `seen` holds each finer grid with the errors that it shows: the solution's and the samples'.
     """
     xp = namespace(points, seen)
-    own, lost = detail.resolution.points, 0.0
+    own = detail.resolution.points
+    lost = 0.0
     for grid, missed, uncertain in seen:
         lost += uncertain
         if own <= grid.points:
