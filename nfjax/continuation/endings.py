@@ -21,6 +21,7 @@ from .vanishing import Part, shrinking, vanished
 
 # The relative size of the vanishing part at which to look for the end.
 _SMALL = 1e-2
+_SMALL_IF_STUCK = 0.3
 # In units of the frequency, the critical exponent lies this near to where it is expected.
 _NEAR = 0.2
 # The copies that a symmetry makes lie this near to it.
@@ -36,10 +37,14 @@ _FATES = {
 }
 
 
-def collapse(curve: Curve, point: Point) -> tuple[Bifurcation, End] | None:
-    """The bifurcation into which the curve is about to shrink, if it is."""
+def collapse(curve: Curve, point: Point, *, stuck: bool = False) -> tuple[Bifurcation, End] | None:
+    """The bifurcation into which the curve is about to shrink, if it is.
+
+    A point that is `stuck`, because rounding lets no step go closer, may lie further from it.
+    """
     part = next(iter(shrinking(curve, point)), None)
     small = _SMALL if curve.setting.locus is None else 3 * _SMALL
+    small = _SMALL_IF_STUCK if stuck else small
     if part is None or part.size > small or part.distance > 10 * small:
         return None
     with contextlib.suppress(ConvergenceError):

@@ -1,5 +1,6 @@
 """The two halves of a branch as they grow, each away from the start."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._errors import ConvergenceError
-from ..curves.curve import FAILURES, Curve
+from ..curves.curve import FAILURES, Curve, HeldByRounding
 from ..curves.point import BranchData, End, Point
 from ..curves.spectra import is_loose, with_stability
 from ..equations.ladder import fewest_steps
@@ -158,10 +159,18 @@ class Walker:
                     else:
                         half.end = end
                 except FAILURES as error:
-                    half.end = self._failure(half.path.points[-1], error)
+                    half.end = self._last_resort(half, error)
                 while half.given < len(half.path.points) - (half.end is UNFINISHED):
                     half.given += 1
                     yield half.path.points[half.given - 1]
+
+    def _last_resort(self, half: _Half, error: Exception) -> End:
+        """The end of a half whose step has failed."""
+        if isinstance(error, HeldByRounding):
+            with contextlib.suppress(*FAILURES):
+                if (end := self._shrunk(half, stuck=True)) is not None:
+                    return end
+        return self._failure(half.path.points[-1], error)
 
     def _failure(self, tip: Point, error: Exception) -> End:
         place = self.curve.describe(tip)
@@ -204,13 +213,22 @@ class Walker:
             return end
         if tip.period > rules.max_period:
             return End("max_period", f"The period passed {rules.max_period:.5g}, at {place}.")
-        found, end = collapse(curve, tip) or (None, None)
-        if found is not None and end is not None and rules.limits.hold(curve.values(found.point)):
-            half.path, half.end = Path(points, (*events, (len(points), found))), end
+        if (end := self._shrunk(half)) is not None:
             return end
         if len(points) > rules.max_steps:
             return End("max_steps", f"It took max_steps = {rules.max_steps} steps, to {place}.")
         return None
+
+    def _shrunk(self, half: _Half, *, stuck: bool = False) -> End | None:
+        """End the half at the bifurcation into which it is about to shrink, if it is."""
+        points, events = half.path
+        if (collapsed := collapse(self.curve, points[-1], stuck=stuck)) is None:
+            return None
+        found, end = collapsed
+        if not self.rules.limits.hold(self.curve.values(found.point)):
+            return None
+        half.path, half.end = Path(points, (*events, (len(points), found))), end
+        return end
 
     def _inside(self, tip: Point, goal: Point) -> Point:
         """`goal`, or if the step went out of bounds and came back, the point where it left."""

@@ -11,7 +11,7 @@ from ..equations.ladder import rung
 from ..equations.symmetry import phase_conditions, space_generators
 from ..equations.unknowns import pack, unpack
 from ..stability.analysis import Analysis
-from .curve import Curve
+from .curve import Curve, HeldByRounding
 from .drift import drifting
 from .point import Bifurcation, Point
 from .spectra import log_unit, spectrum_at
@@ -22,6 +22,9 @@ _NOTHING = 0.02
 AMPLITUDE = 0.02
 # At a multiple bifurcation the guess moves the parameter by this share of the amplitude squared.
 _NUDGE = 0.1
+# How many amplitudes are tried, and the factor from each to the next.
+_TRIES = 6
+_FACTOR = 3
 
 
 class Drifts(ConvergenceError):
@@ -78,7 +81,8 @@ def born_along(
             "orbit is quasi-periodic: look at it with `simulate`."
         )
     curve, failure = Curve(old.setting, True) if direction is None else curve, None
-    for size in amplitude / 3 ** np.arange(6):
+    size = amplitude
+    for _ in range(_TRIES):
         if direction is None:
             guess = drifting(curve, base, np.real(shape), analysis.roots, size)
         else:
@@ -91,11 +95,14 @@ def born_along(
             point = curve.refine(guess, max_jacobians=12, trust=trust)
         except ConvergenceError as error:
             failure = error
+            # Rounding weighs less further out, where the equations are further from singular.
+            size *= _FACTOR if isinstance(error, HeldByRounding) else 1 / _FACTOR
             continue
         moved = curve.length(point.x - curve.resized(guess, point.resolution).x, point.x)
         near = 0.05 * max(curve.setting.parameter_scale, abs(base.parameter))
         if moved < trust and abs(point.parameter - base.parameter) < near:
             return curve, point
+        size /= _FACTOR
     raise ConvergenceError(
         f"No new solution was found beside the {found.kind} at {old.describe(base)}. "
         f"{failure or ''} Try another amplitude, or "

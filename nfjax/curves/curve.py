@@ -8,6 +8,7 @@ from .._errors import ConvergenceError, SizeLimitError
 from ..equations.accuracy import Defects, Errors, Lost, defects, weigh
 from ..equations.detail import find_detail
 from ..equations.grid import Grid, Resolution
+from ..equations.krylov import KrylovInverse
 from ..equations.line import Line, along
 from ..equations.local import Series
 from ..equations.newton import Root, newton, tangent_at, unfolding_rates
@@ -19,10 +20,12 @@ from ..interface.frame import in_frame
 from ..solutions.refine import misses_tol, next_resolution
 from .geometry import Geometry
 from .point import Point, Setting
-from .synchrony import synchronised
+from .synchrony import is_uniform, synchronised
 
 # Refinement along a branch stops here, because every further point would take minutes.
 MAX_POINTS = 2**15
+# Defects below this share of the drive's scale can be rounding alone.
+_ROUNDING = 1e-11
 # What a computation on a sound model can end in. Any other error is bad input or a bug.
 FAILURES = (ConvergenceError, SizeLimitError, np.linalg.LinAlgError)
 
@@ -79,7 +82,12 @@ class Curve(Geometry):
 
     def _completed(self, point: Point, problem: Problem, root: Root) -> Point:
         """With what else a solve shows."""
-        sign, size = root.inverse.determinant()
+        steady = not point.resolution.periodic
+        if steady and isinstance(root.inverse, KrylovInverse) and is_uniform(self, point):
+            sizes = self.layout(point.resolution)
+            sign, size = root.inverse.determinant_by_waves(sizes.drives, sizes.size)
+        else:
+            sign, size = root.inverse.determinant()
         return point._replace(det_sign=sign, det_log=size)
 
     def _defects(self, point: Point, root: Root) -> Defects:
@@ -87,10 +95,10 @@ class Curve(Geometry):
         model = in_frame(self.model_of(point), root.rotation)
         return defects(model, grid, cast(Series, series), root.period)
 
-    def _errors(self, point: Point, root: Root, scale: float) -> Errors:
+    def _errors(self, point: Point, root: Root, found: Defects, scale: float) -> Errors:
         """How far the point is from the true curve. `scale` is that of the drive in `root`."""
         series = cast(Series, self.series(point.x, point.resolution))
-        found, relative = self._defects(point, root), (self.scales / self.sizes(point))[[0, -1]]
+        relative = (self.scales / self.sizes(point))[[0, -1]]
         model = in_frame(self.model_of(point), root.rotation)
         detail = find_detail(model, point.resolution, series, root.period)
         return weigh(found, detail, root, series, scale, relative)
@@ -154,22 +162,32 @@ class Curve(Geometry):
         pinned, tol = self.setting.pinned, tol or self.setting.tol
         fixed = len(pinned) == (len(Resolution._fields) if guess.resolution.periodic else 1)
         most = max(MAX_POINTS ** (1 / self.setting.model.domain.dim), guess.resolution.points)
+        lowest = np.inf
         for _ in range(12):
             point, root = self._newton(guess, max_jacobians, min(tol / 10, 1e-6))
             if fixed or self.length(point.x - guess.x, guess.x) > trust:
                 return point._replace(error=np.nan)
-            errors = self._errors(point, root, self.drive_scale(guess.x))
+            found, scale = self._defects(point, root), self.drive_scale(guess.x)
+            errors = self._errors(point, root, found, scale)
+            error = float(errors.total(pinned))
             point = point._replace(error=float(errors.whole()))
-            if errors.total(pinned) <= errors.goal(tol):
+            if error <= errors.goal(tol):
                 if misses_tol(errors, self.setting.tol, pinned):
                     self.lost = max(self.lost, errors.lost, key=Lost.total)
                 return point
-            if errors.total(pinned) > worst:
+            if error > worst:
                 raise ConvergenceError("The equations are singular there.")
+            if error > lowest / 2 and abs(np.asarray(found.residuals)).max() < _ROUNDING * scale:
+                raise HeldByRounding(
+                    f"tol = {tol:g} is out of reach: the equations are nearly singular at "
+                    f"{self.describe(point)}, and rounding holds the error at {error:.1e}. "
+                    "Raise tol."
+                )
+            lowest = min(lowest, error)
             try:
                 finer = next_resolution(self.solution(point), errors, tol)
-            except ConvergenceError as error:
-                raise OutOfReach(str(error)) from None
+            except ConvergenceError as limit:
+                raise OutOfReach(str(limit)) from None
             if finer.points > max(most, errors.finest):
                 break
             guess, trust = self.resized(point._replace(tangent=guess.tangent), finer), np.inf
@@ -181,6 +199,10 @@ class Curve(Geometry):
 
 class OutOfReach(ConvergenceError):
     """The tolerance cannot be met, and a shorter step would not help."""
+
+
+class HeldByRounding(OutOfReach):
+    """A finer resolution has not lowered the error, and a still finer one would not."""
 
 
 class Unfolded(OutOfReach):

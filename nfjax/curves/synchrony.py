@@ -84,11 +84,18 @@ def with_equal_rows(point: Point, vector: Coordinates, clusters: Clusters) -> Co
     return unpack(vector)._replace(drive=averaged(rows_of(point, vector), clusters)).pack()
 
 
+def is_uniform(curve: Geometry, point: Point) -> bool:
+    """Whether the model, the point and its tangent are the same all over a ring or a torus."""
+    if has_nodes(curve, point) or not curve.symmetries.in_space.all():
+        return False
+    least = ROUNDING * curve.drive_scale(point.x)
+    waves = (curve.series(vector, point.resolution)[:, 1:] for vector in (point.x, point.tangent))
+    return all(np.linalg.norm(one) <= least for one in waves)
+
+
 def _kept_uniform(curve: Geometry, guess: Point, solved: Point) -> Point:
     """`solved` without its waves, if neither the guess nor the model could have caused any."""
-    least = ROUNDING * curve.drive_scale(guess.x)
-    waves = (curve.series(vector, guess.resolution)[:, 1:] for vector in (guess.x, guess.tangent))
-    if not curve.symmetries.in_space.all() or any(np.linalg.norm(one) > least for one in waves):
+    if not is_uniform(curve, guess):
         return solved
 
     def uniform(vector: Coordinates) -> Coordinates:

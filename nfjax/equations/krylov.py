@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._arnoldi import BandArnoldi
 from .._compile import lean_jit
@@ -101,11 +101,40 @@ class KrylovInverse(eqx.Module):
             if found[wanted].all() and search.is_complete(ritz, wanted, path):
                 values = ritz.values[wanted]
                 flips = np.sum((np.real(values) < 0) & (np.imag(values) == 0))
-                small = np.log(np.minimum(abs(values) / _SMALL, 1)).sum()
-                return sign * (-1.0) ** flips, size + float(small)
+                return sign * (-1.0) ** flips, size + _log_smallness(values)
         raise ConvergenceError(
             f"The sign of the Jacobian's determinant was not found in {search.applied} products."
         )
+
+    def determinant_by_waves(self, drives: int, modes: int) -> tuple[float, float]:
+        """The same for a uniform steady state, where thousands of eigenvalues can be small.
+
+        The Jacobian then mixes no waves, so one product gives a column of every wave's block.
+        On a wave's cosine and sine it acts as a complex matrix and its conjugate, whose joint
+        determinant is positive. So the sign is that of the block of the means and the extras.
+        """
+        unknowns = len(self.operator.columns)
+        places = np.arange(drives * modes).reshape(drives, modes)
+        means = np.append(places[:, 0], np.arange(places.size, unknowns))
+        cosines = places[:, 1::2]
+        sines = places[:, 2::2]
+
+        def answer(chosen: np.ndarray) -> Float[np.ndarray, " unknowns"]:
+            probe = np.zeros(unknowns)
+            probe[chosen] = 1.0
+            return np.asarray(_product(self, probe))
+
+        mean_block = np.array([answer(place)[means] for place in means])
+        answers = np.array([answer(row) for row in cosines])
+        wave_blocks = np.moveaxis(answers[:, cosines] + 1j * answers[:, sines], -1, 0)
+        size = _log_smallness(np.linalg.eigvals(mean_block))
+        size += 2 * _log_smallness(np.linalg.eigvals(wave_blocks))
+        return float(np.copysign(1.0, np.linalg.det(mean_block))), size
+
+
+def _log_smallness(eigenvalues: Inexact[np.ndarray, "..."]) -> float:
+    """The logarithm of a size that vanishes with any of them. Only the small ones count."""
+    return float(np.log(np.clip(abs(eigenvalues) / _SMALL, 1e-300, 1)).sum())
 
 
 @lean_jit

@@ -38,6 +38,8 @@ from .transient import Transient
 _CLOSE = 0.15
 # How many stretches are simulated. Together they are eight times as long as the first.
 _STRETCHES = 4
+# They take about 4,000 intervals. Sharp pulses that pass through a delay can take millions.
+_MAX_INTERVALS = 2**15
 
 
 def find_steady_state(
@@ -127,7 +129,7 @@ def _by_simulation(
     """The state that the motion settles to or oscillates about, unless `direct` suits better."""
     transient.drop_slow_delays()
     report("simulating")
-    for record in itertools.islice(transient.records(None), _STRETCHES):
+    for record in itertools.islice(transient.records(None, _MAX_INTERVALS), _STRETCHES):
         framed, rotation = record.in_frame(None)
         found = _solved(guess.but(framed.mean(), 1.0, rotation))
         if found is None:

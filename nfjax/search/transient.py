@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._display import Report
+from .._errors import ConvergenceError
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import drive_pairs, rotates
 from ..interface.layout import layout
@@ -98,8 +99,13 @@ class Transient:
             return None
         return gather(self.model, points_of(self.model, self._last.state.z), [self._last])
 
-    def records(self, max_time: float | None) -> Iterator[Record]:
-        """Each stretch is as long as all those before it."""
+    def records(self, max_time: float | None, max_intervals: float = np.inf) -> Iterator[Record]:
+        """Each stretch is as long as all those before it.
+
+        Raises:
+            ConvergenceError: Once the simulation has taken more than `max_intervals` intervals.
+        """
+        intervals = 0
         cheap = self.run.state.z.size <= 64
         limit = self.first * (256 if cheap else 64) if max_time is None else max_time
         dt = min(0.25 / self.pace, (self.forcing or np.inf) / 32)
@@ -117,6 +123,9 @@ class Transient:
                 self._last = block
                 self._report(f"simulated to t = {block.state.t:.4g}")
                 kept.append((block.ts, block.drive, block.steps))
+                intervals += len(block.steps)
+                if intervals > max_intervals:
+                    raise ConvergenceError("The motion is too sharp to simulate for long.")
             ts, drive, steps = map(np.concatenate, zip(*kept, strict=True))
             self.elapsed += duration
             # The samples must resolve the sharpest part of the motion.
