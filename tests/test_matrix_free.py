@@ -50,6 +50,22 @@ def test_gmres_and_the_sign_of_the_determinant(seed):
     assert inverse.determinant()[0] == np.linalg.slogdet(matrix)[0]
 
 
+@given(seed=st.integers(0, 1000))
+def test_the_determinant_by_waves_is_that_of_the_whole_matrix(seed):
+    rng, drives, modes = np.random.default_rng(seed), 3, 37
+    matrix = np.zeros((120, 120))
+    means = np.append(modes * np.arange(drives), np.arange(drives * modes, 120))
+    matrix[np.ix_(means, means)] = rng.normal(size=(len(means), len(means))) / 4
+    for cosine in range(1, modes, 2):
+        rows = np.add.outer(modes * np.arange(drives), [cosine, cosine + 1]).ravel()
+        even, odd = rng.normal(size=(2, drives, drives)) / 4
+        matrix[np.ix_(rows, rows)] = np.kron(even, np.eye(2)) + np.kron(odd, [[0, 1], [-1, 0]])
+    sign, size = inverse_of(matrix).determinant_by_waves(drives, modes)
+    assert sign == np.linalg.slogdet(matrix)[0]
+    small = np.minimum(4 * abs(np.linalg.eigvals(matrix)), 1)
+    assert size == pytest.approx(np.log(small).sum())
+
+
 def test_a_solve_that_stalls_gives_no_answer():
     # GMRES makes no progress on a cyclic shift until it has room for all of it.
     found = inverse_of(np.roll(np.eye(400), 1, axis=0)).solve(jnp.eye(400)[0])

@@ -14,6 +14,7 @@ from nfjax.equations.grid import Grid, Resolution
 from nfjax.search import homotopy
 from nfjax.search.recurrence import Record
 from nfjax.search.transient import Transient
+from nfjax.simulation import run
 from nfjax.simulation.run import choose_points
 from nfjax.solutions.results import unwrap, wrap
 from nfjax.solutions.solution import Solution
@@ -87,14 +88,33 @@ def test_the_homotopy_takes_the_same_steps_without_a_matrix(monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_search_gives_up_simulating_sharp_pulses_through_a_delay(monkeypatch):
+    blocks = []
+    advance = run.advance
+
+    def counted(*arguments):
+        blocks.append(None)
+        assert len(blocks) < 200
+        return advance(*arguments)
+
+    monkeypatch.setattr(run, "advance", counted)
+    link = nf.Connection(0, 0, 10.59, synapse=nf.Delay(0.576))
+    model = nf.QIFField([nf.Population(-0.883, 0.268)], [link])
+    state = nf.find_steady_state(model, 0.0, progress=False)
+    r, v = state.firing_rate()[0, 0], state.voltage()[0, 0]
+    assert blocks and 2 * np.pi * r * v == pytest.approx(-0.268)
+    assert v**2 - 0.883 + 10.59 * r == pytest.approx((np.pi * r) ** 2)
+
+
+@pytest.mark.slow
 def test_the_search_does_not_simulate_long_delays(monkeypatch):
     histories = []
     records = Transient.records
 
-    def watched(transient, max_time):
+    def watched(transient, *limits):
         histories.append(transient.run.state.history)
         assert transient.first < 100
-        return records(transient, max_time)
+        return records(transient, *limits)
 
     monkeypatch.setattr(Transient, "records", watched)
     model = depressing_network(0)

@@ -16,6 +16,8 @@ from .draws import Draw, Solution, times
 _PLACES = 4
 # It confirms an event from this far on either side, as a share of the branch's length.
 _WINDOW = 1e-4
+# An event's state moves by less than this share of the fastest rate.
+_AT_REST = 1e-6
 
 
 class Outcome(enum.IntEnum):
@@ -95,15 +97,30 @@ def check_spectrum(draw: Draw, field: Field, spectrum: nf.Spectrum, exact: np.nd
 
 
 class _Path:
-    """The dense branch along the one that nfjax found, by the share of its length."""
+    """The dense branch along the one that nfjax found, by the share of its length.
+
+    The events are among its corners, since a chord would cut across a sharp fold.
+    """
 
     def __init__(self, draw: Draw, branch: nf.Branch):
         self.draw = draw
-        self.corners = np.array([self.lifted(solution) for solution in branch])
+        before = np.array([event.index for event in branch.events], int)
+        points = np.array([self.lifted(solution) for solution in branch])
+        events = np.array([self.lifted(event.solution) for event in branch.events])
+        events = events.reshape(len(before), points.shape[1])
+        self.events = events
+        corners = np.insert(points, before, events, axis=0)
+        is_event = np.insert(np.zeros(len(points), bool), before, True)
+        # A branch that stops at an event has it as a point too.
+        distinct = np.append(True, np.diff(corners, axis=0).any(axis=1))
+        self.corners = corners[distinct]
         self.chords = np.diff(self.corners, axis=0)
         self.weights = self._weights()
         lengths = np.linalg.norm(self.chords * self.weights, axis=1)
         self.shares = np.append(0, np.cumsum(lengths)) / lengths.sum()
+        places = self.shares[np.cumsum(distinct) - 1]
+        self.point_shares = places[~is_event]
+        self.event_shares = places[is_event]
 
     def _weights(self) -> np.ndarray:
         """The state and the parameter count alike."""
@@ -114,12 +131,6 @@ class _Path:
     def lifted(self, solution: Solution) -> np.ndarray:
         value = float(solution.model.get(self.draw.path))
         return np.append(_lifted(self.draw, self.draw.field(value), solution), value)
-
-    def share_of(self, point: np.ndarray) -> float:
-        offsets, chords = (point - self.corners[:-1]) * self.weights, self.chords * self.weights
-        along = np.clip(np.sum(offsets * chords, axis=1) / np.sum(chords**2, axis=1), 0, 1)
-        step = np.argmin(np.linalg.norm(offsets - along[:, None] * chords, axis=1))
-        return self.shares[step] + along[step] * np.diff(self.shares)[step]
 
     def eigenvalues(self, share: float) -> np.ndarray:
         step = np.clip(np.searchsorted(self.shares, share) - 1, 0, len(self.chords) - 1)
@@ -136,13 +147,21 @@ def _crossing_size(event: nf.Event) -> int:
     return event.multiplicity * (2 if event.kind == "hopf" else 1)
 
 
-def _confirm(path: _Path, event: nf.Event, share: float) -> None:
+def _confirm(path: _Path, event: nf.Event, point: np.ndarray, share: float) -> None:
     """As many eigenvalues as the event claims lie on the axis, and leave it on either side."""
-    before, at, after = (
-        values[np.argsort(abs(values.real))][: _crossing_size(event)]
-        for values in map(path.eigenvalues, share + _WINDOW * np.arange(-1, 2))
-    )
     name = f"the {event.kind} at {float(event.parameter):.7g}"
+    # Newton's method is singular at a branch point, so the event's own state is checked.
+    field, state = path.draw.field(point[-1]), point[:-1]
+    if (speed := abs(field.velocity(state)).max()) > _AT_REST * abs(field.jacobian(state)).max():
+        raise Wrong(f"{name} is no steady state, but moves at {speed:.1e}")
+    spectra = (
+        path.eigenvalues(share - _WINDOW),
+        field.eigenvalues(state),
+        path.eigenvalues(share + _WINDOW),
+    )
+    before, at, after = (
+        values[np.argsort(abs(values.real))][: _crossing_size(event)] for values in spectra
+    )
     if abs(at.real).max() > 0.2 * max(abs(before.real).max(), abs(after.real).max()):
         raise Wrong(f"{name} has the eigenvalues {at}")
     if (abs(at.imag).min() > 1e-4) != (event.kind == "hopf"):
@@ -151,13 +170,13 @@ def _confirm(path: _Path, event: nf.Event, share: float) -> None:
 
 def check_branch(draw: Draw, branch: nf.Branch) -> None:
     path = _Path(draw, branch)
-    places = np.array([path.share_of(path.lifted(event.solution)) for event in branch.events])
+    places = path.event_shares
     sizes = np.array([_crossing_size(event) for event in branch.events])
-    for event, share in zip(branch.events, places, strict=True):
+    for event, point, share in zip(branch.events, path.events, places, strict=True):
         if event.certain:
-            _confirm(path, event, share)
+            _confirm(path, event, point, share)
     steps = np.arange(_PLACES * (len(branch) - 1) + 1) / _PLACES
-    samples = np.interp(steps, np.arange(len(branch)), path.shares)
+    samples = np.interp(steps, np.arange(len(branch)), path.point_shares)
     apart = abs(samples[:, None] - places).min(axis=1, initial=1) > _WINDOW
     steps, samples = steps[apart], samples[apart]
     counts = np.array([path.count(share) for share in samples])

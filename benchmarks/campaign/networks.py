@@ -53,7 +53,7 @@ def two_masses(random: np.random.Generator) -> Draw:
         return qif(etas, deltas, [Link(*pair, w * _ONE, tau) for pair, w, tau in rows])
 
     model = nf.QIFField([nf.Population(*row) for row in zip(etas, deltas, strict=True)], links)
-    return Draw(model, 0.0, field, _WEIGHT, _around(weights[0], random))
+    return Draw(model, 0.0, field, _WEIGHT, _around(weights[0], random), rhythm=True)
 
 
 def delayed_mass(random: np.random.Generator) -> Draw:
@@ -93,7 +93,8 @@ def _network(
     model = nf.QIFField([nf.Population(eta, delta)], [link], domain=nf.Network(len(matrix)))
     # Excitation gives each node two states, and the network a maze of folds.
     bounds = _around(weight, random) if weight < 0 or not spread else (weight / 2, 1.1 * weight)
-    return Draw(model, 0.0, field, _WEIGHT, bounds)
+    # The dense code follows no orbit through a delay.
+    return Draw(model, 0.0, field, _WEIGHT, bounds, rhythm=distances is None)
 
 
 def symmetric_network(random: np.random.Generator) -> Draw:

@@ -25,7 +25,9 @@ from .synchrony import is_uniform, synchronised
 # Refinement along a branch stops here, because every further point would take minutes.
 MAX_POINTS = 2**15
 # Defects below this share of the drive's scale can be rounding alone.
-_ROUNDING = 1e-11
+_ROUNDING = 1e-12
+# Equations that magnify a defect by more than this are nearly singular.
+_MAGNIFIED = 1e4
 # What a computation on a sound model can end in. Any other error is bad input or a bug.
 FAILURES = (ConvergenceError, SizeLimitError, np.linalg.LinAlgError)
 
@@ -177,7 +179,8 @@ class Curve(Geometry):
                 return point
             if error > worst:
                 raise ConvergenceError("The equations are singular there.")
-            if error > lowest / 2 and abs(np.asarray(found.residuals)).max() < _ROUNDING * scale:
+            defect = abs(np.asarray(found.residuals)).max() / scale
+            if error > lowest / 2 and defect < min(_ROUNDING, error / _MAGNIFIED):
                 raise HeldByRounding(
                     f"tol = {tol:g} is out of reach: the equations are nearly singular at "
                     f"{self.describe(point)}, and rounding holds the error at {error:.1e}. "

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from .._arnoldi import BandArnoldi
 from .._compile import lean_jit
@@ -119,12 +119,12 @@ class KrylovInverse(eqx.Module):
         cosines = places[:, 1::2]
         sines = places[:, 2::2]
 
-        def answer(chosen: np.ndarray) -> Float[np.ndarray, " unknowns"]:
+        def answer(chosen: Int[np.ndarray, " some"]) -> Float[np.ndarray, " unknowns"]:
             probe = np.zeros(unknowns)
             probe[chosen] = 1.0
             return np.asarray(_product(self, probe))
 
-        mean_block = np.array([answer(place)[means] for place in means])
+        mean_block = np.array([answer(place)[means] for place in means[:, None]])
         answers = np.array([answer(row) for row in cosines])
         wave_blocks = np.moveaxis(answers[:, cosines] + 1j * answers[:, sines], -1, 0)
         size = _log_smallness(np.linalg.eigvals(mean_block))

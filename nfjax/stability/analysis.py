@@ -25,6 +25,9 @@ _STRAY = 1e-3
 _WORTHWHILE, _GROSS = 0.7, 1e-2
 # A multiplier is typically up to this many times as sensitive as the solution.
 _USUAL_CONDITION = 3.0
+# The time steps' error is estimated to leading order. It also mixes the variables, so it can move
+# a multiplier further than its condition says. Twice as far has been measured.
+_STEP_SAFETY = 3.0
 
 
 class Analysis(NamedTuple):
@@ -58,11 +61,21 @@ class Analysis(NamedTuple):
         return max(self.space_error, self.time_error, self.roots.time_error, unseen, 1e-12)
 
     @property
+    def _step_errors(self) -> PerRoot:
+        """What the time steps of the linearised flow add to the error of each multiplier."""
+        estimates = self.roots.time_errors[self.classified.order]
+        return _STEP_SAFETY * estimates * self.classified.conditions
+
+    @property
+    def step_error(self) -> float:
+        """The most that shorter time steps could remove."""
+        return max(self.worst(self._step_errors), self.roots.time_error)
+
+    @property
     def errors(self) -> PerRoot:
         """The error of each multiplier, as its condition magnifies it."""
-        inexact = np.maximum(self.time_error, self.roots.time_errors[self.classified.order])
-        magnified = inexact * self.classified.conditions / _USUAL_CONDITION
-        return np.maximum(magnified + self.rounding, self._shared_error)
+        magnified = self.time_error * self.classified.conditions / _USUAL_CONDITION
+        return np.maximum(magnified + self.rounding, self._shared_error) + self._step_errors
 
     def at_boundary(self, errors: PerRoot) -> float:
         """The error that would put the nearest multiplier in as much doubt as any is in."""
@@ -203,10 +216,10 @@ def _improve(
         return None
     free = "points" not in pinned and points > 1 and bool(solution.model.domain.translations)
     stepped = terms or layout(solution.model, 1).delayed
-    in_time = now.roots.time_error
-    if stepped and in_time > max(tol, now.space_error) and "harmonics" not in pinned:
+    in_time = now.step_error
+    if stepped and in_time > max(tol / 2, now.space_error) and "harmonics" not in pinned:
         better = _measure(solution, now.sizes.finer_in_time(), region, error)
-        if better.roots.time_error < _WORTHWHILE * in_time or in_time > _GROSS:
+        if better.step_error < _WORTHWHILE * in_time or in_time > _GROSS:
             return better, error
     # The drive is a series, so the linearisation can use more points than the solution did.
     # With every mode, only the eigenfunctions gain by that, and not the trivial multipliers.
