@@ -23,7 +23,7 @@ runpy.run_module("benchmarks.campaign", run_name="__main__")
 
 
 def campaign(*program):
-    options = ["--seed", "2", "--models", "10", "--only", "mass"]
+    options = ["--seed", "2", "--models", "40", "--only", "mass"]
     command = [sys.executable, *program, *options]
     return subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True)
 
