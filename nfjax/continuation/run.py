@@ -90,8 +90,10 @@ def _doubts(walker: Walker) -> list[str]:
         if point.outlook is not None and point.outlook.crowded and point.n_unstable
     ]
     if crowds:
+        low, high = f"{min(crowds):.7g}", f"{max(crowds):.7g}"
+        values = f"near {low}" if low == high else f"from {low} to {high}"
         doubts.append(
-            f"For {setting.path} from {min(crowds):.7g} to {max(crowds):.7g} the state is "
+            f"For {setting.path} {values} the state is "
             "unstable, with too many waves to list the bifurcation of each. The changes of "
             "stability are listed. `dispersion` shows every wave, and a smaller domain has fewer."
         )
