@@ -90,7 +90,8 @@ def _doubts(walker: Walker) -> list[str]:
         if point.outlook is not None and point.outlook.crowded and point.n_unstable
     ]
     if crowds:
-        low, high = f"{min(crowds):.7g}", f"{max(crowds):.7g}"
+        low = f"{min(crowds):.7g}"
+        high = f"{max(crowds):.7g}"
         values = f"near {low}" if low == high else f"from {low} to {high}"
         doubts.append(
             f"For {setting.path} {values} the state is "
