@@ -12,7 +12,7 @@ import jaxtyping
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
-checked = ["nfjax._fourier", "nfjax.riccati", "nfjax.simulation.stepper"]
+checked = ["nfjax._fourier", "nfjax.riccati", "nfjax.simulation.stepper", "nfjax.coupling.operator"]
 checked += [f"nfjax.equations.{name}" for name in ("local", "loop", "response", "symmetry")]
 checked += ["nfjax.solutions.evaluate", "nfjax.search.recurrence"]
 with jaxtyping.install_import_hook(checked, "beartype.beartype"):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import nfjax as nf
-from nfjax.coupling.kernels import wave_gains
+from nfjax.coupling.gains import wave_gains
 from nfjax.coupling.modes import box, wavevectors
 
 

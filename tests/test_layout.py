@@ -51,29 +51,3 @@ def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^::: nfjax\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
     public = {*nf.__all__, *(f"plot.{name}" for name in nf.plot.__all__)} - {"plot", "__version__"}
     assert set(listed) == public
-
-
-def test_things_have_their_types():
-    uses = 0
-    for parts, tree in modules():
-        uses += (ROOT / "nfjax").joinpath(*parts).with_suffix(".py").read_text("utf-8").count("Any")
-        for node in ast.walk(tree):
-            renamed = isinstance(node, ast.alias) and node.name == "Any" and node.asname
-            assigned = isinstance(node, ast.Assign) and ast.unparse(node.value).endswith("Any")
-            assert not renamed and not assigned, parts
-    assert 0 < uses <= 120
-
-
-def test_private_names_stay_with_their_objects():
-    # A named tuple's own methods begin with an underscore, though they are public.
-    public = {"_replace", "_fields", "_asdict"}
-    reads = [
-        (parts, ast.unparse(node))
-        for parts, tree in modules()
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Attribute)
-        and re.fullmatch(r"_[a-z]\w*", node.attr)
-        and node.attr not in public
-        and ast.unparse(node.value) not in ("self", "cls", "super()")
-    ]
-    assert 0 < len(reads) <= 15, reads

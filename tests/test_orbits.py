@@ -153,7 +153,7 @@ def test_structured_jacobian_equals_jacfwd():
 
     @jax.jit
     def both(y):
-        system = problem.system(Grid.of(model, Resolution(12, 2, 8), fixed=True, nodal=False))
+        system = problem.system(Grid.of(model, Resolution(12, 2, 8), fixed=True, matrix_free=False))
         return jacobian_matrix(system, y)[1], jax.jacfwd(lambda y: system.residual(y)[0])(y)
 
     np.testing.assert_allclose(*both(problem.y), rtol=0, atol=1e-11)

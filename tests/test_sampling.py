@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, fsolve
 
 import nfjax as nf
-from nfjax.coupling.kernels import wave_gains
+from nfjax.coupling.gains import wave_gains
 from nfjax.parameters.sampling import mean_error
 
 FINE = 2 * np.pi * (np.arange(2**17) + 0.5) / 2**17

@@ -83,7 +83,9 @@ def test_the_homotopy_takes_the_same_steps_without_a_matrix(monkeypatch):
         return path.step(path.step(path.start(), 0.05), 0.05)
 
     dense = third_point()
-    monkeypatch.setattr(Solution, "grid", lambda s: Grid.of(s.model, s.resolution, nodal=True))
+    monkeypatch.setattr(
+        Solution, "grid", lambda s: Grid.of(s.model, s.resolution, matrix_free=True)
+    )
     np.testing.assert_allclose(third_point(), dense, atol=1e-5)
 
 

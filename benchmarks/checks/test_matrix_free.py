@@ -53,7 +53,7 @@ def test_values_and_gradients_are_those_of_the_matrix(case):
     def run():
         value = start.model.get(path) * 1.003
         slope, moved = jax.grad(measure, has_aux=True)(value)
-        return slope, np.asarray(moved.coefficients), unwrap(moved).grid().nodal
+        return slope, np.asarray(moved.coefficients), unwrap(moved).grid().matrix_free
 
     dense, free = both_ways(run)
     assert free[2] and not dense[2]

@@ -14,7 +14,7 @@ from ..curves.locus import LocusCurve, curve_of, origin_of
 from ..curves.point import OSCILLATORY, Bifurcation, Locus, Point, Setting
 from ..equations.symmetry import phase_conditions
 from ..interface.field import AbstractField
-from ..interface.scales import pace
+from ..interface.scales import typical_rate
 from ..solutions.adopt import adopt, read_pins
 from ..solutions.solution import Solution
 from .arguments import Bounds, read_bounds, read_kinds, read_rules, scale_of, setting_of
@@ -75,7 +75,7 @@ def continue_bifurcation(
         raise ValueError(f"The curve runs in {old.paths}. Start from one of its points instead.")
     pins = read_pins(given.model, points, harmonics, steps)
     guess = adopt(given.model, given, pins)
-    unit = 1.0 if guess.periodic else frequency / 2 or pace(guess.model, guess.points) / 4
+    unit = 1.0 if guess.periodic else frequency / 2 or typical_rate(guess.model, guess.points) / 4
     locus = Locus(
         kind, multiplicity, parameter, scale_of(given.model, parameter, ranges[parameter]), unit
     )

@@ -115,7 +115,7 @@ def _attempt(curve: Curve, before: Point | None, now: Point, step: float, limits
     if not limits.hold(curve.values(point)):
         raise ConvergenceError("The branch bends across the bound.")
     # The parabola's error grows as the cube of the step.
-    free = curve.grid(point.resolution).nodal
+    free = curve.grid(point.resolution).matrix_free
     target, flat = (_FREE_TARGET, _FREE_FLAT) if free else (_TARGET, _FLAT)
     growth = min((target / max(miss, 1e-12)) ** (1 / 3), _MOST_TURN / 2 / max(turn, 1e-12))
     # The tangent is that of the guess. It is worth another Jacobian after a wide miss, and where

@@ -133,32 +133,6 @@ def noted_error(error: float) -> Scalar | None:
     return as_parameter(error) if error > _NOTED_ERROR else None
 
 
-def local_gain(kernel: AbstractKernel) -> Scalar | None:
-    """The gain that is left at infinitely short waves, if the kernel has a local part."""
-    weights = [weight for weight, term in terms_of(kernel) if isinstance(term, LocalKernel)]
-    return sum(weights[1:], weights[0]) if weights else None
-
-
-def wave_gains(
-    kernel: AbstractKernel, domain: AbstractDomain, modes: Modes
-) -> Complex[Array, " waves"]:
-    """The factor by which a kernel on a ring or a torus multiplies each exp(ik·x), from k = 0."""
-    cosines = np.maximum(np.arange(-1, 2 * len(modes), 2), 0)
-    sent = kernel.apply(domain, modes, jnp.zeros(domain.size(modes)).at[cosines].set(1.0))
-    return sent[cosines] - 1j * jnp.append(0.0, sent[2::2])
-
-
-def largest_gain(kernel: AbstractKernel, domain: AbstractDomain, modes: Modes) -> Scalar:
-    """A bound on what the kernel makes of a signal of size 1."""
-    if domain.translations:
-        return abs(wave_gains(kernel, domain, modes)).max()
-    sums = (
-        abs(weight) * (abs(term.weights).sum(axis=1).max() if isinstance(term, MatrixKernel) else 1)
-        for weight, term in terms_of(kernel)
-    )
-    return sum(sums, jnp.zeros(()))
-
-
 def require_periodic(kernel: AbstractKernel, domain: AbstractDomain) -> AbstractPeriodicDomain:
     if not isinstance(domain, AbstractPeriodicDomain):
         raise ValueError(

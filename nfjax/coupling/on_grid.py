@@ -1,71 +1,132 @@
-"""A connection as it acts on the values at the points of a grid."""
+"""The coupling as it acts on the values at the points of a grid.
+
+Where the kernels pass every wave, this is cheaper than going through the spatial modes. It also
+keeps apart what each point feeds back to itself, which the essential spectrum needs.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..parameters.parts import Scalar
-from .connection import Connection, synapse_of
 from .domains import AbstractDomain
-from .kernels import LocalKernel, UniformKernel, terms_of
+from .kernels import AbstractKernel, LocalKernel, UniformKernel, terms_of
+from .operator import AbstractCoupling, Coupling, Path
 from .transform import Transform
 
 Values = Float[Array, "*batch points"]
 
 
-class GridLink(eqx.Module):
-    """The weight and the kernel are split by how each part is best applied. Any can be absent.
+class GridKernel(NamedTuple):
+    """A weight times a kernel, split by how each part is best applied. Any part can be absent."""
 
-    A kernel that conducts is applied with the delays, by whoever holds the past. Its link only
-    filters what that gives.
-    """
-
-    source: int = eqx.field(static=True)
-    target: int = eqx.field(static=True)
-    lag: Scalar | None
-    stages: tuple[Scalar, ...]
-    local: Scalar | None
-    mean: Scalar | None
-    # On a network, a matrix. On a ring or a torus, the factors for a real FFT.
-    rest: Float[Array, "nodes nodes"] | Complex[Array, "*bins"] | None
-    conducts: bool = eqx.field(default=False, static=True)
+    # The gain from each point to itself.
+    local: Scalar | None = None
+    # The gain from the mean over all points.
+    mean: Scalar | None = None
+    # On a network, the gain from each node to each other.
+    matrix: Float[Array, "nodes nodes"] | None = None
+    # On a ring or a torus, the gain of each bin of a real FFT.
+    bins: Complex[Array, "*bins"] | None = None
 
     @classmethod
-    def of(cls, link: Connection, domain: AbstractDomain, transform: Transform) -> "GridLink":
-        points, modes, parts = transform.points, transform.modes, {}
-        ends, synapse = (link.source, link.target), synapse_of(link)
-        if link.kernel.conducts:
-            return cls(*ends, None, synapse.stages, jnp.ones(()), None, None, conducts=True)
-        for weight, term in terms_of(link.kernel):
-            if points == 1:
-                name, gain = "local", term.matrix(domain, modes)[0, 0]
-            elif isinstance(term, LocalKernel | UniformKernel):
-                name, gain = "local" if isinstance(term, LocalKernel) else "mean", 1.0
-            elif not domain.translations:
-                name, gain = "rest", term.matrix(domain, modes)
-            else:
-                impulse = transform.to_modes(jnp.eye(1, points**domain.dim)[0])
-                answer = transform.to_grid(term.apply(domain, modes, impulse))
-                name, gain = "rest", jnp.fft.rfftn(answer.reshape((points,) * domain.dim))
-            parts[name] = parts.get(name, 0.0) + link.weight * weight * gain
-        local, mean, rest = map(parts.get, ("local", "mean", "rest"))
-        return cls(*ends, synapse.lag, synapse.stages, local, mean, rest)
+    def of(
+        cls, weight: Scalar, kernel: AbstractKernel, domain: AbstractDomain, transform: Transform
+    ) -> "GridKernel":
+        parts = {}
+        for factor, term in terms_of(kernel):
+            name, gain = _part(term, domain, transform)
+            parts[name] = parts.get(name, 0.0) + weight * factor * gain
+        return cls(**parts)
 
 
-def deliver(links: list[GridLink], signals: list[Values], points: int) -> Values:
-    """The sum of what some links make of their signals. `points` counts along a side."""
-    total, spectrum, axes = jnp.zeros(()), None, ()
-    for link, signal in zip(links, signals, strict=True):
-        if link.local is not None:
-            total += link.local * signal
-        if link.mean is not None:
-            total += link.mean * signal.mean(axis=-1, keepdims=True)
-        if link.rest is not None and not jnp.iscomplexobj(link.rest):
-            total += signal @ link.rest.T
-        elif link.rest is not None:
-            axes = range(-link.rest.ndim, 0)
-            waves = jnp.fft.rfftn(signal.reshape(-1, *(points,) * len(axes)), axes=axes) * link.rest
-            spectrum = waves if spectrum is None else spectrum + waves
-    if spectrum is None:
-        return total
-    return total + jnp.fft.irfftn(spectrum, (points,) * len(axes), axes).reshape(signals[0].shape)
+def _part(
+    kernel: AbstractKernel, domain: AbstractDomain, transform: Transform
+) -> tuple[str, Array | float]:
+    """The field of `GridKernel` that a single kernel adds to, and what it adds."""
+    if transform.points == 1:
+        return "local", kernel.matrix(domain, transform.modes)[0, 0]
+    if isinstance(kernel, LocalKernel):
+        return "local", 1.0
+    if isinstance(kernel, UniformKernel):
+        return "mean", 1.0
+    if not domain.translations:
+        return "matrix", kernel.matrix(domain, transform.modes)
+    impulse = transform.to_modes(jnp.eye(1, transform.points**domain.dim)[0])
+    response = transform.to_grid(kernel.apply(domain, transform.modes, impulse))
+    return "bins", jnp.fft.rfftn(response.reshape((transform.points,) * domain.dim))
+
+
+class GridCoupling(AbstractCoupling):
+    """The operator on signals whose last axis runs over the points.
+
+    A kernel that conducts has an empty `GridKernel`, since the `Past` applies it with its delays.
+    """
+
+    paths: tuple[Path, ...]
+    kernels: tuple[GridKernel, ...]
+    drives: int = eqx.field(static=True)
+    # The shape of the grid, with one axis for each translation.
+    sides: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, coupling: Coupling, transform: Transform) -> "GridCoupling":
+        kernels = tuple(
+            GridKernel()
+            if path.conducts
+            else GridKernel.of(weight, kernel, coupling.domain, transform)
+            for path, weight, kernel in zip(
+                coupling.paths, coupling.weights, coupling.kernels, strict=True
+            )
+        )
+        return cls(
+            paths=coupling.paths,
+            kernels=kernels,
+            drives=coupling.drives,
+            sides=(transform.points,) * transform.dim,
+        )
+
+    def _in_space(self, signals: Mapping[int, Values]) -> Values:
+        axes = range(-len(self.sides), 0)
+        total = jnp.zeros(())
+        spectra = []
+        for number, signal in signals.items():
+            kernel = self.kernels[number]
+            if kernel.local is not None:
+                total += kernel.local * signal
+            if kernel.mean is not None:
+                total += kernel.mean * signal.mean(axis=-1, keepdims=True)
+            if kernel.matrix is not None:
+                total += signal @ kernel.matrix.T
+            if kernel.bins is not None:
+                cube = signal.reshape(*signal.shape[:-1], *self.sides)
+                spectra.append(kernel.bins * jnp.fft.rfftn(cube, axes=axes))
+        if not spectra:
+            return total
+        # The connections share one inverse FFT.
+        cube = jnp.fft.irfftn(sum(spectra[1:], spectra[0]), self.sides, axes)
+        return total + cube.reshape(*cube.shape[: -len(self.sides)], -1)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether applying it reads a number for each pair of nodes."""
+        matrices = any(kernel.matrix is not None for kernel in self.kernels)
+        conducts = any(path.conducts for path in self.paths)
+        return not self.sides and (matrices or conducts)
+
+    def local_numbers(self) -> list[int]:
+        """The connections through which a point feeds itself."""
+        return [n for n, kernel in enumerate(self.kernels) if kernel.local is not None]
+
+    def local_part(self) -> "GridCoupling":
+        """What is left of the operator for infinitely short waves."""
+        numbers = self.local_numbers()
+        return dataclasses.replace(
+            self,
+            paths=tuple(self.paths[n] for n in numbers),
+            kernels=tuple(GridKernel(local=self.kernels[n].local) for n in numbers),
+        )

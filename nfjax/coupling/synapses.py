@@ -13,8 +13,18 @@ from ..parameters.parts import Part, Scalar, as_parameter, as_structure
 T = TypeVar("T")
 
 
+def transfer(
+    lag: Scalar | None, stages: tuple[Scalar, ...], s: Complex[Array, "*batch"]
+) -> Complex[Array, "*batch"]:
+    """The factor by which a delay and some first-order filters multiply exp(st)."""
+    gain = jnp.ones_like(s) if lag is None else jnp.exp(-s * lag)
+    for tau in stages:
+        gain = gain / (1 + s * tau)
+    return gain
+
+
 class AbstractSynapse(Part):
-    """A linear filter in time with unit gain."""
+    """A linear filter in time with unit gain. Solvers read only its `lag` and its `stages`."""
 
     @property
     def lag(self) -> Scalar | None:
@@ -28,10 +38,7 @@ class AbstractSynapse(Part):
 
     def transfer(self, s: Complex[Array, "*batch"]) -> Complex[Array, "*batch"]:
         """The factor by which the synapse multiplies exp(st)."""
-        gain = jnp.ones_like(s) if self.lag is None else jnp.exp(-s * self.lag)
-        for tau in self.stages:
-            gain = gain / (1 + s * tau)
-        return gain
+        return transfer(self.lag, self.stages, s)
 
 
 class Instantaneous(AbstractSynapse):

@@ -48,7 +48,7 @@ def with_critical_waves(curve: Curve, found: Bifurcation) -> tuple[Bifurcation, 
     while True:
         analysis = spectrum_at(curve, found.point)
         on_grid = critical_drives(found, analysis).any(axis=(1, 2, 3))
-        if on_grid.all() or not curve.layout(found.point.resolution).broad:
+        if on_grid.all() or not curve.layout(found.point.resolution).truncated:
             return found, analysis
         resolution = found.point.resolution
         points = curve.setting.model.domain.check_points(2 * resolution.points)

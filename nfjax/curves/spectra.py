@@ -33,7 +33,7 @@ def _at_a_glance(curve: Curve, point: Point) -> Analysis | None:
     """A spectrum with half the usual time steps, if its verdict is far beyond their error."""
     resolution = point.resolution
     # Elsewhere the steps are not the cost, or the method has steps of its own.
-    if not resolution.periodic or resolution.points == 1 or curve.grid(resolution).nodal:
+    if not resolution.periodic or resolution.points == 1 or curve.grid(resolution).matrix_free:
         return None
     found = spectrum_at(curve, point, Sizes.of(curve.solution(point))._replace(rough=True))
     error = max(found.classified.time_error, _LEAST_TIME_ERROR)

@@ -33,7 +33,7 @@ from .detail import Changes, Detail, InSpace
 from .grid import Grid, Resolution
 from .linear import solve_with
 from .local import Series, drive_scale, harmonics_of
-from .loop import couple, output_moments, shells
+from .loop import output_moments
 from .newton import Root
 from .unknowns import count_extras, pack, unpack
 
@@ -168,7 +168,7 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
         case, drives = state
         given = padded + (case == last) * drives[0].at[..., :terms].set(0)
         sums = output_moments(model, fine.shifted(jnp.asarray(shifts)[case]), given, period, wide)
-        drive = couple(model, grid.layout, sums.outputs, period)
+        drive = grid.coupling(model).periodic(sums.outputs, period)
         # The first stands in for the last, in case that is left out.
         slots = (case == 0) | (case == np.arange(len(shifts)))
         return case + 1, jnp.where(slots[:, None, None, None], drive, drives)
@@ -195,7 +195,7 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
     tail = richer.at[..., :terms].set(0)
     changes = [aliased(drives), richer - plain, (plain - padded) * 16 / 15]
     residuals = jnp.stack([change[..., :terms].ravel() for change in changes])
-    outer = shells(model, grid.layout) > _OUTER if grid.layout.broad else np.zeros(1, bool)
+    outer = grid.layout.nearness_to_cutoff() > _OUTER
     shortest = jnp.linalg.norm((series * outer[:, None]).ravel())
     scale = drive_scale(series)
     return Defects(residuals, jnp.asarray(tails(richer)) / scale, shortest / scale, tail)

@@ -35,7 +35,7 @@ from .grid import Grid, map_tiles
 from .krylov import cycle_length
 from .linear import EXACT, DenseInverse
 from .local import Mesh, Series, harmonics_of, local_nodes
-from .loop import couple, loop_matrix
+from .loop import loop_matrix
 from .response import Linearisation, local_response, rest_gains
 from .symmetry import PhaseConditions, generators
 
@@ -56,7 +56,7 @@ class Critical(NamedTuple):
     # V and W.
     borders: Complex[Array | np.ndarray, "2 m size"]
     # The frequency that counts as 1. For an orbit it is an angle in each period.
-    pace: Float[Array | np.ndarray, ""]
+    frequency_unit: Float[Array | np.ndarray, ""]
     # Whether the frequency is unknown. If not, it stays as it is guessed: 0 or π.
     free: Bool[Array | np.ndarray, ""]
     # Whether another branch crosses here, so that the drive is to be held along V.
@@ -84,7 +84,7 @@ def _by_parts(function: Callable[[Array], Array], values: Array) -> Array:
 
 
 class Loop(NamedTuple):
-    """B(λ) at one solution, as a sum of terms: one for each chunk, or one in all if it is nodal."""
+    """B(λ) at one solution, as a sum of terms: one for each chunk, or one if matrix-free."""
 
     model: AbstractField
     grid: Grid
@@ -109,7 +109,7 @@ class Loop(NamedTuple):
 
     def term(self, number: Array) -> Term:
         model, grid, series, period, _ = self
-        if grid.nodal:
+        if grid.matrix_free:
             return lambda exponent, v: self._replace(exponent=exponent).whole()(v)
         sites, weights = grid.chunk(grid.sampled(model), number)
         answers, basis = self._answers(sites, series), jnp.asarray(sites.basis)
@@ -117,12 +117,12 @@ class Loop(NamedTuple):
         def product(exponent: Exponent, v: Change) -> Change:
             sent = self._answer(answers(exponent), jnp.einsum("dsm,sn->dnm", v, basis))
             outputs = jnp.einsum("onm,sn->osm", sent, basis * weights)
-            return couple(model, grid.layout, outputs, period, exponent)
+            return grid.coupling(model).periodic(outputs, period, exponent)
 
         return product
 
     def whole(self, *, keep: bool = False) -> Product:
-        """On a nodal grid. With `keep`, the linearisations are found once, for many products."""
+        """On a matrix-free grid. With `keep`, the linearisations are found once."""
         model, grid, series, period, exponent = self
         sampled = grid.sampled(model)
 
@@ -139,7 +139,7 @@ class Loop(NamedTuple):
                 _by_parts(lambda part: grid.to_tiles(model, part), v),
             )
             sent = _by_parts(lambda part: grid.from_tiles(model, part), tiles)
-            return couple(model, grid.layout, sent, period, exponent)
+            return grid.coupling(model).periodic(sent, period, exponent)
 
         return product
 
@@ -147,7 +147,7 @@ class Loop(NamedTuple):
         """The sum of `function(number)` over the terms."""
         return (
             function(jnp.zeros((), int))
-            if self.grid.nodal
+            if self.grid.matrix_free
             else self.grid.total(self.model, function)
         )
 
@@ -210,7 +210,7 @@ class Characteristic(NamedTuple):
         if self.phases is not None:
             slopes = -loop.total(lambda n: self._slope_term(loop.term(n), self._shifts()))
             columns, rows = jnp.vstack([columns, slopes]), jnp.vstack([rows, self.phases.rows])
-        if loop.grid.nodal:
+        if loop.grid.matrix_free:
             product = loop.whole(keep=_fits(loop))
 
             def operator(x: Array) -> Array:

@@ -20,18 +20,19 @@ from jaxtyping import Array, Bool, Float
 from .. import _fourier
 from .._compile import lean_jit
 from .._tracing import concrete, is_traced, namespace
-from ..coupling.kernels import AbstractKernel, gain_errors, largest_gain, terms_of
+from ..coupling.gains import largest_gain
+from ..coupling.kernels import AbstractKernel, gain_errors, terms_of
 from ..coupling.modes import rebase
 from ..interface.field import AbstractField, forcing_of
 from ..interface.forcing import lost_waveform, with_lost_waveform
-from ..interface.layout import connections, fewest_points, grid_transform, layout
+from ..interface.layout import connections, coupling_of, fewest_points, grid_transform, layout
 from ..interface.probe import code_in_time, reads_time, samples_in_space
 from ..interface.sites import Sites, map_sites
 from ..parameters.parts import Scalar, parts
 from ..parameters.sampling import bend, mean_error, rough_share
 from .grid import MAX_STEPS, Grid, Resolution, chunk_width
 from .local import Series, drive_scale, harmonics_of, local_nodes, signals_at
-from .loop import couple, output_moments
+from .loop import output_moments
 
 # The samples in a period of the forcing at which a model's own code is searched for narrow terms.
 _CODE_TIMES = 2**13
@@ -248,7 +249,7 @@ def _on_finer_grid(
         cases = jnp.concatenate([cases, _moved_edges(cases[0], shares)])
     outputs = grid_transform(model, points).to_modes(cases)
     # The cases go through the coupling side by side, as columns.
-    drives = couple(model, fine, outputs.transpose(1, 3, 0, 2), period)
+    drives = coupling_of(model, fine.modes).periodic(outputs.transpose(1, 3, 0, 2), period)
     kept = rebase(drives, fine.modes, own.modes, 1)
     dropped = drives - rebase(kept, own.modes, fine.modes, 1)
     beyond = jnp.sqrt(jnp.sum(dropped**2, axis=(0, 1, 3))) / drive_scale(series)
@@ -281,8 +282,8 @@ def _in_time(
     needed = max(2 * resolution.steps, 8 * harmonics, 0 if lost is None else 2 * cycles * len(lost))
     most = min(MAX_STEPS, _MOST_SAMPLES // resolution.points**model.domain.dim)
     steps = max(2 * resolution.steps, 2 ** math.ceil(math.log2(min(needed, most)) - 1e-6))
-    nodal = Grid.of(model, resolution).nodal
-    grid = Grid.of(model, resolution._replace(steps=steps), nodal=nodal)
+    matrix_free = Grid.of(model, resolution).matrix_free
+    grid = Grid.of(model, resolution._replace(steps=steps), matrix_free=matrix_free)
     return _with_more_steps(model, grid, series, period)
 
 
@@ -295,7 +296,7 @@ def _with_more_steps(model: AbstractField, grid: Grid, series: Series, period: S
     def caused(share: Scalar) -> Series:
         whole = with_lost_waveform(model, share) if cut else model
         sums = output_moments(whole, grid, series, period, grid.steps // 4)
-        return couple(model, grid.layout, sums.outputs, period)
+        return grid.coupling(model).periodic(sums.outputs, period)
 
     drives = jax.lax.map(caused, jnp.arange(1.0 + cut))
     terms, scale = series.shape[-1], drive_scale(series)

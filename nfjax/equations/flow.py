@@ -1,12 +1,19 @@
 """The field equation linearised about a solution, in time and on the whole grid.
 
-    δz' = μ δz + pushes · δdrive,        δoutputs = Re(slopes · δz) + passes · δdrive
+Autodiff gives each point's linear system, in the form that control theory uses:
 
-The links take δoutputs through their delays and filters to δdrive. A perturbation is a real array
-whose rows are Re δz, Im δz and the filters' stages. Only slow variables bring `passes`. They are
-the last stages, drives and links, and the other links' outputs feel no drive but them.
+    δz' = mu · δz + input_gains · δdrive
+    δsignals = Re(output_gains · δz) + feedthrough · δdrive
+
+Only slow variables bring a feedthrough. They are the last drives, and their loops' signals are the
+last signals. The model's own outputs read no drive but the slow variables.
+
+`simulation/vector_field.py` closes the loop through the coupling, as it does for a simulation. A
+perturbation is a real array whose rows are Re δz, Im δz, the filters and the slow variables.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -16,27 +23,31 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .._compile import lean_jit
-from ..coupling.on_grid import GridLink, deliver
+from ..coupling.on_grid import GridCoupling
+from ..coupling.operator import Past
 from ..coupling.transform import Transform
 from ..interface.field import AbstractField
-from ..interface.layout import connections
+from ..interface.layout import own_coupling
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
+from ..simulation.vector_field import slow_rows, vector_field
 from .grid import Grid, map_tiles
 from .local import Mesh, Series, at_starts, local_nodes
 
 Node = int | Int[Array, ""]
+# Several perturbations go side by side, as columns.
 Perturbation = Float[Array, "rows columns points"]
 Signals = Float[Array, "signals columns points"]
+Signal = Float[Array, "columns points"]
 
 
-class Tables(NamedTuple):
-    """At evenly spaced nodes in time. A steady state has one."""
+class LocalSystem(NamedTuple):
+    """Each point's linear system, at evenly spaced nodes in time or at a single time."""
 
-    mu: Complex[Array, "nodes populations points"]
-    pushes: Complex[Array, "nodes drives populations points"]
-    slopes: Complex[Array, "nodes outputs populations points"]
-    passes: Float[Array, "nodes outputs drives points"] | None
+    mu: Complex[Array, "*nodes populations points"]
+    input_gains: Complex[Array, "*nodes drives populations points"]
+    output_gains: Complex[Array, "*nodes signals populations points"]
+    feedthrough: Float[Array, "*nodes signals drives points"] | None
 
     @classmethod
     def of(
@@ -45,124 +56,201 @@ class Tables(NamedTuple):
         series: Series,
         period: Scalar,
         z: Complex[Array, "nodes populations points"],
-    ) -> "Tables":
+    ) -> "LocalSystem":
+        """The system at each node where `z` is given. A steady state has one."""
         drive, ts = at_starts(sites, series, period, Mesh.uniform(len(z)))
 
-        def push(unit: Array) -> Array:
-            def velocity(drive: Array) -> Array:
-                return jax.vmap(sites.coefficients)(drive, ts).velocity(z)
+        def velocity(drive: Array) -> Array:
+            return jax.vmap(sites.coefficients)(drive, ts).velocity(z)
 
-            return jax.jvp(velocity, (drive,), (jnp.broadcast_to(unit[:, None], drive.shape),))[1]
+        def input_gain(unit: Float[Array, " drives"]) -> Array:
+            # A point reads only its own drive, so one tangent serves all points.
+            change = jnp.broadcast_to(unit[:, None], drive.shape)
+            return jax.jvp(velocity, (drive,), (change,))[1]
 
         return cls(
-            jax.vmap(sites.coefficients)(drive, ts).slope(z),
-            jax.vmap(push, out_axes=1)(jnp.eye(len(series))),
-            jax.vmap(sites.slopes)(z, drive, ts),
-            jax.vmap(sites.passes)(z, drive, ts),
+            mu=jax.vmap(sites.coefficients)(drive, ts).slope(z),
+            input_gains=jax.vmap(input_gain, out_axes=1)(jnp.eye(len(series))),
+            output_gains=jax.vmap(sites.output_gains)(z, drive, ts),
+            feedthrough=jax.vmap(sites.feedthrough)(z, drive, ts),
         )
 
+    def at(self, node: Node) -> "LocalSystem":
+        """The system at one node. The nodes repeat with the period."""
+        return jax.tree.map(lambda table: table[node % len(table)], self)
 
-def joined(chunks: Complex[Array, "chunks ... width"], count: int) -> Complex[Array, "... points"]:
-    return jnp.moveaxis(chunks, 0, -2).reshape(*chunks.shape[1:-1], -1)[..., :count]
+
+class _LinearPoints(NamedTuple):
+    """The `Points` of the linearised equation. Their state has the rows Re δz and Im δz."""
+
+    system: LocalSystem
+    slow_taus: tuple[Scalar, ...]
+    # An input from outside that adds to each drive, if there is one.
+    forcing: Signals | None
+
+    @property
+    def slow(self) -> int:
+        return len(self.slow_taus)
+
+    def _forced(self, drive: Signals) -> Signals:
+        """The last few drives, with their forcing."""
+        if self.forcing is None:
+            return drive
+        return drive + self.forcing[len(self.forcing) - len(drive) :]
+
+    def outputs(self, z: Perturbation, slow: Signals) -> Signals:
+        """All the signals, given the last few drives. The slow variables do for the outputs."""
+        real, imag = jnp.split(z, 2)
+        signals = jnp.zeros(())
+        # These sums are short, and XLA fuses them better than it does a contraction.
+        for population in range(len(real)):
+            gains = self.system.output_gains[:, population, None]
+            signals += gains.real * real[population] - gains.imag * imag[population]
+        if self.system.feedthrough is not None:
+            for row, values in enumerate(self._forced(slow), start=-len(slow)):
+                signals += self.system.feedthrough[:, row, None] * values
+        return signals
+
+    def rates(self, z: Perturbation, drive: Signals) -> tuple[Perturbation, list[Signal]]:
+        real, imag = jnp.split(z, 2)
+        mu = self.system.mu[:, None]
+        real_rate = mu.real * real - mu.imag * imag
+        imag_rate = mu.imag * real + mu.real * imag
+        for gains, values in zip(self.system.input_gains, self._forced(drive), strict=True):
+            real_rate += gains.real[:, None] * values
+            imag_rate += gains.imag[:, None] * values
+        # Each slow variable relaxes towards its loop's signal.
+        signals = self.outputs(z, drive)
+        slow_rates = [
+            (signals[row] - drive[row]) / tau
+            for row, tau in enumerate(self.slow_taus, start=-self.slow)
+        ]
+        return jnp.concatenate([real_rate, imag_rate]), slow_rates
+
+
+class FlowMatrices(NamedTuple):
+    """A flow with few states as x' = A x + B u and δdrive = C x + D u, for a forcing u."""
+
+    a: Float[Array, "states states nodes"]
+    b: Float[Array, "states inputs nodes"]
+    # C and D side by side.
+    to_drive: Float[Array, "inputs states+inputs nodes"]
 
 
 class Flow(eqx.Module):
-    tables: Tables
-    links: list[GridLink]
+    """The linearised field equation."""
+
+    system: LocalSystem
+    coupling: GridCoupling
+    slow_taus: tuple[Scalar, ...]
     transform: Transform
-    slow: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: AbstractField, grid: Grid, chunks: Tables) -> "Flow":
-        transform, count = grid.transform(model), cast(int, grid.points) ** model.domain.dim
-        links = [GridLink.of(link, model.domain, transform) for link in connections(model)]
-        tables = jax.tree.map(lambda table: joined(table, count), chunks)
-        return cls(tables, links, transform, grid.layout.slow)
+    def of(cls, model: AbstractField, grid: Grid, chunks: LocalSystem) -> "Flow":
+        """From the local systems of all the grid's chunks, stacked along a first axis."""
+        transform = grid.transform(model)
+        count = cast(int, grid.points) ** model.domain.dim
+
+        def joined(table: Array) -> Array:
+            padded = jnp.moveaxis(table, 0, -2).reshape(*table.shape[1:-1], -1)
+            return padded[..., :count]
+
+        return cls(
+            system=jax.tree.map(joined, chunks),
+            coupling=GridCoupling.of(own_coupling(model, transform.modes), transform),
+            slow_taus=tuple(jnp.asarray(tau, float) for tau in model.slow_variables().values()),
+            transform=transform,
+        )
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """The rows and the points of a perturbation."""
-        _, populations, points = self.tables.mu.shape
-        return 2 * populations + sum(len(link.stages) for link in self.links), points
+    def z_rows(self) -> int:
+        """The rows of a perturbation that hold Re δz and Im δz."""
+        return 2 * self.system.mu.shape[1]
 
-    def _passed(self, node: Node, drive: Signals) -> Signals | float:
-        """What the last few drives add to the outputs."""
-        if (table := self.tables.passes) is None:
-            return 0.0
-        passes = table[node % len(table)][:, -len(drive) :, None]
-        return sum((passes[:, row] * values for row, values in enumerate(drive)), jnp.zeros(()))
+    @property
+    def rows(self) -> int:
+        filters = sum(len(path.stages) for path in self.coupling.paths)
+        return self.z_rows + filters + len(self.slow_taus)
 
-    def _through_z(self, node: Node, x: Perturbation) -> Signals:
-        slopes = self.tables.slopes[node % len(self.tables.mu)][:, :, None]
-        count = slopes.shape[1]
-        terms = (slopes[:, p].real * x[p] - slopes[:, p].imag * x[count + p] for p in range(count))
-        return sum(terms, jnp.zeros(()))
+    @property
+    def points(self) -> int:
+        return self.system.mu.shape[2]
 
     def outputs(self, node: Node, x: Perturbation) -> Signals:
-        """Those that the model's own links read."""
-        return self._through_z(node, x) + self._passed(node, x[len(x) - self.slow :])
+        """What the model's own connections read."""
+        points = _LinearPoints(self.system.at(node), self.slow_taus, None)
+        return points.outputs(x[: self.z_rows], slow_rows(points, x))
 
     def rates(
-        self,
-        node: Node,
-        x: Perturbation,
-        delayed: dict[int, Float[Array, "columns points"]] | None = None,
-        extra: Signals | None = None,
+        self, node: Node, x: Perturbation, past: Past | None, forcing: Signals | None = None
     ) -> tuple[Perturbation, Signals]:
-        """x' and δdrive. `delayed` holds what some links receive, and `extra` adds to the drive."""
-        mu, pushes = (table[node % len(table)][..., None, :] for table in self.tables[:2])
-        count, now, signals, changes = len(mu), self.outputs(node, x), [], []
-        if extra is not None and self.slow:
-            now += self._passed(node, extra[-self.slow :])
-        links, slow = self.links[: len(self.links) - self.slow], x[len(x) - self.slow :]
-        for number, link in enumerate(links):
-            signal = now[link.source]
-            if delayed and link.conducts:
-                signal = delayed[number]
-            elif delayed and link.lag is not None:
-                signal = jnp.where(link.lag > 0, delayed[number], signal)
-            for tau in link.stages:
-                stage = x[2 * count + len(changes)]
-                changes.append((signal - stage) / tau)
-                signal = stage
-            signals.append(signal)
+        """x' and δdrive at a node. A `forcing` adds to the drive that the points receive."""
+        points = _LinearPoints(self.system.at(node), self.slow_taus, forcing)
+        found = vector_field(points, self.coupling, x[: self.z_rows], x[self.z_rows :], past)
+        return jnp.concatenate([found.z, found.stages]), found.drive
 
-        def received(target: int) -> Array:
-            own = [n for n, link in enumerate(links) if link.target == target]
-            given = [links[n] for n in own], [signals[n] for n in own]
-            return jnp.broadcast_to(deliver(*given, self.transform.points), x.shape[1:])
+    def matrices(self) -> FlowMatrices:
+        """The flow as matrices at each node. It must have few states and no delay."""
+        nodes, drives = self.system.input_gains.shape[:2]
+        states = self.rows * self.points
+        # One column for each state, and then for each input.
+        units = np.eye((self.rows + drives) * self.points)
+        units = units.reshape(self.rows + drives, self.points, -1).swapaxes(1, 2)
+        x = jnp.asarray(units[: self.rows])
+        forcing = jnp.asarray(units[self.rows :])
+        rates, drive = jax.vmap(lambda node: self.rates(node, x, None, forcing))(jnp.arange(nodes))
 
-        drive = jnp.stack([*map(received, range(len(pushes) - self.slow)), *slow])
-        felt = drive if extra is None else drive + extra
-        if self.slow:
-            sent = self._through_z(node, x) + self._passed(node, felt)
-            loops = zip(self.links[-self.slow :], slow, strict=True)
-            changes += [(sent[link.source] - value) / link.stages[0] for link, value in loops]
-        real = mu.real * x[:count] - mu.imag * x[count : 2 * count]
-        imag = mu.imag * x[:count] + mu.real * x[count : 2 * count]
-        for push, value in zip(pushes, felt, strict=True):
-            real, imag = real + push.real * value, imag + push.imag * value
-        return jnp.concatenate([real, imag, *(change[None] for change in changes)]), drive
+        def as_matrices(images: Float[Array, "nodes rows columns points"]) -> Array:
+            return jnp.transpose(images, (1, 3, 2, 0)).reshape(-1, images.shape[2], nodes)
 
-    def matrices(self) -> tuple[Float[Array, "n n+m nodes"], Float[Array, "m n+m nodes"]]:
-        """For few states and no delay: x' and δdrive, from x and then an extra drive."""
-        (rows, points), (nodes, drives, *_) = self.shape, self.tables.pushes.shape
-        units = np.eye((rows + drives) * points).reshape(rows + drives, points, -1).swapaxes(1, 2)
-        x, extra = jnp.asarray(units[:rows]), jnp.asarray(units[rows:])
-        found = jax.vmap(lambda node: self.rates(node, x, None, extra))(jnp.arange(nodes))
-        rates, drive = (
-            jnp.transpose(a, (1, 3, 2, 0)).reshape(-1, a.shape[2], nodes) for a in found
+        both = as_matrices(rates)
+        return FlowMatrices(a=both[:, :states], b=both[:, states:], to_drive=as_matrices(drive))
+
+    def no_faster_than(self, time: Scalar) -> "Flow":
+        """A rough copy in which nothing changes in less than `time`."""
+        mu = self.system.mu / jnp.maximum(time * abs(self.system.mu), 1)
+
+        def slowed(taus: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
+            return tuple(jnp.maximum(tau, time) for tau in taus)
+
+        paths = tuple(
+            dataclasses.replace(path, stages=slowed(path.stages)) for path in self.coupling.paths
         )
-        return rates, drive
+        return dataclasses.replace(
+            self,
+            system=self.system._replace(mu=mu),
+            coupling=dataclasses.replace(self.coupling, paths=paths),
+            slow_taus=slowed(self.slow_taus),
+        )
 
 
 @lean_jit
 def linear_flow(model: AbstractField, grid: Grid, series: Series, period: Scalar) -> Flow:
-    """With a node for each step of a nodal grid."""
+    """The flow about a solution, with a node for each step of a matrix-free grid."""
     sampled = grid.sampled(model)
 
-    def chunk(number: Array, own: Series) -> Tables:
-        sites = grid.chunk(sampled, number)[0]
-        return Tables.of(sites, own, period, local_nodes(sites, own, period, grid.steps))
+    def chunk(number: Array, own: Series) -> LocalSystem:
+        sites, _ = grid.chunk(sampled, number)
+        return LocalSystem.of(sites, own, period, local_nodes(sites, own, period, grid.steps))
 
     return Flow.of(model, grid, map_tiles(chunk, grid.to_tiles(model, series)))
+
+
+def runge_kutta(
+    rates: Callable[[int, Array], Array], x: Array, h: Scalar, first_rate: Array | None = None
+) -> Array:
+    """One classical Runge-Kutta step of length `h`, which spans three nodes of a flow.
+
+    Diffrax takes the same step more slowly: `docs/architecture.md` has the measurement.
+
+    Args:
+        rates: The rate of change, from the node (0, 1 or 2) and the state there.
+        x: The state at node 0.
+        h: The time from node 0 to node 2.
+        first_rate: `rates(0, x)`, if that is known.
+    """
+    k1 = rates(0, x) if first_rate is None else first_rate
+    k2 = rates(1, x + h / 2 * k1)
+    k3 = rates(1, x + h / 2 * k2)
+    k4 = rates(2, x + h * k3)
+    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)

@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._errors import SizeLimitError
+from ..coupling.operator import Coupling
 from ..coupling.transform import FEW_MODES, Transform
 from ..interface.field import AbstractField
-from ..interface.layout import Layout, check_points, layout
+from ..interface.layout import Layout, check_points, coupling_of, layout
 from ..interface.sites import Sites
 from ..parameters.profiles import has_profiles, map_profiles
 from ..riccati.methods import ThreeTrajectories
@@ -114,7 +115,7 @@ class Grid(eqx.Module):
     """The points and time steps that a kernel runs on, in chunks of points.
 
     With few modes, each chunk has the spatial basis, and adds its share to sums over space. A
-    `nodal` grid has none: the whole drive goes to the points by FFT, and is cut into tiles.
+    `matrix_free` grid has none: the whole drive goes to the points by FFT, and is cut into tiles.
     """
 
     # An array lets one compilation serve every number of points; reverse mode needs an int.
@@ -124,7 +125,7 @@ class Grid(eqx.Module):
     layout: Layout = eqx.field(static=True)
     width: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
-    nodal: bool = eqx.field(static=True)
+    matrix_free: bool = eqx.field(static=True)
     # How each point's periodic solution is found, if not by Magnus steps.
     method: ThreeTrajectories | None = None
 
@@ -135,16 +136,16 @@ class Grid(eqx.Module):
         resolution: Resolution,
         *,
         fixed: bool = False,
-        nodal: bool | None = None,
+        matrix_free: bool | None = None,
     ) -> "Grid":
         points, _, steps = resolution
-        nodal = not prefers_matrix(model, resolution) if nodal is None else nodal
-        fixed = fixed or nodal or has_profiles(model)
+        matrix_free = not prefers_matrix(model, resolution) if matrix_free is None else matrix_free
+        fixed = fixed or matrix_free or has_profiles(model)
         sizes, width = layout(model, points), chunk_width(model, points, steps)
-        if nodal:
+        if matrix_free:
             count = points**model.domain.dim
             width = math.ceil(count / math.ceil(count / width)) if steps else count
-        return cls(points if fixed else np.array(points), None, sizes, width, steps, nodal)
+        return cls(points if fixed else np.array(points), None, sizes, width, steps, matrix_free)
 
     def shifted(self, shift: Float[Array | np.ndarray, " dim"]) -> "Grid":
         return dataclasses.replace(self, shift=shift)
@@ -173,8 +174,10 @@ class Grid(eqx.Module):
         index = jnp.minimum(wanted, count - 1)
         cells = jnp.stack(domain.cells(self.points, index))
         units = (cells if self.shift is None else cells + self.shift[:, None]) / self.points
-        sites = Sites(map_profiles(sampled, lambda values: values[index]), units)
-        sites = sites if self.nodal else sites.with_basis(self.layout.modes)
+        sites = Sites(
+            map_profiles(sampled, lambda values: values[index]), self.layout.sources, units
+        )
+        sites = sites if self.matrix_free else sites.with_basis(self.layout.modes)
         return sites, jnp.divide(wanted < count, count)
 
     def total(self, model: AbstractField, term: Callable[[Array], Sums]) -> Sums:
@@ -195,6 +198,9 @@ class Grid(eqx.Module):
         """The sum of `function(sites, weights)` over all chunks."""
         sampled = self.sampled(model)
         return self.total(model, lambda number: function(*self.chunk(sampled, number)))
+
+    def coupling(self, model: AbstractField) -> Coupling:
+        return coupling_of(model, self.layout.modes)
 
     def transform(self, model: AbstractField) -> Transform:
         return Transform.of(model.domain, self.layout.modes, cast(int, self.points), self.shift)

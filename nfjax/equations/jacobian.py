@@ -19,12 +19,12 @@ from ..parameters.parts import Scalar
 from ..riccati.magnus import nodes_change
 from ..riccati.step import Samples
 from .critical import Nulls
-from .flow import Flow, Tables
+from .flow import Flow, LocalSystem
 from .grid import Grid, is_small_ode, map_tiles
 from .krylov import KrylovInverse
 from .linear import DenseInverse, Inverse, Matrix, Vector
 from .local import Mesh, Series, harmonics_of, local_nodes, magnus_samples, signals_at
-from .loop import Moments, couple, loop_matrix, moments, output_moments, summed
+from .loop import Moments, loop_matrix, moments, output_moments, summed
 from .response import Linearisation, local_response, traced_response
 from .shooting import Shooting
 from .system import System
@@ -193,7 +193,7 @@ def jacobian_matrix(system: System, y: Vector) -> tuple[Vector, Matrix]:
 
 
 class JacobianOperator(eqx.Module):
-    """v ↦ J v on a nodal grid, at the cost of sending one change in the drive round the loop."""
+    """v ↦ J v without the matrix, at the cost of sending one change in the drive round the loop."""
 
     model: AbstractField
     grid: Grid
@@ -218,7 +218,7 @@ class JacobianOperator(eqx.Module):
         else:
             tiles = self.linear, grid.to_tiles(model, change)
             sent = grid.from_tiles(model, map_tiles(lambda _, own, x: own.periodic(x), *tiles))
-        caused = couple(model, grid.layout, sent, period).ravel()
+        caused = grid.coupling(model).periodic(sent, period).ravel()
         if self.hold is not None:
             caused -= self.hold[0] @ drive @ self.hold[1]
         return jnp.append(drive - caused, self.rows @ drive) + self.columns @ v[drive.size :]
@@ -226,7 +226,7 @@ class JacobianOperator(eqx.Module):
 
 @eqx.filter_jit
 def linearise_free(system: System, y: Vector) -> tuple[Vector, KrylovInverse, Moments]:
-    """`linearise` on a nodal grid, with the moments at `y`."""
+    """`linearise` on a matrix-free grid, with the moments at `y`."""
     (model, series, period), grid = system.state(system.unpack(y)), system.grid
     points, sampled = cast(int, grid.points), grid.sampled(model)
     # A gain, two pushes for each drive, and a slope for about as many outputs.
@@ -235,12 +235,12 @@ def linearise_free(system: System, y: Vector) -> tuple[Vector, KrylovInverse, Mo
 
     def chunk(
         number: Array, own: Series
-    ) -> tuple[Moments, Array, Linearisation | None, Tables | None]:
+    ) -> tuple[Moments, Array, Linearisation | None, LocalSystem | None]:
         sums, z = _solve_chunk(system, y, number, own)
         changes = _chunk_changes(system, y, number, own, z)
         sites = grid.chunk(sampled, number)[0]
         linear = Linearisation.of(sites, own, period, Mesh.uniform(grid.steps), z) if keep else None
-        return sums, changes, linear, Tables.of(sites, own, period, z) if small else None
+        return sums, changes, linear, LocalSystem.of(sites, own, period, z) if small else None
 
     small = is_small_ode(model, points) and grid.steps > 0 and not grid.steps % 2
     tiles, changes, linear, tables = map_tiles(chunk, grid.to_tiles(model, series))
@@ -256,7 +256,7 @@ def linearise_free(system: System, y: Vector) -> tuple[Vector, KrylovInverse, Mo
 
 def linearise(system: System, y: Vector) -> tuple[Vector, Inverse]:
     """The residual, and the means to solve with its derivative."""
-    if system.grid.nodal:
+    if system.grid.matrix_free:
         return linearise_free(system, y)[:2]
     residual, matrix = jacobian_matrix(system, y)
     return residual, DenseInverse.of(matrix)

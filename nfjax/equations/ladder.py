@@ -68,7 +68,7 @@ def finer(
     """The next resolution to try, raising each part that takes more than its share of `tol`."""
     points, harmonics, steps = now
     short = {name for name in now._fields if name not in pinned and getattr(errors, name) > tol / 3}
-    broad = layout(model, points).broad
+    broad = layout(model, points).truncated
     if "points" in short and errors.lost.in_space > tol and points < errors.finest:
         # The error at an edge falls so slowly that each grid on the way would be a wasted one.
         points = errors.finest

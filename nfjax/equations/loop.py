@@ -5,66 +5,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from .. import _fourier
-from ..coupling.domains import AbstractDomain
-from ..coupling.kernels import AbstractKernel
-from ..coupling.modes import Modes, wave_of, wavevectors
 from ..interface.field import AbstractField
-from ..interface.layout import Layout, connections
+from ..interface.layout import Layout, coupling_of
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from .grid import Grid, map_tiles
-from .local import Series, harmonics_of, local_nodes, signals_at
-
-
-def couple(
-    model: AbstractField,
-    layout: Layout,
-    outputs: Inexact[Array, "outputs modes *columns terms"],
-    period: Scalar,
-    exponent: Complex[Array, ""] | None = None,
-) -> Inexact[Array, "drives modes *columns terms"]:
-    """The drive that periodic outputs cause; or those outputs times exp(exponent · t)."""
-    s = jnp.divide(2j * np.pi * np.arange(harmonics_of(outputs) + 1), period)
-    drive = [jnp.zeros_like(outputs[0])] * layout.drives
-    for link in connections(model):
-        signal = outputs[link.source]
-        if link.synapse is not None and exponent is None:
-            gain = link.synapse.transfer(s)
-            signal = _fourier.multiply(signal, gain.real, gain.imag)
-        elif link.synapse is not None and exponent is not None:
-            up, down = link.synapse.transfer(exponent + s), link.synapse.transfer(exponent - s)
-            signal = _fourier.multiply(signal, (up + down) / 2, (up - down) / 2j)
-        if link.kernel.conducts:
-            signal = _conducted(link.kernel, model.domain, layout.modes, signal, period, exponent)
-        else:
-            signal = link.kernel.apply(model.domain, layout.modes, signal)
-        drive[link.target] += link.weight * signal
-    return jnp.stack(drive)
-
-
-def _conducted(
-    kernel: AbstractKernel,
-    domain: AbstractDomain,
-    modes: Modes,
-    signal: Inexact[Array, "modes *columns terms"],
-    period: Scalar,
-    exponent: Complex[Array, ""] | None,
-) -> Inexact[Array, "modes *columns terms"]:
-    """A cosine a and a sine b are (a ∓ ib)/2 times exp(±iωt), and each gets the gain of its own."""
-
-    def side(i: complex, s: Complex[Array, ""]) -> Array:
-        waves = jnp.concatenate([signal[..., :1], signal[..., 1::2] - i * signal[..., 2::2]], -1)
-        return kernel.conduct(domain, modes, waves, s, 2 * np.pi * i / jnp.asarray(period))
-
-    if exponent is None:
-        up = side(1j, jnp.zeros((), complex))
-        return _fourier.join(up[..., :1].real, up[..., 1:].real, -up[..., 1:].imag)
-    up, down = side(1j, exponent), side(-1j, exponent)
-    return _fourier.join(up[..., :1], (up + down)[..., 1:] / 2, (down - up)[..., 1:] / 2j)
+from .local import Series, local_nodes, signals_at
 
 
 def loop_matrix(
@@ -76,7 +25,8 @@ def loop_matrix(
 ) -> Inexact[Array, "size size"]:
     """B: from a change in the drive, through the points and the coupling, back to the drive."""
     columns = jnp.moveaxis(response.reshape(*response.shape[:3], -1), 2, -1)
-    drive = jnp.moveaxis(couple(model, layout, columns, period, exponent), -1, 2)
+    drive = coupling_of(model, layout.modes).periodic(columns, period, exponent)
+    drive = jnp.moveaxis(drive, -1, 2)
     return drive.reshape(-1, drive.shape[-1])
 
 
@@ -111,7 +61,7 @@ def moments(
 
 
 def summed(model: AbstractField, grid: Grid, tiles: Moments) -> Moments:
-    """The sums on a nodal grid, from the `moments` of all its chunks."""
+    """The sums on a matrix-free grid, from the `moments` of all its chunks."""
     outputs, aliases = (grid.from_tiles(model, part) for part in tiles[:2])
     return Moments(outputs, aliases, tiles.outside.sum())
 
@@ -132,13 +82,7 @@ def output_moments(
         sent = signals_at(sites, series, period, z)
         return moments(sites, weights, z, sent, harmonics, grid.points)
 
-    if not grid.nodal:
+    if not grid.matrix_free:
         return grid.sum(model, chunk)
     sampled, tiles = grid.sampled(model), grid.to_tiles(model, series)
     return summed(model, grid, map_tiles(lambda n, own: chunk(*grid.chunk(sampled, n), own), tiles))
-
-
-def shells(model: AbstractField, layout: Layout) -> Float[np.ndarray, " modes"]:
-    """Each basis function's largest wavenumber, over the largest of all. For a broad layout."""
-    numbers = abs(wavevectors(layout.modes, model.domain.dim)).max(axis=1)[wave_of(layout.size)]
-    return numbers / max(numbers.max(), 1)

@@ -30,7 +30,7 @@ from .jacobian import linearise
 from .line import Line
 from .linear import Inverse, Vector
 from .local import Series, rest_coefficients
-from .loop import couple, output_moments
+from .loop import output_moments
 from .system import Problem
 
 # Enough samples in a cycle for the third harmonic.
@@ -89,7 +89,7 @@ def lyapunov(problem: Problem, grid: Grid) -> tuple[Scalar, Inverse]:
         swing = system.scale * jnp.stack(parts, axis=-1).reshape(*mean.shape[:2], 4)
         series = jnp.concatenate([mean, swing], axis=-1)
         outputs = output_moments(model, grid, series, period, 2, _balanced).outputs
-        return couple(model, grid.layout, outputs, period).reshape(-1, 5) / system.scale
+        return grid.coupling(model).periodic(outputs, period).reshape(-1, 5) / system.scale
 
     second = _taylor(lambda size: caused(size, 0 * problem.y, 0 * v), 2)
     inverse = linearise(plain, problem.y)[1]

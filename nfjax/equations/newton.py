@@ -58,7 +58,7 @@ def _newton(problem: Problem, grid: Grid, start: Vector) -> Root:
     if grid.method is not None and grid.method.adaptive:
         # The residual jumps by about the solver's tolerance where its choice of steps changes.
         atol = jnp.maximum(atol, 10 * grid.method.tol)
-    iteration = NewtonKrylov if grid.nodal else QuasiNewton
+    iteration = NewtonKrylov if grid.matrix_free else QuasiNewton
     solver = iteration(max_jacobians=problem.max_jacobians, atol=atol)
     solution = optx.root_find(
         _residual, solver, start, system, has_aux=True, max_steps=400, throw=False

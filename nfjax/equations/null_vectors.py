@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
 from .._compile import lean_jit
 from .._fourier import host_fit
@@ -12,7 +12,6 @@ from ..parameters.parts import Scalar
 from .accuracy import Defects, alias_shift
 from .critical import Nulls, Rows
 from .grid import Grid
-from .loop import shells
 from .system import Problem
 
 Borders = Complex[Array | np.ndarray, "2 m size"]
@@ -92,11 +91,8 @@ def with_conditions(found: Defects, problem: Problem, grid: Grid) -> Defects:
     operator = system.characteristic(system.unpack(problem.y))
     model = operator.loop.model
     conditions = operator.defects(nulls, found.tail, alias_shift(model))
-    if grid.layout.broad:
-        # The waves that the grid lacks add about the product of the two vectors' tails.
-        outer: Float[np.ndarray, "modes 1"] = (shells(model, grid.layout) > 7 / 8)[:, None]
-        right, left = (
-            jnp.linalg.norm((x[0].reshape(system.shape) * outer).ravel()) for x in nulls[:2]
-        )
-        conditions = conditions.at[0].add(right * left)
+    # The waves that the grid lacks add about the product of the two vectors' tails.
+    outer = (grid.layout.nearness_to_cutoff() > 7 / 8)[:, None]
+    right, left = (jnp.linalg.norm((x[0].reshape(system.shape) * outer).ravel()) for x in nulls[:2])
+    conditions = conditions.at[0].add(right * left)
     return found._replace(conditions=conditions)

@@ -1,5 +1,6 @@
 """How each point answers a small change in its drive."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from ..riccati.magnus import periodic_recurrence
 from ..riccati.methods import ThreeTrajectories
 from ..riccati.mobius import times
 from ..riccati.step import GAUSS_NODES, StepSlopes
-from .flow import Tables
+from .flow import LocalSystem
 from .local import (
     Mesh,
     Series,
@@ -29,16 +30,16 @@ from .local import (
 
 
 class Linearisation(NamedTuple):
-    """δz_{k+1} = gains_k δz_k + Σ_node pushes_{node,k} δdrive, and δoutputs = Re(slopes δz).
+    """δz_{k+1} = gains_k δz_k + Σ_node pushes_{node,k} δdrive, and δoutputs = Re(output_gains δz).
 
-    With slow variables, δoutputs also has the term passes · δdrive.
+    With slow variables, δoutputs also has the term feedthrough · δdrive.
     """
 
     gains: Complex[Array, "steps populations points"]
-    pushes: tuple[Complex[Array, "steps drives populations points"], ...]
+    input_gains: tuple[Complex[Array, "steps drives populations points"], ...]
     # At the end of each step.
-    slopes: Complex[Array, "steps outputs populations points"]
-    passes: Float[Array, "steps outputs drives points"] | None
+    output_gains: Complex[Array, "steps outputs populations points"]
+    feedthrough: Float[Array, "steps outputs drives points"] | None
 
     @classmethod
     def of(
@@ -52,7 +53,7 @@ class Linearisation(NamedTuple):
         """Differentiate one step, for all steps at once."""
         step = StepSlopes.at(magnus_samples(sites, series, period, mesh), z)
 
-        def pushes(node: int) -> Array:
+        def input_gains(node: int) -> Array:
             drive, sampled = at_gauss_node(sites, series, period, mesh, node)
 
             def push(unit: Array) -> Array:
@@ -62,24 +63,24 @@ class Linearisation(NamedTuple):
             return jax.vmap(push, out_axes=1)(jnp.eye(len(series)))
 
         ends = [jnp.roll(x, -1, axis=0) for x in (z, *at_starts(sites, series, period, mesh))]
-        answers = jax.vmap(sites.slopes)(*ends), jax.vmap(sites.passes)(*ends)
-        return cls(step.gain, (pushes(0), pushes(1)), *answers)
+        answers = jax.vmap(sites.output_gains)(*ends), jax.vmap(sites.feedthrough)(*ends)
+        return cls(step.gain, (input_gains(0), input_gains(1)), *answers)
 
     def periodic(
         self, change: Inexact[Array, "drives points terms"]
     ) -> Inexact[Array, "outputs points terms"]:
         """The outputs' change under one periodic change in the drive; complex if `twinned`."""
         part = (lambda x: x) if jnp.iscomplexobj(change) else jnp.real
-        steps, drives, populations, _ = self.pushes[0].shape
+        steps, drives, populations, _ = self.input_gains[0].shape
         pushed = jnp.zeros(())
-        for push, node in zip(self.pushes, GAUSS_NODES, strict=True):
+        for push, node in zip(self.input_gains, GAUSS_NODES, strict=True):
             values = sample(change, steps, node)
             pushed += sum(push[:, d] * values[:, d, None] for d in range(drives))
         dz = periodic_recurrence(self.gains, pushed)
-        seen = sum(part(self.slopes[:, :, p] * dz[:, None, p]) for p in range(populations))
-        if self.passes is not None:
+        seen = sum(part(self.output_gains[:, :, p] * dz[:, None, p]) for p in range(populations))
+        if self.feedthrough is not None:
             values = sample(change, steps, 1)
-            seen += sum(self.passes[:, :, d] * values[:, d, None] for d in range(drives))
+            seen += sum(self.feedthrough[:, :, d] * values[:, d, None] for d in range(drives))
         return fit(jnp.asarray(seen), harmonics_of(change), offset=1)
 
     def twinned(self, rate: Complex[Array, ""]) -> "Linearisation":
@@ -88,12 +89,12 @@ class Linearisation(NamedTuple):
         def both(x: Array) -> Array:
             return jnp.concatenate([x, x.conj()], axis=-2)
 
-        pushes = zip(self.pushes, GAUSS_NODES, strict=True)
+        input_gains = zip(self.input_gains, GAUSS_NODES, strict=True)
         return Linearisation(
             both(self.gains) * jnp.exp(-rate),
-            tuple(both(push) * jnp.exp(rate * (node - 1)) for push, node in pushes),
-            both(self.slopes) / 2,
-            self.passes,
+            tuple(both(push) * jnp.exp(rate * (node - 1)) for push, node in input_gains),
+            both(self.output_gains) / 2,
+            self.feedthrough,
         )
 
     def endings(
@@ -104,17 +105,19 @@ class Linearisation(NamedTuple):
         def carry_back(
             remaining: Array, row: tuple[Array, tuple[Array, ...]]
         ) -> tuple[Array, list[tuple[Array, Array]]]:
-            gain, pushes = row
-            carried = ((push * remaining).ravel() for push in pushes)
+            gain, input_gains = row
+            carried = ((push * remaining).ravel() for push in input_gains)
             return remaining * gain, [(value.real, value.imag) for value in carried]
 
-        # Inside the loop, because XLA would compute the pushes anew for each part outside it.
+        # Inside the loop, because XLA would compute the input_gains anew for each part outside it.
         one = jnp.ones_like(self.gains[0])
-        multiplier, parts = jax.lax.scan(carry_back, one, (self.gains, self.pushes), reverse=True)
+        multiplier, parts = jax.lax.scan(
+            carry_back, one, (self.gains, self.input_gains), reverse=True
+        )
         end = jnp.zeros(())
         for table, (real, imag) in zip(inputs, parts, strict=True):
             end += jax.lax.complex(table.T @ real, table.T @ imag)
-        return jnp.reshape(end, (-1, *self.pushes[0].shape[1:])).swapaxes(0, 1), multiplier
+        return jnp.reshape(end, (-1, *self.input_gains[0].shape[1:])).swapaxes(0, 1), multiplier
 
     def response(
         self,
@@ -141,15 +144,15 @@ class Linearisation(NamedTuple):
         def step(
             dz: Array, row: tuple[Array, tuple[Array, ...], Array, tuple[Array, ...]]
         ) -> tuple[Array, Array]:
-            gain, pushes, slope, values = row
+            gain, input_gains, slope, values = row
             dz = gain[..., None, None] * dz
-            for push, value in zip(pushes, values, strict=True):
+            for push, value in zip(input_gains, values, strict=True):
                 dz += times(value, jnp.moveaxis(push, 0, -1)[..., None])
             seen = sum(slope[:, p].T[..., None, None] * own[:, None] for p, own in enumerate(dz))
             seen = jnp.real(seen) if real else jnp.asarray(seen)
             return dz, jnp.tensordot(pairs, seen, 1) if early else seen
 
-        rows = self.gains, self.pushes, self.slopes, tuple(inputs)
+        rows = self.gains, self.input_gains, self.output_gains, tuple(inputs)
         _, seen = jax.lax.scan(step, start.transpose(2, 3, 0, 1), rows)
         projected = jnp.tensordot(project.T, seen, 1)
         packed = projected if early else jnp.einsum("qn,lnodm->lqodm", pairs, projected)
@@ -158,35 +161,36 @@ class Linearisation(NamedTuple):
         return jnp.einsum("lrsodm->orldsm", packed[:, unpack])
 
 
-def passed_response(
-    passes: Float[Array, "nodes outputs drives points"],
+def feedthrough_response(
+    feedthrough: Float[Array, "nodes outputs drives points"],
     inputs: Float[np.ndarray, "nodes terms"],
     project: Float[np.ndarray, "nodes terms"],
     basis: Float[Array, "modes points"],
     weights: Float[Array, " points"],
 ) -> Float[Array, "outputs modes terms drives modes terms"]:
     """The part of a response that does not go through z."""
-    return jnp.einsum("kl,km,kodn,rn,sn->orldsm", project, inputs, passes, basis * weights, basis)
+    return jnp.einsum(
+        "kl,km,kodn,rn,sn->orldsm", project, inputs, feedthrough, basis * weights, basis
+    )
 
 
-def rest_linearisation(sites: Sites, series: Series) -> Tables:
-    """The `Tables` of a steady state, without their axis of time."""
+def rest_linearisation(sites: Sites, series: Series) -> LocalSystem:
+    """The `LocalSystem` of a steady state, without their axis of time."""
     period = jnp.ones(())
-    tables = Tables.of(sites, series, period, local_nodes(sites, series, period, 0))
-    return jax.tree.map(lambda table: table[0], tables)
+    return LocalSystem.of(sites, series, period, local_nodes(sites, series, period, 0)).at(0)
 
 
 def rest_gains(
     sites: Sites, series: Series, exponent: Complex[Array, ""] | None
 ) -> Inexact[Array, "outputs drives points"]:
     """A steady point's answer to a constant change in its drive, or to exp(exponent · t)."""
-    mu, pushes, slopes, passes = rest_linearisation(sites, series)
-    residues = slopes[:, None] * pushes
+    mu, input_gains, output_gains, feedthrough = rest_linearisation(sites, series)
+    residues = output_gains[:, None] * input_gains
     if exponent is None:
         gain = (residues / -mu).real
     else:
         gain = (residues / (exponent - mu) + residues.conj() / (exponent - mu.conj())) / 2
-    return gain.sum(axis=2) + (0.0 if passes is None else passes)
+    return gain.sum(axis=2) + (0.0 if feedthrough is None else feedthrough)
 
 
 def local_response(
@@ -213,9 +217,11 @@ def local_response(
     project = projection(steps, harmonics, first=1)
     start = end * (1 / (1 - multiplier))
     response = linear.response(inputs, start, project, sites.basis, weights, real=exponent is None)
-    if linear.passes is None:
+    if linear.feedthrough is None:
         return response
-    return response + passed_response(linear.passes, steps * project, project, sites.basis, weights)
+    return response + feedthrough_response(
+        linear.feedthrough, steps * project, project, sites.basis, weights
+    )
 
 
 def traced_response(
@@ -230,7 +236,7 @@ def traced_response(
     assert sites.basis is not None
     # One more mode, which is 1 everywhere, carries the change to all points at once.
     basis = jnp.vstack([sites.basis, jnp.ones(sites.count)])
-    reached = Sites(sites.model, sites.units, basis)
+    reached = dataclasses.replace(sites, basis=basis)
 
     def outputs(change: Float[Array, "drives 1 terms"]) -> Array:
         moved = jnp.hstack([series, change])

@@ -1,16 +1,15 @@
 """Multiple shooting for a few linear ODEs, as a preconditioner.
 
 A sharp rhythm has a hundred or more loop gains far from zero, and GMRES must find each. But for a
-neural mass, (1 − B) δdrive = r is a small linear system in time:
+neural mass, solving (1 − loop) δdrive = r is a small linear system in time:
 
-    x' = A(t) x + P(t) r(t),        δdrive = r + K(t) (x, r),        x periodic.
+    x' = A(t) x + B(t) r(t),        δdrive = r + C(t) x + D(t) r,        x periodic.
 
 Runge-Kutta steps solve that at a cost linear in their number. The period is cut into segments,
 whose starts are the unknowns of one small matrix, so that fast growth does no harm. The few other
 unknowns of the Jacobian are eliminated by its Schur complement.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -21,44 +20,55 @@ from jaxtyping import Array, Float
 
 from .._fourier import fit, sample
 from ..parameters.parts import Scalar
-from .flow import Flow
+from .flow import Flow, FlowMatrices, runge_kutta
 from .linear import DenseInverse, Vector
 
+# Enough that no segment grows by many orders, and few enough for a small matrix.
 _SEGMENTS = 32
 # A shift in time solves the system for r = 0. This much damping a period keeps it regular.
 _DAMPING = 1e-6
 
+# Tiny matrices. The long axis comes last, where XLA vectorises it.
 Matrices = Float[Array, "rows columns *batch"]
+# Such matrices for each step of each segment.
+Segmented = Float[Array, "steps rows columns segments"]
 
 
-def times(a: Matrices, b: Matrices) -> Matrices:
-    """Products of tiny matrices. The long axis comes last, where XLA vectorises it."""
+def _product(a: Matrices, b: Matrices) -> Matrices:
     return jnp.sum(a[:, :, None] * b, axis=1)
 
 
-def runge_kutta(rates: Matrices, h: Scalar, forcing: Matrices | None = None) -> Matrices:
-    """Steps of two nodes each: their matrices, or what `forcing` at the nodes adds in each."""
-
-    def stages(values: Matrices) -> tuple[Matrices, Matrices, Matrices]:
-        return values[..., ::2], values[..., 1::2], jnp.roll(values[..., ::2], -1, axis=-1)
-
-    (_, middle, end), (k1, f_middle, f_end) = (
-        stages(rates),
-        stages(rates if forcing is None else forcing),
-    )
-    k2 = f_middle + h * times(middle, k1)
-    k3 = f_middle + h * times(middle, k2)
-    k4 = f_end + 2 * h * times(end, k3)
-    change = h / 3 * (k1 + 2 * k2 + 2 * k3 + k4)
-    return change + np.eye(len(rates))[..., None] if forcing is None else change
+def _by_step(values: Matrices) -> tuple[Matrices, Matrices, Matrices]:
+    """Periodic values at the first, middle and last node of each step."""
+    starts = values[..., ::2]
+    return starts, values[..., 1::2], jnp.roll(starts, -1, axis=-1)
 
 
-def in_segments(steps: Matrices, segments: int) -> Float[Array, "length rows columns segments"]:
+def step_matrices(a: Matrices, h: Scalar) -> Matrices:
+    """The matrix of each step of x' = A x, for all steps at once. A step spans three nodes."""
+    stages = _by_step(a)
+    identity = jnp.eye(len(a))[..., None]
+    return runge_kutta(lambda node, x: _product(stages[node], x), identity, h, stages[0])
+
+
+def _step_responses(a: Matrices, forcing: Matrices, h: Scalar) -> Matrices:
+    """Where each step of x' = A x + forcing leads from x = 0."""
+    stages = _by_step(a)
+    forced = _by_step(forcing)
+
+    def rates(node: int, x: Matrices) -> Matrices:
+        return _product(stages[node], x) + forced[node]
+
+    return runge_kutta(rates, jnp.zeros(()), h, forced[0])
+
+
+def in_segments(steps: Matrices, segments: int) -> Segmented:
     return jnp.moveaxis(steps.reshape(*steps.shape[:2], segments, -1), -1, 0)
 
 
-def propagators(steps: Float[Array, "length n n segments"]) -> Float[Array, "n n segments"]:
-    return jax.lax.scan(lambda total, step: (times(step, total), None), steps[0], steps[1:])[0]
+def propagators(steps: Segmented) -> Float[Array, "n n segments"]:
+    """The product of the steps in each segment."""
+    return jax.lax.scan(lambda total, step: (_product(step, total), None), steps[0], steps[1:])[0]
 
 
 def cyclic(
@@ -70,41 +80,51 @@ def cyclic(
     return (segments.swapaxes(1, 2)[None] * shift).reshape(count * n, -1)
 
 
-class _Periodic(NamedTuple):
-    """r ↦ (1 − B)⁻¹ r."""
+class _PeriodicSolve(NamedTuple):
+    """r ↦ (1 − loop)⁻¹ r."""
 
-    rates: Matrices
-    pushes: Matrices
-    to_drive: Matrices
-    steps: Float[Array, "length n n segments"]
+    flow: FlowMatrices
+    steps: Segmented
+    # The equations by which each segment starts where the one before ends.
     matching: DenseInverse
     h: Scalar
 
-    def __call__(self, r: Float[Array, " size"]) -> Float[Array, " size"]:
-        series, nodes = r.reshape(len(self.to_drive), -1), self.rates.shape[-1]
-        given = sample(series, nodes).T[:, None]
-        forcing = times(self.pushes, given)
-        added = in_segments(runge_kutta(self.rates, self.h, forcing), self.steps.shape[-1])
+    def _integrate(self, starts: Matrices, responses: Segmented) -> tuple[Matrices, Segmented]:
+        """The state at the end of each segment, and at the start of each of its steps."""
 
         def step(x: Matrices, given: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
-            return times(given[0], x) + given[1], x
+            matrix, response = given
+            return _product(matrix, x) + response, x
 
-        ends = jax.lax.scan(step, jnp.zeros_like(added[0]), (self.steps, added))[0]
+        return jax.lax.scan(step, starts, (self.steps, responses))
+
+    def __call__(self, r: Float[Array, " size"]) -> Float[Array, " size"]:
+        states, inputs, nodes = self.flow.b.shape
+        series = r.reshape(inputs, -1)
+        forcing = sample(series, nodes).T[:, None]
+        responses = _step_responses(self.flow.a, _product(self.flow.b, forcing), self.h)
+        responses = in_segments(responses, self.steps.shape[-1])
+
+        # Once from rest, to find where the segments must start, and then from there.
+        ends, _ = self._integrate(jnp.zeros_like(responses[0]), responses)
         starts = self.matching.solve(jnp.roll(ends[:, 0].T, 1, axis=0).ravel())
-        x = jax.lax.scan(step, starts.reshape(-1, len(ends)).T[:, None], (self.steps, added))[1]
-        x = jnp.moveaxis(x, 0, -1).reshape(len(ends), 1, -1)
-        drive = times(self.to_drive, jnp.concatenate([x, given[..., ::2]]))[:, 0]
-        caused = fit(drive.T, min(series.shape[1] // 2, (nodes // 2 - 1) // 2))
+        _, x = self._integrate(starts.reshape(-1, states).T[:, None], responses)
+
+        x = jnp.moveaxis(x, 0, -1).reshape(states, 1, -1)
+        drive = _product(self.flow.to_drive, jnp.concatenate([x, forcing[..., ::2]]))[:, 0]
+        resolved = (nodes // 2 - 1) // 2
+        caused = fit(drive.T, min(series.shape[1] // 2, resolved))
         return series.at[:, : caused.shape[1]].add(caused).ravel()
 
 
 class Shooting(NamedTuple):
     """Roughly the inverse of the Jacobian."""
 
-    periodic: _Periodic
+    periodic: _PeriodicSolve
+    # The Jacobian's last rows.
     rows: Float[Array, "extras size"]
-    # (1 − B)⁻¹ times each of the Jacobian's last columns.
-    answers: Float[Array, "extras size"]
+    # (1 − loop)⁻¹ times each of the Jacobian's last columns.
+    solved_columns: Float[Array, "extras size"]
     schur: DenseInverse
 
     @classmethod
@@ -115,30 +135,40 @@ class Shooting(NamedTuple):
         rows: Float[Array, "extras size"],
         columns: Float[Array, "unknowns extras"],
     ) -> "Shooting":
-        (nodes, *_), size = flow.tables.mu.shape, rows.shape[1]
-        h, segments = period / nodes, math.gcd(nodes // 2, _SEGMENTS)
+        nodes = len(flow.system.mu)
+        size = rows.shape[1]
+        h = 2 * period / nodes
+        segments = math.gcd(nodes // 2, _SEGMENTS)
         # What is too fast for the steps is slowed down. It only has to be roughly right.
-        tables = flow.tables._replace(mu=flow.tables.mu / jnp.maximum(h * abs(flow.tables.mu), 1))
-        links = [
-            dataclasses.replace(link, stages=tuple(jnp.maximum(tau, h) for tau in link.stages))
-            for link in flow.links
-        ]
-        flow = dataclasses.replace(flow, tables=tables, links=links)
-        both, to_drive = flow.matrices()
-        rates, pushes = both[:, : len(both)], both[:, len(both) :]
-        steps = in_segments(runge_kutta(rates, h), segments)
+        matrices = flow.no_faster_than(h / 2).matrices()
+        steps = in_segments(step_matrices(matrices.a, h), segments)
         onward = cyclic(propagators(steps)) * (1 - _DAMPING / segments)
-        matching = DenseInverse.of(jnp.eye(len(onward)) - onward)
-        periodic = _Periodic(rates, pushes, to_drive[..., ::2], steps, matching, h)
-        answers = jax.lax.map(periodic, columns[:size].T)
-        return cls(periodic, rows, answers, DenseInverse.of(columns[size:] - rows @ answers.T))
+        periodic = _PeriodicSolve(
+            # The drive is needed only at the start of each step.
+            flow=matrices._replace(to_drive=matrices.to_drive[..., ::2]),
+            steps=steps,
+            matching=DenseInverse.of(jnp.eye(len(onward)) - onward),
+            h=h,
+        )
+        solved_columns = jax.lax.map(periodic, columns[:size].T)
+        return cls(
+            periodic=periodic,
+            rows=rows,
+            solved_columns=solved_columns,
+            schur=DenseInverse.of(columns[size:] - rows @ solved_columns.T),
+        )
 
     def __call__(self, b: Vector) -> Vector:
-        drive = self.periodic(b[: self.rows.shape[1]])
-        extras = self.schur.solve(b[len(drive) :] - self.rows @ drive)
-        return jnp.append(drive - extras @ self.answers, extras)
+        size = self.rows.shape[1]
+        drive = self.periodic(b[:size])
+        extras = self.schur.solve(b[size:] - self.rows @ drive)
+        return jnp.append(drive - extras @ self.solved_columns, extras)
 
     def determinant(self) -> tuple[float, float]:
-        """det(1 − B) is det(1 − monodromy), over that of the open loop, which is positive."""
-        first, second = self.periodic.matching.determinant(), self.schur.determinant()
-        return first[0] * second[0], first[1] + second[1]
+        """The sign and the logarithm of a size, as `Inverse.determinant` gives them.
+
+        det(1 − loop) is det(1 − monodromy), over that of the open loop, which is positive.
+        """
+        loop_sign, loop_size = self.periodic.matching.determinant()
+        schur_sign, schur_size = self.schur.determinant()
+        return loop_sign * schur_sign, loop_size + schur_size

@@ -12,7 +12,7 @@ from ..interface.probe import reads_position, rotation_faults, translations
 from ..parameters.parts import Scalar
 from ..parameters.ranges import admissible
 from .local import Series, harmonics_of
-from .loop import Moments, couple, shells
+from .loop import Moments
 from .symmetry import Symmetries, phase_conditions
 from .system import System
 from .unknowns import Unknowns
@@ -123,14 +123,14 @@ def classify(
         uniform &= jnp.all(translations(plain))
     # A grid pushes a pattern slightly, by less than its aliases. Any more is a true drift.
     sizes = system.grid.layout
-    aliases = couple(model, sizes, sums.aliases, period)
+    aliases = system.grid.coupling(model).periodic(sums.aliases, period)
     # With every mode, the alternating signs also turn long waves into short ones: not an alias.
-    aliases = aliases[:, shells(model, sizes) < 0.5] if sizes.broad else aliases
+    aliases = aliases[:, sizes.nearness_to_cutoff() < 0.5]
     push = jnp.linalg.norm(unknowns.unfoldings)
     allowed = 1e-8 + 2 * jnp.linalg.norm(aliases.ravel()) / system.scale
     real = jnp.array(False)
     if system.critical is not None:
-        angle = system.critical.pace * unknowns.frequency
+        angle = system.critical.frequency_unit * unknowns.frequency
         real = system.critical.free & (
             abs(jnp.sin(angle) if periodic else unknowns.frequency) < _STILL
         )

@@ -32,7 +32,7 @@ class Symmetries(NamedTuple):
 
 @lean_jit
 def find_symmetries(model: AbstractField, periodic: bool) -> Symmetries:
-    in_time, drives = periodic and forcing_period(model) is None, layout(model, 1).drives
+    in_time, drives = periodic and forcing_period(model) is None, layout(model).drives
     turning = jnp.asarray(drive_pairs(model).generator(drives))
     return Symmetries(jnp.array(in_time), translations(model), turning)
 

@@ -25,7 +25,7 @@ from .grid import Grid
 from .line import Line, towards
 from .linear import Vector
 from .local import Series, drive_scale, harmonics_of
-from .loop import Moments, couple, output_moments
+from .loop import Moments, output_moments
 from .symmetry import PhaseConditions, Symmetries, find_symmetries, phase_conditions
 from .unknowns import Unknowns, pack, places, unpack
 
@@ -70,7 +70,7 @@ class System(eqx.Module):
         """The operator that is to be singular."""
         assert self.critical is not None
         model, series, period = self.state(unknowns)
-        rate = jnp.divide(self.critical.pace, period)
+        rate = jnp.divide(self.critical.frequency_unit, period)
         loop = Loop(model, self.grid, series, period, 1j * rate * unknowns.frequency)
         phases = self.phases if self.critical.deflated else None
         return Characteristic(loop, phases, self.turning, rate)
@@ -88,7 +88,7 @@ class System(eqx.Module):
         """The residual, given the outputs that the points produce, but for a bifurcation's rows."""
         model, _, period = self.state(unknowns)
         drive, phases = unknowns.drive, self.phases
-        caused = couple(model, self.grid.layout, outputs, period).ravel() / self.scale
+        caused = self.grid.coupling(model).periodic(outputs, period).ravel() / self.scale
         # A guess is orthogonal to its own derivative, so the phase conditions have no constant.
         # An unknown that has no condition is held at zero.
         return Unknowns(

@@ -20,7 +20,7 @@ from ..coupling.spread import Spread
 from ..parameters.parts import Scalar
 from ..parameters.trees import rebuild
 from .field import AbstractField, Slow
-from .layout import count_targets, own_connections
+from .layout import layout, own_connections
 
 Numbers = TypeVar("Numbers", np.ndarray, Array)
 
@@ -79,7 +79,8 @@ def output_pairs(model: AbstractField) -> Pairs:
 
 def drive_pairs(model: AbstractField) -> Pairs:
     """Slow variables among them."""
-    first = count_targets(own_connections(model))
+    sizes = layout(model)
+    first = sizes.drives - sizes.slow
     names = {name: first + n for n, name in enumerate(model.slow_variables())}
     pairs = _pairs(model, "rotating_drives", names)
     rows = pairs.real + pairs.imag

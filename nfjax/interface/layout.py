@@ -2,78 +2,127 @@
 
 A slow variable y' = g is one more drive, after the model's own, that feeds itself through a local
 filter: τ y' = −y + (y + τ g). So each point sends y + τ g, after the outputs that are in use.
+
+The model's `coupling` is traced once for each structure of model, to give a `_Structure`. The
+`Layout` on any grid follows from that by arithmetic. A `Solution` and a `Grid` hand it on.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from ..coupling.connection import Connection, by_speed, synapse_of
-from ..coupling.kernels import LocalKernel, local_gain
-from ..coupling.modes import Modes, grid_modes, in_order, largest
+from ..coupling.connection import Connection, by_speed
+from ..coupling.gains import local_gain
+from ..coupling.kernels import LocalKernel
+from ..coupling.modes import Modes, grid_modes, in_order, largest, wave_of, wavevectors
+from ..coupling.operator import Coupling, Path
 from ..coupling.synapses import ExponentialSynapse
 from ..coupling.transform import Transform
 from .field import AbstractField
 
+# The options of a `Connection` that only `QIFField` reads, and what an own model does instead.
+_QIF_OPTIONS = {
+    "reversal": "multiply the drive by the distance from it in `coefficients`",
+    "plasticity": "declare its variables in `slow_variables`",
+}
+
 
 def own_connections(model: AbstractField) -> list[Connection]:
-    """Those that the model declares, with each kernel that conducts on its own."""
-    links, name = model.coupling(), type(model).__name__
-    if not isinstance(links, list | tuple) or not all(isinstance(c, Connection) for c in links):
+    """The connections that the model declares, with each kernel that conducts on its own."""
+    declared = model.coupling()
+    name = type(model).__name__
+    is_list = isinstance(declared, list | tuple)
+    if not is_list or not all(isinstance(connection, Connection) for connection in declared):
         raise TypeError(f"{name}.coupling must return a list of Connection.")
-    if not links and not model.slow_variables():
+    if not declared and not model.slow_variables():
         raise ValueError(f"{name}.coupling must return at least one Connection.")
-    for option, instead in (
-        ("reversal", "multiply the drive by the distance from it in `coefficients`"),
-        ("plasticity", "declare its variables in `slow_variables`"),
-    ):
-        if any(getattr(link, option) is not None for link in links):
+    for option, instead in _QIF_OPTIONS.items():
+        if any(getattr(connection, option) is not None for connection in declared):
             raise ValueError(
                 f"`{option}` is an option of QIFField's connections, and has no meaning in "
                 f"{name}.coupling. In your own model, {instead}."
             )
-    return [part for link in links for part in by_speed(link)]
+    return [part for connection in declared for part in by_speed(connection)]
 
 
-def count_sources(links: Sequence[Connection]) -> int:
-    return 1 + max((link.source for link in links), default=-1)
+def _count_sources(connections: Sequence[Connection]) -> int:
+    return 1 + max((connection.source for connection in connections), default=-1)
 
 
-def count_targets(links: Sequence[Connection]) -> int:
-    return 1 + max((link.target for link in links), default=-1)
+def _count_targets(connections: Sequence[Connection]) -> int:
+    return 1 + max((connection.target for connection in connections), default=-1)
 
 
 def connections(model: AbstractField) -> list[Connection]:
-    """The model's own, and then one for each slow variable."""
-    links = own_connections(model)
-    sources, targets = count_sources(links), count_targets(links)
-    return links + [
-        Connection(sources + n, targets + n, 1.0, LocalKernel(), ExponentialSynapse(tau))
-        for n, tau in enumerate(model.slow_variables().values())
+    """The model's own connections, and then one for each slow variable."""
+    own = own_connections(model)
+    loops = [
+        Connection(
+            source=_count_sources(own) + number,
+            target=_count_targets(own) + number,
+            weight=1.0,
+            kernel=LocalKernel(),
+            synapse=ExponentialSynapse(tau),
+        )
+        for number, tau in enumerate(model.slow_variables().values())
     ]
+    return own + loops
+
+
+def coupling_of(model: AbstractField, modes: Modes) -> Coupling:
+    """The whole coupling on these spatial modes, with the loops of the slow variables."""
+    return Coupling.of(connections(model), model.domain, modes)
+
+
+def own_coupling(model: AbstractField, modes: Modes) -> Coupling:
+    """The coupling without those loops, for code that follows the slow variables in time."""
+    return Coupling.of(own_connections(model), model.domain, modes)
 
 
 class Layout(NamedTuple):
     """The sizes that follow from a model's structure and its grid."""
 
-    # The slow variables count among them.
+    # The drives, of which the last `slow` are the slow variables.
     drives: int
+    slow: int
+    # The outputs that the model's own connections read.
+    sources: int
+    # The spatial basis of the drives: its wavevectors, and the number of its functions.
     modes: Modes
     size: int
-    # Whether the modes grow with the grid. One point stands for uniform motion, and has none.
-    broad: bool
-    # Whether each point of a continuum feels itself, through a `LocalKernel`.
+    # Whether the kernels pass waves that are too short for the grid, so that the basis grows with
+    # it. One point stands for uniform motion, and lacks none.
+    truncated: bool
+    # Whether each point of a continuum feeds itself, through a `LocalKernel`.
     local: bool
-    # The stages of all the filters, and whether there is a delay.
+    # The stages of all the filters.
     stages: int
+    # Whether there is a delay of any kind, and whether some kernel has a finite speed.
     delayed: bool
-    # Whether some kernel has a finite speed.
     conducts: bool
-    slow: int
+
+    def nearness_to_cutoff(self) -> Float[np.ndarray, " modes"]:
+        """Each basis function's wavenumber, over that at which the grid cuts the basis off.
+
+        It is zero throughout if the grid cuts nothing off.
+        """
+        if not self.truncated or not self.modes:
+            return np.zeros(self.size)
+        wavenumbers = abs(wavevectors(self.modes, len(self.modes[0]))).max(axis=1)
+        return wavenumbers[wave_of(self.size)] / wavenumbers.max()
+
+
+class _Structure(NamedTuple):
+    """What a model's layouts on all grids have in common."""
+
+    at_one_point: Layout
+    passes_every_wave: bool
+    has_local_kernel: bool
 
 
 class _Shape(NamedTuple):
@@ -83,59 +132,85 @@ class _Shape(NamedTuple):
     dtype: np.dtype
 
 
-def layout(model: AbstractField, points: int) -> Layout:
-    """The layout, looked up by structure, since `coupling` is slow to call outside `jit`."""
-    leaves, structure = jax.tree.flatten(model)
-    shapes = tuple(_Shape(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-    return _layout(structure, shapes, points)
+def _examine(model: AbstractField) -> _Structure:
+    """The structure of a model whose numbers are traced, so that none of them can matter."""
+    domain = model.domain
+    every = connections(model)
+    slow = len(model.slow_variables())
+    paths = [Path.of(connection) for connection in every]
+    for connection in every:
+        connection.kernel.check_domain(domain)
+
+    def passed(points: int) -> Modes:
+        return in_order({k for one in every for k in one.kernel.modes(domain, points)})
+
+    modes = passed(1)
+    # This grid has one wave more than any finite Fourier series among the kernels.
+    finer = 2 * largest(modes) + 3
+    return _Structure(
+        at_one_point=Layout(
+            drives=_count_targets(every),
+            slow=slow,
+            sources=_count_sources(every) - slow,
+            modes=modes,
+            size=domain.size(modes),
+            truncated=False,
+            local=False,
+            stages=sum(len(path.stages) for path in paths),
+            delayed=any(path.delayed for path in paths),
+            conducts=any(path.conducts for path in paths),
+        ),
+        passes_every_wave=passed(finer) != modes,
+        has_local_kernel=any(local_gain(one.kernel) is not None for one in every),
+    )
 
 
 @functools.lru_cache(maxsize=256)
-def _layout(structure: Any, shapes: tuple[object, ...], points: int) -> Layout:
-    def measure(model: AbstractField) -> Callable[[], Layout]:
-        links, domain = connections(model), model.domain
-
-        def modes(points: int) -> set[tuple[int, ...]]:
-            return {k for link in links for k in link.kernel.modes(domain, points)}
-
-        for link in links:
-            link.kernel.check_domain(domain)
-        fixed = modes(1)
-        broad = points > 1 and modes(2 * largest(tuple(fixed)) + 3) != fixed
-        whole = broad and points > 2 * largest(tuple(fixed))
-        own = grid_modes(domain.dim, points) if whole else in_order(fixed)
-        local = broad and any(local_gain(link.kernel) is not None for link in links)
-        synapses = [synapse_of(link) for link in links]
-        conducts = any(link.kernel.conducts for link in links)
-        found = Layout(
-            drives=count_targets(links),
-            modes=own,
-            size=domain.size(own),
-            broad=broad,
-            local=local,
-            stages=sum(len(synapse.stages) for synapse in synapses),
-            delayed=conducts or any(synapse.lag is not None for synapse in synapses),
-            conducts=conducts,
-            slow=len(model.slow_variables()),
-        )
+def _structure(
+    tree: jax.tree_util.PyTreeDef,  # pyright: ignore[reportInvalidTypeForm]
+    leaves: tuple[object, ...],
+) -> _Structure:
+    def examine(model: AbstractField) -> Callable[[], _Structure]:
+        found = _examine(model)
         # As a function, since a long list of modes would be taken apart as a pytree.
         return lambda: found
 
-    leaves = (jax.ShapeDtypeStruct(*x) if isinstance(x, _Shape) else x for x in shapes)
-    return eqx.filter_eval_shape(measure, jax.tree.unflatten(structure, leaves))()
+    abstract = (jax.ShapeDtypeStruct(*x) if isinstance(x, _Shape) else x for x in leaves)
+    return eqx.filter_eval_shape(examine, jax.tree.unflatten(tree, abstract))()
+
+
+def layout(model: AbstractField, points: int = 1) -> Layout:
+    """The layout on a grid with `points` points a side."""
+    leaves, tree = jax.tree.flatten(model)
+    shapes = tuple(_Shape(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+    structure = _structure(tree, shapes)
+    base = structure.at_one_point
+    if points == 1 or not structure.passes_every_wave:
+        return base
+    holds_kernel_modes = points > 2 * largest(base.modes)
+    modes = grid_modes(model.domain.dim, points) if holds_kernel_modes else base.modes
+    return base._replace(
+        modes=modes,
+        size=model.domain.size(modes),
+        truncated=True,
+        local=structure.has_local_kernel,
+    )
 
 
 def grid_transform(model: AbstractField, points: int) -> Transform:
+    """The transform between the drives' spatial modes and a grid."""
     return Transform.of(model.domain, layout(model, points).modes, points)
 
 
 def fewest_points(model: AbstractField) -> int:
     """The smallest grid that tells the kernels' modes apart."""
-    return 2 * largest(layout(model, 1).modes) + 1
+    return 2 * largest(layout(model).modes) + 1
 
 
 def check_points(model: AbstractField, points: int) -> int:
+    """A user's number of points, if both the domain and the kernels allow it."""
     points = model.domain.check_points(points)
-    if points < (needed := fewest_points(model)):
+    needed = fewest_points(model)
+    if points < needed:
         raise ValueError(f"The kernel's modes need at least {needed} points; got {points}.")
     return points

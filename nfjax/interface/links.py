@@ -1,4 +1,4 @@
-"""A model's connections as plain numbers, for code that runs on the host."""
+"""A model's coupling as plain numbers, for code that runs on the host."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..coupling.connection import synapse_of
 from ..coupling.kernels import AbstractKernel
 from ..coupling.modes import Modes
+from ..coupling.operator import Path
 from ..coupling.spread import Spread, Taps
 from ..parameters.parts import Scalar
 from .field import AbstractField
@@ -20,8 +20,10 @@ class Link(NamedTuple):
 
     source: int
     target: int
+    # The weight times the kernel, on the spatial modes.
     matrix: Float[np.ndarray, "modes modes"]
     lag: float
+    # The time constant of each filter.
     stages: list[float]
     # Whether it has a delay, even one of zero.
     delayed: bool
@@ -36,46 +38,69 @@ class Link(NamedTuple):
         return self.lag if self.spread is None else self.spread.reach
 
 
-class _Numbers(NamedTuple):
-    source: int
-    target: int
-    matrix: Array | np.ndarray
-    lag: Scalar | None
-    stages: tuple[Scalar, ...]
+class _Arrays(NamedTuple):
+    """What a `Link` is made from."""
+
+    path: Path
     weight: Scalar
+    matrix: Float[Array | np.ndarray, "modes modes"]
+    # The kernel, if it conducts.
     conducting: AbstractKernel | None
 
 
 @eqx.filter_jit
-def _numbers(model: AbstractField, modes: Modes | None) -> list[_Numbers]:
-    links = []
-    for link in connections(model):
-        kernel, synapse, matrix = link.kernel, synapse_of(link), np.zeros((0, 0))
+def _arrays(model: AbstractField, modes: Modes | None) -> list[_Arrays]:
+    """Compiled, since a model's `coupling` is slow to call outside `jit`."""
+    found = []
+    for connection in connections(model):
+        kernel = connection.kernel
+        matrix = np.zeros((0, 0))
         if modes is not None and not kernel.conducts:
-            matrix = link.weight * kernel.matrix(model.domain, modes)
-        timing = synapse.lag, synapse.stages, link.weight, kernel if kernel.conducts else None
-        links.append(_Numbers(link.source, link.target, matrix, *timing))
-    return links
+            matrix = connection.weight * kernel.matrix(model.domain, modes)
+        arrays = _Arrays(
+            path=Path.of(connection),
+            weight=connection.weight,
+            matrix=matrix,
+            conducting=kernel if kernel.conducts else None,
+        )
+        found.append(arrays)
+    return found
 
 
 def links_of(model: AbstractField, points: int | None = None, *, waves: Modes = ()) -> list[Link]:
-    """Without `points` the matrices are left empty, and a spread has only the given `waves`."""
+    """The model's connections, followed by the loops of its slow variables.
+
+    Args:
+        model: A model whose numbers are known.
+        points: The grid on whose modes the kernels act. Without it the matrices are left empty.
+        waves: The modes for a kernel that conducts, if no `points` are given.
+    """
     modes = None if points is None else layout(model, points).modes
-    found, links = _numbers(model, modes), []
+    found = _arrays(model, modes)
     first_slow = len(found) - len(model.slow_variables())
-    for number, (source, target, matrix, lag, stages, weight, kernel) in enumerate(found):
-        spread, delayed, lag = None, lag is not None or kernel is not None, float(lag or 0)
-        if kernel is not None:
-            spread = kernel.spread(model.domain, modes or waves).but(
-                weight=float(weight), offset=lag
-            )
-            lag = spread.lag
-        times = lag, [*map(float, stages)], delayed
-        links.append(Link(source, target, np.asarray(matrix), *times, number >= first_slow, spread))
+    links = []
+    for number, (path, weight, matrix, conducting) in enumerate(found):
+        lag = 0.0 if path.lag is None else float(path.lag)
+        spread = None
+        if conducting is not None:
+            spread = conducting.spread(model.domain, modes or waves)
+            spread = spread.but(weight=float(weight), offset=lag)
+        link = Link(
+            source=path.source,
+            target=path.target,
+            matrix=np.asarray(matrix),
+            lag=lag if spread is None else spread.lag,
+            stages=[float(tau) for tau in path.stages],
+            delayed=path.delayed,
+            slow=number >= first_slow,
+            spread=spread,
+        )
+        links.append(link)
     return links
 
 
 def delays(links: list[Link]) -> list[float]:
+    """The lag of each link that has a delay."""
     return [link.lag for link in links if link.delayed]
 
 
@@ -84,14 +109,19 @@ def longest_delay(links: list[Link]) -> float:
 
 
 def taps_of(links: list[Link], panel: float) -> dict[int, Taps]:
-    """Those of each link whose kernel conducts, by its number."""
-    return {n: c.spread.taps(panel).padded() for n, c in enumerate(links) if c.spread is not None}
+    """The taps of each link whose kernel conducts, by the link's number."""
+    return {
+        number: link.spread.taps(panel).padded()
+        for number, link in enumerate(links)
+        if link.spread is not None
+    }
 
 
-def count_stages(links: list[Link]) -> int:
-    return sum(len(link.stages) for link in links)
+def time_constants(links: list[Link]) -> list[float]:
+    """The time constant of every filter, those of the slow variables included."""
+    return [tau for link in links for tau in link.stages]
 
 
 def filter_decays(links: list[Link]) -> list[float]:
-    """The exponent of each filter on its own. A slow variable's filter never is."""
+    """The exponent of each filter on its own. A slow variable's filter never is on its own."""
     return [-1 / tau for link in links if not link.slow for tau in link.stages]

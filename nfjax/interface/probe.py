@@ -14,10 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from .._compile import lean_jit
 from .._errors import AccuracyWarning, warn
 from .._tracing import concrete
-from ..coupling.broad_kernels import AbstractBroadKernel
 from ..coupling.connection import synapse_of
 from ..coupling.domains import MAX_POINTS
-from ..coupling.kernels import terms_of, wave_gains
+from ..coupling.gains import decaying_terms, wave_gains
 from ..coupling.modes import largest
 from ..parameters.parts import Scalar
 from ..parameters.profiles import map_profiles, profile_values
@@ -26,7 +25,7 @@ from .dependence import FIXED, MOVING, ZERO, Trace
 from .field import AbstractField, forcing_period, require_model
 from .forcing import Forcing
 from .frame import drive_pairs, output_pairs, rotates
-from .layout import connections, count_targets, fewest_points, layout, own_connections
+from .layout import connections, fewest_points, layout, own_connections, own_coupling
 from .sites import Drive, Sites, Z
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -69,7 +68,7 @@ def _sites(model: AbstractField, units: Float[np.ndarray, "dim points"]) -> Site
     """The model at some positions, with each profile running through the range of its values."""
     shares = _scattered(units.shape[1])
     spread = map_profiles(model, lambda values: values.min() + shares * jnp.ptp(values))
-    return Sites(spread, jnp.asarray(units))
+    return Sites(spread, layout(model).sources, jnp.asarray(units))
 
 
 def _spaced(dim: int, count: int) -> Float[np.ndarray, "dim points"]:
@@ -80,7 +79,7 @@ def _spaced(dim: int, count: int) -> Float[np.ndarray, "dim points"]:
 
 def _arguments(model: AbstractField, count: int) -> tuple[Z, Drive, Scalar]:
     z = 0.5 * np.exp(7j * _scattered(model.n_populations, count))
-    drive = _scattered(layout(model, 1).drives, count)
+    drive = _scattered(layout(model).drives, count)
     return jnp.asarray(z), jnp.asarray(drive), jnp.asarray(_GOLDEN)
 
 
@@ -95,7 +94,12 @@ def _trace(model: AbstractField) -> Trace:
 
     def local(units: Array, t: Scalar, z: Z, drive: Drive, *profiles: Array) -> list[Array]:
         remaining = iter(profiles)
-        return _local(Sites(map_profiles(model, lambda _: next(remaining)), units), z, drive, t)
+        return _local(
+            Sites(map_profiles(model, lambda _: next(remaining)), layout(model).sources, units),
+            z,
+            drive,
+            t,
+        )
 
     z, drive, t = _arguments(model, _FEW)
     profiles = [jnp.zeros(_FEW) for _ in profile_values(model)]
@@ -145,7 +149,7 @@ def _reads(model: AbstractField) -> _Reads:
             return unforced
 
         held = jax.tree.map(stand_in, sites.model, is_leaf=lambda part: type(part) is Forcing)
-        return _local(Sites(held, units), z, drive, t)
+        return _local(Sites(held, layout(model).sources, units), z, drive, t)
 
     sites = _sites(model, _spaced(model.domain.dim, _FEW))
     z, drive, t = _arguments(model, _FEW)
@@ -180,7 +184,7 @@ def _code_in_space(model: AbstractField, points: int) -> Float[Array, "*samples"
         zs = jnp.broadcast_to(z, (len(z), count))
         drives = jnp.broadcast_to(strength * drive, (len(drive), count))
         time = strength * t * (1 if period is None else period)
-        return _local(Sites(flat, units), zs, drives, time)
+        return _local(Sites(flat, layout(model).sources, units), zs, drives, time)
 
     # A term may count only under a weak drive or a strong one, or in a part of the period.
     rows = jax.vmap(at_strength)(jnp.array([0.2, 1.0, 30.0]))
@@ -229,18 +233,12 @@ def rotation_faults(
     pairs = zip((turn * c0, c1, c2 / turn), sites.coefficients(*turned[1:]), strict=True)
     sizes = layout(model, max(fewest_points(model), 5))
 
+    coupling = own_coupling(model, sizes.modes)
+
     def coupled(sent: Array) -> Array:
-        s, total = jnp.asarray(1j * _GOLDEN), jnp.zeros((sizes.drives, sizes.size, 1), complex)
-        for link in own_connections(model):
-            signal = link.weight * synapse_of(link).transfer(s) * sent[link.source, :, None]
-            given = model.domain, sizes.modes, signal
-            passed = (
-                link.kernel.conduct(*given, s, s)
-                if link.kernel.conducts
-                else link.kernel.apply(*given)
-            )
-            total = total.at[link.target].add(passed)
-        return total
+        # One exponential in time, which shows the delays and the filters too.
+        drives = coupling.periodic(sent[..., None] + 0j, jnp.ones(()), jnp.asarray(1j * _GOLDEN))
+        return jnp.pad(drives, ((0, sizes.slow), (0, 0), (0, 0)))
 
     modes = jnp.asarray(_scattered(len(sent), sizes.size))
     faults = {
@@ -303,7 +301,7 @@ def _check_rows(sites: Sites, drive: Float[np.ndarray, "drives points"], t: Arra
     try:
         _local(sites, _arguments(sites.model, sites.count)[0], cast(Array, drive), t)
     except IndexError:
-        count = count_targets(own_connections(sites.model))
+        count = len(drive) - len(sites.model.slow_variables())
         raise ValueError(
             f"{type(sites.model).__name__}.coefficients reads a drive that does not exist: the "
             f"targets in `coupling` make {count} drives, numbered from 0."
@@ -423,24 +421,24 @@ def check_model(model: AbstractField, *, any_time: bool = False) -> None:
 def _faint_beyond(model: AbstractField) -> Bool[Array, " grids"] | None:
     """For grids of 2, 4, 8, ... points, whether the broad kernels pass little that they lack."""
     domain = model.domain
-    terms = [term for link in connections(model) for _, term in terms_of(link.kernel)]
-    if not (broad := [term for term in terms if isinstance(term, AbstractBroadKernel)]):
+    terms = [term for link in connections(model) for _, term in decaying_terms(link.kernel)]
+    if not terms:
         return None
     numbers = 2 ** np.arange(MAX_POINTS.bit_length() // domain.dim)
     numbers = numbers[numbers**domain.dim <= MAX_POINTS // 2**domain.dim]
     modes = tuple(tuple(k) for n in numbers for k in (n * np.eye(domain.dim, dtype=int)).tolist())
-    gains = jnp.stack([abs(wave_gains(kernel, domain, modes)) for kernel in broad])
+    gains = jnp.stack([abs(wave_gains(kernel, domain, modes)) for kernel in terms])
     shares = (gains[:, 1:] / gains.max(axis=1, keepdims=True)).max(axis=0)
     return jax.lax.cummax(shares.reshape(-1, domain.dim).max(axis=1), reverse=True) < _FAINT
 
 
 def default_points(model: AbstractField, uniform_start: bool = True) -> int:
     """The grid to start from: one point if nothing has any spatial structure."""
-    domain, sizes = model.domain, layout(model, 1)
+    domain, sizes = model.domain, layout(model)
     if not domain.translations:
         return domain.default_points
     spread = layout(model, 2)
-    points, faint = domain.default_points, _faint_beyond(model) if spread.broad else None
+    points, faint = domain.default_points, _faint_beyond(model) if spread.truncated else None
     if faint is not None:
         # A kernel that is all but local would ask for more than any pattern needs.
         most = points * (16 if domain.dim == 1 else 4)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._compile import lean_jit
 from .._errors import ConvergenceError
-from ..coupling.kernels import largest_gain
+from ..coupling.gains import largest_gain
 from ..coupling.synapses import Delay
 from ..parameters.parts import Scalar, parts
 from .field import AbstractField
@@ -72,7 +72,7 @@ def _scales(model: AbstractField, points: int) -> _Scales:
     return _Scales(rate, size, damping / rate, speed(*free), felt + damping)
 
 
-def pace(model: AbstractField, points: int, *, coupled: bool = True) -> float:
+def typical_rate(model: AbstractField, points: int, *, coupled: bool = True) -> float:
     """A rough speed of the dynamics. If `coupled`, the drive counts where it is the faster."""
     scales = _scales(model, points)
     speed = float(scales.rate if coupled else scales.uncoupled_rate)
@@ -107,7 +107,7 @@ def typical_size(model: AbstractField, path: str) -> float:
     """How large a parameter that can be zero usually is: 1, or for a delay the time scale."""
     owner = path.rpartition(".")[0]
     delay = bool(owner) and isinstance(model.get(owner), Delay)
-    return 1 / pace(model, default_points(model)) if delay else 1.0
+    return 1 / typical_rate(model, default_points(model)) if delay else 1.0
 
 
 def require_damping(model: AbstractField) -> None:

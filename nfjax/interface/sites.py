@@ -1,5 +1,6 @@
 """A model at a set of positions: the only place where solvers call a model's own methods."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from ..parameters.parts import Scalar
 from ..parameters.profiles import map_profiles
 from .field import AbstractField, Slow
 from .frame import InFrame
-from .layout import count_sources, own_connections
+from .layout import layout
 
 Z = Complex[Array, "populations points"]
 # The model's own drives, and then its slow variables.
@@ -46,31 +47,37 @@ class Sites(eqx.Module):
     """
 
     model: AbstractField
+    # The outputs that the model's own connections read, as in its `Layout`.
+    sources: int = eqx.field(static=True)
     units: Float[Array, "dim points"]
     basis: Float[Array, "modes points"] | None = None
 
     @classmethod
     def at(cls, model: AbstractField, units: Float[Array, "dim points"]) -> "Sites":
-        return cls(map_profiles(model, lambda v: model.domain.interpolate(v, units)), units)
+        local = map_profiles(model, lambda values: model.domain.interpolate(values, units))
+        return cls(local, layout(model).sources, units)
 
     @classmethod
     def grid(cls, model: AbstractField, points: int) -> "Sites":
         domain = model.domain
         units = jnp.stack(domain.cells(points, jnp.arange(points**domain.dim))) / points
-        return cls(map_profiles(model, lambda values: domain.resample(values, points)), units)
+        local = map_profiles(model, lambda values: domain.resample(values, points))
+        return cls(local, layout(model).sources, units)
 
     @property
     def count(self) -> int:
         return self.units.shape[-1]
 
     def only(self, index: Int[Array, " some"]) -> "Sites":
-        local = map_profiles(self.model, lambda values: values[index])
         return Sites(
-            local, self.units[:, index], None if self.basis is None else self.basis[:, index]
+            model=map_profiles(self.model, lambda values: values[index]),
+            sources=self.sources,
+            units=self.units[:, index],
+            basis=None if self.basis is None else self.basis[:, index],
         )
 
     def with_basis(self, modes: Modes) -> "Sites":
-        return Sites(self.model, self.units, self.model.domain.basis(modes, self.units))
+        return dataclasses.replace(self, basis=self.model.domain.basis(modes, self.units))
 
     def spread(self, series: Float[Array, "*batch modes"]) -> Float[Array, "*batch points"]:
         """The values at these positions."""
@@ -103,7 +110,7 @@ class Sites(eqx.Module):
         """The model's own. Of the drive they read only the last rows, the slow variables."""
         name = type(self.model).__name__
         values = jnp.asarray(self.model.outputs(z, *self._split(drive)[1]))
-        needed = count_sources(own_connections(self.model))
+        needed = self.sources
         if values.ndim != 2 or values.shape[1] != self.count or len(values) < needed:
             raise ValueError(
                 f"{name}.outputs must return shape (outputs, points) = ({needed}, {self.count}), "
@@ -137,7 +144,7 @@ class Sites(eqx.Module):
         """The outputs as the model's own connections number them."""
         sent = self.outputs(z, drive)
         slow = self.model.slow_variables()
-        return sent[: count_sources(own_connections(self.model))] if slow else sent
+        return sent[: self.sources] if slow else sent
 
     def signals(self, z: Z, drive: Drive, t: Scalar) -> Float[Array, "signals points"]:
         """What all the connections read: those outputs, then y + τ y' for each slow variable."""
@@ -146,7 +153,9 @@ class Sites(eqx.Module):
         steps = jnp.array(list(slow.values()), float)[:, None] * self.slow_rates(z, drive, t)
         return jnp.concatenate([self.emitted(z, drive), drive[-len(slow) :] + steps])
 
-    def slopes(self, z: Z, drive: Drive, t: Scalar) -> Complex[Array, "signals populations points"]:
+    def output_gains(
+        self, z: Z, drive: Drive, t: Scalar
+    ) -> Complex[Array, "signals populations points"]:
         """The h for which a change δz changes the signals by Σ_populations Re(h δz)."""
 
         def slope(direction: Array) -> Array:
@@ -159,7 +168,9 @@ class Sites(eqx.Module):
 
         return jax.vmap(slope, out_axes=1)(jnp.eye(len(z), dtype=complex))
 
-    def passes(self, z: Z, drive: Drive, t: Scalar) -> Float[Array, "signals drives points"] | None:
+    def feedthrough(
+        self, z: Z, drive: Drive, t: Scalar
+    ) -> Float[Array, "signals drives points"] | None:
         """The signals' derivative in the drive at fixed z, which only slow variables give them."""
 
         def slope(unit: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..coupling.transform import Transform
-from .layout import count_targets, own_connections
+from .layout import own_coupling
 from .sites import Drive, Sites, Z
 
 Values = Float[Array, "slow points"]
@@ -17,12 +17,8 @@ _ITERATIONS = 40
 
 def still_drive(sites: Sites, transform: Transform, z: Z, slow: Values) -> Drive:
     """The drive after a past in which z and the slow variables never changed."""
-    links, domain = own_connections(sites.model), sites.model.domain
     sent = transform.to_modes(sites.outputs(z, slow))
-    drive = jnp.zeros((count_targets(links), sent.shape[1]))
-    for link in links:
-        delivered = link.weight * link.kernel.apply(domain, transform.modes, sent[link.source])
-        drive = drive.at[link.target].add(delivered)
+    drive = own_coupling(sites.model, transform.modes).constant(sent)
     return jnp.concatenate([transform.to_grid(drive), slow]) if len(drive) else slow
 
 

@@ -63,7 +63,7 @@ def warn_of_variables(model: AbstractField, start: object) -> None:
     if not model.domain.translations or np.imag(z).any() or (z == z[:, :1]).all():
         return
     # A neural mass has two real variables a population, and one for each stage of a filter.
-    variables = 2 * model.n_populations + layout(model, 1).stages
+    variables = 2 * model.n_populations + layout(model).stages
     if points > variables or (points > 2 and default_points(model) > 1):
         return
     warnings.warn(

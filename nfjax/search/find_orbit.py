@@ -119,7 +119,7 @@ def _first_guess(
     floor = max(1e-6, 1e-3 * repeat.mismatch * record.swing / record.size)
     harmonics = harmonics_for(lost, min(max(tol / 4, floor), 1e-3))
     most = max(MAX_UNKNOWNS // (sizes.drives * sizes.size) // 4, 1)
-    steps = 8 * repeat.period * transient.pace * min(1, (1e-6 / tol) ** 0.25)
+    steps = 8 * repeat.period * transient.typical_rate * min(1, (1e-6 / tol) ** 0.25)
     # Fewer steps could all miss a narrow pulse of the forcing.
     steps = max(steps, 2 * repeat.period / forcing_detail(transient.model))
     needed = min(harmonics, most, MAX_HARMONICS), min(steps, MAX_STEPS)

@@ -29,7 +29,7 @@ from .._display import Report
 from .._errors import ConvergenceError
 from ..equations.grid import Grid
 from ..equations.local import Series, drive_scale
-from ..equations.loop import couple, output_moments
+from ..equations.loop import output_moments
 from ..interface.field import AbstractField
 from ..solutions.refine import converge
 from ..solutions.solution import Solution
@@ -64,7 +64,7 @@ def _caused(model: AbstractField, grid: Grid, drive: Drive | Series) -> Series:
     """G: the drive that a constant drive causes."""
     period = jnp.ones(())
     outputs = output_moments(model, grid, jnp.asarray(drive), period, 0).outputs
-    return couple(model, grid.layout, outputs, period)
+    return grid.coupling(model).periodic(outputs, period)
 
 
 @lean_jit
@@ -135,7 +135,7 @@ class _Homotopy:
         """Solves with the derivative of H, and `normal` as a last row. A failure gives NaN."""
         drive = self.drive(y)
         by_coupling = self._anchor - caused
-        if not self._grid.nodal:
+        if not self._grid.matrix_free:
             loop = np.asarray(_caused_matrix(self._model, self._grid, drive))
             rows = np.column_stack([np.eye(len(loop)) - y[-1] * loop, by_coupling])
             with warnings.catch_warnings():

@@ -12,7 +12,7 @@ from ..interface.frame import drive_pairs, rotates
 from ..interface.layout import layout
 from ..interface.links import links_of
 from ..interface.probe import default_points
-from ..interface.scales import pace
+from ..interface.scales import typical_rate
 from ..interface.states import State, points_of
 from ..simulation.run import Run, Start, choose_points, initial_state, move
 from ..simulation.simulate import Trajectory, gather
@@ -51,10 +51,10 @@ class Transient:
         if not self.pinned and own < usual:
             state = move(model, state, usual)
         # Newton's method reaches a very fine grid from a coarser one sooner than a simulation does.
-        if layout(model, own).broad and own**model.domain.dim > _FINE and own > 2 * usual:
+        if layout(model, own).truncated and own**model.domain.dim > _FINE and own > 2 * usual:
             state = move(model, state, 2 * usual)
         self.run = Run(model, state, _TOL)
-        self.pace = pace(model, self.points)
+        self.typical_rate = typical_rate(model, self.points)
         forcing = forcing_period(model)
         self.forcing = None if forcing is None else float(forcing)
         self.delays_dropped = False
@@ -72,7 +72,7 @@ class Transient:
             sum(link.stages) + (0 if self.delays_dropped else link.lag)
             for link in links_of(self.model)
         )
-        return max(_FIRST / self.pace, 12 * (self.forcing or 0), _MEMORIES * slowest)
+        return max(_FIRST / self.typical_rate, 12 * (self.forcing or 0), _MEMORIES * slowest)
 
     def push(self) -> None:
         """Move z a little, the same way each time, in a direction that has no symmetry."""
@@ -88,7 +88,7 @@ class Transient:
         """
         links = links_of(self.model)
         conducts = any(link.spread is not None for link in links)
-        long = any(_MEMORIES * link.lag > _FIRST / self.pace for link in links)
+        long = any(_MEMORIES * link.lag > _FIRST / self.typical_rate for link in links)
         if (conducts or long) and not rotates(self.model):
             self.run = Run(self.model, self.run.state._replace(history=None), _TOL)
             self.delays_dropped = True
@@ -108,7 +108,7 @@ class Transient:
         intervals = 0
         cheap = self.run.state.z.size <= 64
         limit = self.first * (256 if cheap else 64) if max_time is None else max_time
-        dt = min(0.25 / self.pace, (self.forcing or np.inf) / 32)
+        dt = min(0.25 / self.typical_rate, (self.forcing or np.inf) / 32)
         while self.elapsed < limit * (1 - 1e-9):
             duration = min(max(self.first, self.elapsed), limit - self.elapsed)
             if self.elapsed == 8 * self.first:
@@ -150,7 +150,7 @@ class Transient:
     def _refine_grid(self) -> None:
         """A coarse grid can make a pattern wander that would otherwise settle."""
         domain, points = self.model.domain, self.points
-        fixed = self.pinned or points == 1 or layout(self.model, points).broad
+        fixed = self.pinned or points == 1 or layout(self.model, points).truncated
         if domain.translations and not fixed and points <= domain.default_points:
             finer = points * (4 if domain.dim == 1 else 2)
             self.run.state = move(self.model, self.run.state, finer)

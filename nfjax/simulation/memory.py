@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._compile import lean_jit
 from .._errors import SizeLimitError
-from ..coupling.connection import synapse_of
+from .._fourier import fit, host_sample, time_table
 from ..interface.field import AbstractField
 from ..interface.frame import output_pairs
-from ..interface.layout import connections, grid_transform, layout
-from ..interface.links import count_stages, delays, links_of, longest_delay
+from ..interface.layout import grid_transform, layout, own_coupling
+from ..interface.links import delays, links_of, longest_delay, time_constants
 from ..interface.sites import Sites
 from ..interface.slow import slow_at_rest, still_drive
 from ..interface.states import State, points_of
@@ -166,29 +166,35 @@ def slow_start(
 
 
 @lean_jit
-def _spectra(
+def _periodic_past(
     model: AbstractField,
     points: int,
     z: Complex[np.ndarray, "times populations points"],
     slow: Float[np.ndarray, "times slow points"],
-    step: Complex[np.ndarray, ""],
-) -> tuple[Complex[Array, "outputs modes waves"], list[Complex[Array, "modes waves"]]]:
-    """The amplitudes of exp(n · step · t) in the outputs, and in what enters each own filter."""
-    transform, links = grid_transform(model, points), connections(model)
+    period: Float[np.ndarray, ""],
+) -> tuple[Float[Array, "outputs modes terms"], Float[Array, "stages modes"]]:
+    """The outputs as Fourier series in time, and the filters and slow variables at time zero."""
+    transform = grid_transform(model, points)
+    harmonics = (len(z) - 1) // 2
     sent = jax.vmap(Sites.grid(model, points).emitted)(jnp.asarray(z), jnp.asarray(slow))
-    sent = transform.to_modes(sent)
-    spectrum = jnp.fft.rfft(jnp.moveaxis(sent, 0, -1))[..., : (len(z) + 1) // 2] / len(z)
-    entering = []
-    for link in links[: len(links) - slow.shape[1]]:
-        signal, synapse = spectrum[link.source], synapse_of(link)
-        if link.kernel.conducts and synapse.stages:
-            exponents = jnp.asarray(0 * step), jnp.asarray(step)
-            signal = link.weight * link.kernel.conduct(
-                model.domain, transform.modes, signal, *exponents
-            )
-        lag = 0.0 if synapse.lag is None else synapse.lag
-        entering.append(signal * jnp.exp(-step * lag * np.arange(signal.shape[-1])))
-    return spectrum, entering
+    outputs = fit(transform.to_modes(sent), harmonics)
+    filters = own_coupling(model, transform.modes).periodic_stages(outputs, jnp.asarray(period))
+    at_zero = time_table(np.zeros(1), harmonics)[0]
+    stages = [series @ at_zero for series in filters]
+    if slow.size:
+        stages += list(transform.to_modes(jnp.asarray(slow[0])))
+    return outputs, jnp.array(stages).reshape(-1, outputs.shape[1])
+
+
+def _rates_of(
+    series: Float[np.ndarray, "*batch terms"], period: float
+) -> Float[np.ndarray, "*batch terms"]:
+    """The derivative in time of a Fourier series."""
+    frequencies = 2 * np.pi / period * np.arange(1, series.shape[-1] // 2 + 1)
+    rates = np.zeros_like(series)
+    rates[..., 1::2] = frequencies * series[..., 2::2]
+    rates[..., 2::2] = -frequencies * series[..., 1::2]
+    return rates
 
 
 def state_after(
@@ -203,18 +209,10 @@ def state_after(
     With a `rotation`, it did so in a frame that turned at that speed.
     """
     links, points = links_of(model), points_of(model, past)
-    if not delays(links) and not count_stages(links):
+    if not delays(links) and not time_constants(links):
         return FieldState(0.0, past[0], np.zeros((0, layout(model, points).size)), None)
-    samples, step = len(past), np.array(2j * np.pi / period)
-    spectrum, entering = jax.device_get(_spectra(model, points, past, slow, step))
-    s = step * np.arange(spectrum.shape[-1])
-    filters = [
-        np.real(signal @ ((1 + (s != 0)) / np.prod(1 + np.outer(link.stages[: n + 1], s), axis=0)))
-        for link, signal in zip(links, entering, strict=False)
-        for n in range(len(link.stages))
-    ]
-    filters += list(np.asarray(_in_modes(model, slow[0], points))) if slow.size else []
-    filters = np.reshape(filters, (-1, spectrum.shape[1]))
+    samples = len(past)
+    outputs, filters = jax.device_get(_periodic_past(model, points, past, slow, np.array(period)))
     if not delays(links):
         return FieldState(0.0, past[0], filters, None)
     reach, pairs = longest_delay(links), output_pairs(model)
@@ -222,11 +220,10 @@ def state_after(
     fine, width = (4 * samples, period / (4 * samples)) if samples > 1 else (1, reach + 1.0)
     shorter = math.ceil(width * abs(rotation) * max(pairs.orders, default=0) / _TURN) or 1
     fine, width = fine * shorter if samples > 1 else 1, width / shorter
-    check_history(reach / width, spectrum[..., 0].size)
+    check_history(reach / width, outputs[..., 0].size)
     index = np.arange(-int(reach / width) - 2, 1)
-    values, slopes = (
-        np.fft.irfft(x, fine, norm="forward")[..., index % fine] for x in (spectrum, s * spectrum)
-    )
+    values = host_sample(outputs, fine)[..., index % fine]
+    slopes = host_sample(_rates_of(outputs, period), fine)[..., index % fine]
     if rotation:
         slopes = slopes + rotation * np.tensordot(pairs.generator(len(values)), values, 1)
         values, slopes = (pairs.turned(x, rotation * width * index) for x in (values, slopes))

@@ -13,7 +13,7 @@ from ..interface.field import AbstractField
 from ..interface.layout import check_points, layout
 from ..interface.links import links_of, longest_delay, taps_of
 from ..interface.probe import check_model, default_points
-from ..interface.scales import forcing_detail, pace
+from ..interface.scales import forcing_detail, typical_rate
 from ..interface.states import (
     State,
     UserState,
@@ -127,7 +127,7 @@ class Run:
         self._reach = longest_delay(links) if links else 0.0
         # An adaptive solver steps over a pulse that none of its stages falls on.
         self._widest = forcing_detail(model)
-        self._pace = pace(model, points_of(model, state.z)) if self._reach else 1.0
+        self._typical_rate = typical_rate(model, points_of(model, state.z)) if self._reach else 1.0
 
     def _overreach(self, block: Block, width: float, within: float) -> float:
         """The error from reading the history beyond its end, over the error allowed.
@@ -143,7 +143,7 @@ class Run:
             misses *= share * (misses / size) ** 0.25
             # No interval is short enough for the kink at the start, of which little arrives yet.
             misses[: 2 * (block.ts[0] == self._began)] = 0
-        span = max(count * width, 0.1 / self._pace)
+        span = max(count * width, 0.1 / self._typical_rate)
         allowed = 100 * self.tol * span * size
         return float(misses.sum() * width / allowed)
 
@@ -158,7 +158,7 @@ class Run:
         echoes = np.abs(middles[:, None] - np.outer([1, 2, 3], self._lags).ravel())
         smooth = echoes.min(axis=1, initial=np.inf) > width
         smooth &= middles > 2 * max((spread.lag for spread in self._spreads), default=0.0)
-        if smooth.mean() < 0.5 and width * self._pace > _LONGEST:
+        if smooth.mean() < 0.5 and width * self._typical_rate > _LONGEST:
             return True
         return bool((block.steps[smooth] > 2).any())
 
@@ -167,7 +167,7 @@ class Run:
         if 2 * width > self._widest:
             return False
         tiny = any(lag < 2 * width for lag in self._lags)
-        tiny = tiny or (bool(self._spreads) and width * self._pace < 1 / 32)
+        tiny = tiny or (bool(self._spreads) and width * self._typical_rate < 1 / 32)
         return tiny and block.steps.max() == 1 and self._overreach(block, width, 2 * width) < 1 / 32
 
     def blocks(self, duration: float, samples: int) -> Iterator[Block]:
@@ -176,7 +176,7 @@ class Run:
         links = links_of(model, waves=layout(model, points).modes) if self._spreads else []
         split, done, longest = 1, 0, block_length(self.state.z)
         # Some of a spread arrives at once, and far beyond its end the history means nothing.
-        while self._spreads and duration / (samples * split) * self._pace > _LONGEST:
+        while self._spreads and duration / (samples * split) * self._typical_rate > _LONGEST:
             split *= 2
         while duration / (samples * split) > self._widest:
             split *= 2

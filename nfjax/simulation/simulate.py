@@ -14,8 +14,8 @@ from .._errors import ConvergenceError, SizeLimitError, require_x64
 from .._tracing import require_values
 from ..interface.field import AbstractField
 from ..interface.layout import layout
-from ..interface.links import count_stages, delays, links_of, longest_delay
-from ..interface.scales import pace
+from ..interface.links import links_of, longest_delay
+from ..interface.scales import typical_rate
 from ..interface.sites import Sites, voltage
 from ..interface.states import points_of, read_slow, read_state, regrid, slow_row, split_start
 from .memory import FieldState, on_grid, slow_values, with_slow
@@ -83,8 +83,6 @@ class Trajectory(Summarised, AbstractStart):
         same_memory = (
             type(model) is type(self.model)
             and layout(model, self.points) == layout(self.model, self.points)
-            and count_stages(new) == count_stages(old)
-            and bool(delays(new)) == bool(delays(old))
             and [c.spread is None for c in new if c.stages]
             == [c.spread is None for c in old if c.stages]
             and list(model.slow_variables()) == list(self.model.slow_variables())
@@ -186,7 +184,7 @@ def _count_samples(
 ) -> int:
     """How many times are saved after the start."""
     if dt is None:
-        wanted = max(200, 8 * duration * pace(model, points_of(model, state.z)))
+        wanted = max(200, 8 * duration * typical_rate(model, points_of(model, state.z)))
         samples = math.ceil(min(wanted, max(MAX_SAVED // 16 // state.z.size, 20)))
     else:
         samples = math.ceil(duration / positive_number("dt", dt) * (1 - 1e-12))

@@ -15,14 +15,13 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._compile import lean_jit
 from .._errors import ConvergenceError
-from ..coupling.connection import synapse_of
 from ..coupling.spread import Taps
-from ..coupling.transform import Transform
 from ..interface.field import AbstractField
-from ..interface.layout import count_targets, grid_transform, own_connections
+from ..interface.layout import grid_transform
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from .memory import MAX_HISTORY, FieldState, History, check_history
+from .vector_field import Field
 
 # Up to this many outputs × modes, a history is too small for its spare room to matter.
 _FEW_SIGNALS = 256
@@ -47,59 +46,6 @@ def block_length(z: np.ndarray) -> int:
     return int(np.clip(2**21 // z.size, 8, 512))
 
 
-def field_rates(
-    sites: Sites,
-    transform: Transform,
-    t: Scalar,
-    z: Complex[Array, "populations points"],
-    filters: Float[Array, "stages modes"],
-    history: History | None,
-    taps: Mapping[int, Taps],
-) -> tuple[Array, Array, Float[Array, "drives modes"]]:
-    """The field equation: the rates of change of z and of the filters, and the drive's modes.
-
-    `taps` has an entry for each connection whose kernel conducts. Without a `history`, every
-    signal arrives at once.
-    """
-    links, slow = own_connections(sites.model), _slow_modes(sites, filters)
-    now = _emitted(sites, transform, z, filters)
-    drive, changes = [jnp.zeros(filters.shape[1])] * count_targets(links), []
-    for number, link in enumerate(links):
-        signal, lag = now[link.source], synapse_of(link).lag
-        if link.kernel.conducts and history is not None:
-            lags = jnp.asarray(taps[number].lags)
-            signal = taps[number].sum(history.before(t, lags, link.source, signal))
-        elif link.kernel.conducts:
-            signal = link.weight * link.kernel.apply(sites.model.domain, transform.modes, signal)
-        elif lag is not None and history is not None:
-            signal = jnp.where(lag > 0, history(t - lag)[link.source], signal)
-        for tau in synapse_of(link).stages:
-            stage = filters[len(changes)]
-            changes.append((signal - stage) / tau)
-            signal = stage
-        if not link.kernel.conducts:
-            signal = link.weight * link.kernel.apply(sites.model.domain, transform.modes, signal)
-        drive[link.target] += signal
-    modes = jnp.stack([*drive, *slow])
-    felt = transform.to_grid(modes)
-    changes += list(transform.to_modes(sites.slow_rates(z, felt, t))) if len(slow) else []
-    return sites.coefficients(felt, t).velocity(z), jnp.array(changes).reshape(filters.shape), modes
-
-
-def _slow_modes(sites: Sites, filters: Float[Array, "stages modes"]) -> Float[Array, "slow modes"]:
-    return filters[len(filters) - len(sites.model.slow_variables()) :]
-
-
-def _emitted(
-    sites: Sites,
-    transform: Transform,
-    z: Complex[Array, "populations points"],
-    filters: Float[Array, "stages modes"],
-) -> Float[Array, "outputs modes"]:
-    slow = _slow_modes(sites, filters)
-    return transform.to_modes(sites.emitted(z, transform.to_grid(slow) if len(slow) else slow))
-
-
 @lean_jit
 def _advance(
     model: AbstractField,
@@ -116,7 +62,7 @@ def _advance(
 ]:
     t0, width, tol = clock
     intervals, written = counts
-    sites, transform = Sites.grid(model, points), grid_transform(model, points)
+    field = Field.of(Sites.grid(model, points), grid_transform(model, points), taps)
 
     def pack(z: Array | np.ndarray, filters: Array | np.ndarray) -> Array:
         return jnp.concatenate([np.real(z).ravel(), np.imag(z).ravel(), filters.ravel()])
@@ -125,16 +71,13 @@ def _advance(
         real, imag, filters = jnp.split(y, [z0.size, 2 * z0.size])
         return jax.lax.complex(real, imag).reshape(z0.shape), filters.reshape(filters0.shape)
 
-    def emitted(z: Array, filters: Array) -> Array:
-        return _emitted(sites, transform, z, filters)
-
     def rates(t: Scalar, y: Array, history: History | None) -> tuple[Array, Array]:
-        velocity, changes, drive = field_rates(sites, transform, t, *unpack(y), history, taps)
+        velocity, changes, drive = field.rates(t, *unpack(y), history)
         return pack(velocity, changes), drive
 
     def record(t: Scalar, y: Array, history: History | None) -> tuple[Array, Array]:
         change, drive = rates(t, y, history)
-        return drive, jnp.stack(jax.jvp(emitted, unpack(y), unpack(change)))
+        return drive, jnp.stack(jax.jvp(field.outputs, unpack(y), unpack(change)))
 
     def interval(index: Array, carry: _Carry) -> _Carry:
         y, opening, history, (zs, drives, steps, fine) = carry

@@ -41,7 +41,7 @@ def adopt(model: AbstractField, solution: Solution, pins: dict[str, int]) -> Sol
         moved, root = solve_near(model, solution)
         solution = moved if root.converged else solution
     points, harmonics, steps = solution.resolution
-    if points == 1 or layout(model, 1).modes != layout(solution.model, 1).modes:
+    if points == 1 or layout(model).modes != layout(solution.model).modes:
         points = max(points, default_points(model))
     if not solution.periodic:
         pins = {name: size for name, size in pins.items() if name == "points"}

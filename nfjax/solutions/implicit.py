@@ -69,7 +69,7 @@ def _by_columns(
     """
     problem, (series, period, rotation, _) = found
     varied = {n: change for n, change in enumerate(given) if change is not None}
-    few = 0 < len(varied) <= (1 if grid.nodal else _FEW)
+    few = 0 < len(varied) <= (1 if grid.matrix_free else _FEW)
     plain = all(change.ndim == 0 and not jnp.iscomplexobj(change) for change in varied.values())
     if not (few and plain) or problem.critical is not None or is_traced((model, found)):
         return None

@@ -84,6 +84,10 @@ class Solution(NamedTuple):
         return self.resolution.points
 
     @property
+    def layout(self) -> Layout:
+        return layout(self.model, self.points)
+
+    @property
     def cycles(self) -> Scalar:
         """How many periods of the forcing the period holds."""
         forced = forcing_period(self.model)
@@ -166,7 +170,7 @@ class Solution(NamedTuple):
     def recast(self, resolution: Resolution, model: AbstractField | None = None) -> "Solution":
         """As a guess for another resolution, or another model."""
         model = self.model if model is None else model
-        old, new = layout(self.model, self.points), layout(model, resolution.points)
+        old, new = self.layout, layout(model, resolution.points)
         if old.drives != new.drives or (old.size != new.size and old.modes == new.modes):
             raise ValueError(
                 f"The guess has {old.drives} drive(s) with {old.size} mode(s), but the model has "

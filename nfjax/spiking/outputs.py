@@ -64,7 +64,7 @@ def smooth_outputs(
 def _examine(model: AbstractField) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     probes, samples = 11, 1024
     sites = Sites.at(model, jnp.tile(jnp.arange(probes) / probes, (model.domain.dim, 1)))
-    given = jnp.full((layout(model, 1).drives, probes), 0.3), jnp.zeros(())
+    given = jnp.full((layout(model).drives, probes), 0.3), jnp.zeros(())
     poles = Poles.of(sites, *given)
     z = jnp.asarray(0.3 * np.exp(1j * np.arange(model.n_populations * probes).reshape(-1, probes)))
     circle = np.exp(2j * np.pi * (np.arange(samples) + 0.5) / samples)[:, None, None]

@@ -16,7 +16,7 @@ from ..coupling.spread import PANEL_LAGS
 from ..interface.field import AbstractField, forcing_period
 from ..interface.layout import check_points, layout
 from ..interface.links import links_of, longest_delay, taps_of
-from ..interface.scales import forcing_detail, pace
+from ..interface.scales import forcing_detail, typical_rate
 from ..simulation.memory import FieldState, slow_values
 from ..simulation.run import Start, choose_points, initial_state, move
 from ..simulation.simulate import MAX_SAVED
@@ -157,7 +157,7 @@ def simulate_network(
     # A narrow pulse counts as fast enough for the default step to sample its detail four times.
     frequency = max(frequency, 0.2 / forcing_detail(model))
     if step is None:
-        step = 0.05 / max(pace(model, grid, coupled=False), frequency)
+        step = 0.05 / max(typical_rate(model, grid, coupled=False), frequency)
     step = positive_number("step", step)
     if dt is None:
         dt = max(duration / min(200, MAX_SAVED // 8 // size), step)

@@ -14,15 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..coupling.connection import synapse_of
 from ..coupling.spread import Taps
 from ..coupling.transform import Transform
 from ..interface.field import AbstractField
-from ..interface.layout import Layout, connections, grid_transform
+from ..interface.layout import Layout, coupling_of, grid_transform
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..simulation.memory import FieldState
-from ..simulation.stepper import field_rates
+from ..simulation.vector_field import Field
 from .neurons import Crossings, Neurons, Values, move_neurons, voltage_coefficients
 from .outputs import Poles, smooth_outputs
 
@@ -69,7 +68,9 @@ def prepare(
     """The start of a `Wiring`, and the outputs over the `length` steps before the start."""
     sites, transform = Sites.grid(model, points), grid_transform(model, points)
     t, z, filters = map(jnp.asarray, start[:3])
-    drive = transform.to_grid(field_rates(sites, transform, t, z, filters, start.history, taps)[2])
+    drive = transform.to_grid(
+        Field.of(sites, transform, taps).rates(t, z, filters, start.history).drive
+    )
     now = transform.to_modes(sites.signals(z, drive, t))
     past = jnp.broadcast_to(now, (length, *now.shape))
     if start.history is not None:
@@ -83,29 +84,32 @@ def _drive(
     wiring: Wiring, sizes: Layout, state: NetworkState
 ) -> tuple[Float[Array, "drives modes"], Float[Array, "stages modes"]]:
     """The mean drive over this step, and the filters at its end."""
-    model, step = wiring.sites.model, wiring.step
-    drive, filters = [jnp.zeros(sizes.size)] * sizes.drives, []
+    coupling = coupling_of(wiring.sites.model, sizes.modes)
+    step = wiring.step
+    memory = len(state.past)
 
     def earlier(lag: ArrayLike, source: int, modes: slice | np.ndarray) -> Array:
         whole, part = jnp.divmod(lag / step, 1.0)
-        rows = ((state.steps - whole.astype(int) - n) % len(state.past) for n in (0, 1))
-        newer, older = (state.past[row, source, modes] for row in rows)
+        row = state.steps - whole.astype(int)
+        newer = state.past[row % memory, source, modes]
+        older = state.past[(row - 1) % memory, source, modes]
         return newer + part * (older - newer)
 
-    for number, link in enumerate(connections(model)):
-        lag, taps = synapse_of(link).lag, wiring.taps.get(number)
-        if taps is None:
-            signal = earlier(0.0 if lag is None else lag, link.source, slice(None))
-        else:
-            signal = taps.sum(earlier(taps.lags, link.source, np.arange(sizes.size)))
-        for tau in synapse_of(link).stages:
-            excess, decay = state.filters[len(filters)] - signal, jnp.expm1(-step / tau)
-            filters.append(signal + excess * (1 + decay))
-            signal = signal - excess * decay * tau / step
-        if taps is None:
-            signal = link.weight * link.kernel.apply(model.domain, sizes.modes, signal)
-        drive[link.target] += signal
-    return jnp.stack(drive), jnp.array(filters).reshape(state.filters.shape)
+    def past(number: int, sent: Array) -> Array:
+        path = coupling.paths[number]
+        if not path.conducts:
+            return earlier(jnp.asarray(path.lag), path.source, slice(None))
+        taps = wiring.taps[number]
+        return taps.sum(earlier(taps.lags, path.source, np.arange(sizes.size)))
+
+    def through_filter(signal: Array, start: Array, tau: Scalar) -> tuple[Array, Array]:
+        """The filter's mean over the step and its end, exactly for a constant signal."""
+        change = (start - signal) * jnp.expm1(-step / tau)
+        return signal - change * tau / step, start + change
+
+    outputs = state.past[state.steps % memory]
+    drives, filters = coupling.in_time(outputs, state.filters, past, through_filter)
+    return jnp.stack(drives), jnp.array(filters).reshape(state.filters.shape)
 
 
 @eqx.filter_jit

@@ -115,7 +115,7 @@ class Analysis(NamedTuple):
 
 def analyse_once(solution: Solution, sizes: Sizes, region: SearchRegion, error: float) -> Analysis:
     """One computation, whose error is judged by the trivial multipliers and the solution's."""
-    if layout(solution.model, sizes.points).broad:
+    if layout(solution.model, sizes.points).truncated:
         solution = solution.recast(solution.resolution._replace(points=sizes.points))
     roots = find_roots(solution, sizes, region, 0 * alias_shift(solution.model))
     return analysis_of(solution, sizes, region, roots, error)
@@ -215,7 +215,7 @@ def _improve(
     if now.worst(now.rounding) > now.error / 2:
         return None
     free = "points" not in pinned and points > 1 and bool(solution.model.domain.translations)
-    stepped = terms or layout(solution.model, 1).delayed
+    stepped = terms or layout(solution.model).delayed
     in_time = now.step_error
     if stepped and in_time > max(tol / 2, now.space_error) and "harmonics" not in pinned:
         better = _measure(solution, now.sizes.finer_in_time(), region, error)
@@ -223,7 +223,7 @@ def _improve(
             return better, error
     # The drive is a series, so the linearisation can use more points than the solution did.
     # With every mode, only the eigenfunctions gain by that, and not the trivial multipliers.
-    broad = layout(solution.model, points).broad
+    broad = layout(solution.model, points).truncated
     blamed = now.roots.space_error or 0.0 if broad else max(now.space_error, now.time_error)
     if free and blamed > max(tol, 3 * error):
         finer = now.sizes._replace(points=solution.model.domain.check_points(2 * points))

@@ -14,7 +14,7 @@ from ..interface.layout import grid_transform, layout
 from ..interface.links import links_of
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
-from ..simulation.stepper import field_rates
+from ..simulation.vector_field import Field
 from ..solutions.solution import Solution
 from .conditioning import eigenpairs
 from .roots import PHASES, TIED, Roots, SearchRegion
@@ -34,8 +34,8 @@ def _linearise(
     def rates(t: Scalar, y: Array) -> tuple[Array, Array, Array]:
         real, imag, filters = jnp.split(y, [count, 2 * count])
         z = jax.lax.complex(real, imag).reshape(-1, sites.count)
-        dz, changes, drive = field_rates(
-            sites, transform, t, z, filters.reshape(-1, sizes.size), None, {}
+        dz, changes, drive = Field.of(sites, transform, {}).rates(
+            t, z, filters.reshape(-1, sizes.size), None
         )
         slope = sites.coefficients(transform.to_grid(drive), t).slope(z)
         return jnp.concatenate([dz.real.ravel(), dz.imag.ravel(), changes.ravel()]), drive, slope

@@ -79,11 +79,11 @@ def dispersion(state: SteadyState, *, largest: int | None = None) -> Dispersion:
             "is the same everywhere. For any other solution use `floquet`."
         )
     sizes = layout(given.model, given.points)
-    top = modes.largest(sizes.modes) + (not sizes.broad)
+    top = modes.largest(sizes.modes) + (not sizes.truncated)
     most = round(MAX_POINTS ** (1 / domain.dim)) // 2 - 1
     if largest is not None:
         top = whole_number("largest", largest, 0, most)
-    elif sizes.broad:
+    elif sizes.truncated:
         top = max(top, min(_last_notable_mode(given), most))
     k = modes.wavevectors(modes.box(domain.dim, top), domain.dim)
     waves = Waves(given.framed(), k)

@@ -21,6 +21,7 @@ from scipy.optimize import linear_sum_assignment
 from .._arnoldi import ALIKE, BandArnoldi, Ritz
 from .._display import progress_bar
 from .._errors import ConvergenceError, SizeLimitError
+from ..coupling.on_grid import GridKernel
 from ..equations.flow import Flow, linear_flow
 from ..equations.grid import Grid
 from ..interface.layout import layout
@@ -62,7 +63,7 @@ def _flow(solution: Solution, nodes: int) -> Flow:
             f"Stability needs {nodes // 2} time steps and {entries} numbers, beyond the limit of "
             f"{MAX_FLOW_STEPS} and {MAX_TABLES}. Use a larger tol, or drop a very fast synapse."
         )
-    grid = Grid.of(model, solution.resolution._replace(steps=nodes), nodal=True)
+    grid = Grid.of(model, solution.resolution._replace(steps=nodes), matrix_free=True)
     return linear_flow(model, grid, solution.series, solution.period)
 
 
@@ -196,7 +197,7 @@ def _step_errors(
 
 
 def _states(flow: Propagator, vectors: Eigenvectors) -> Complex[np.ndarray, "roots 2 rows points"]:
-    shape = flow.flow.tables.mu.shape[1:]
+    shape = flow.flow.system.mu.shape[1:]
     return vectors[:, : 2 * math.prod(shape)].reshape(-1, 2, *shape)
 
 
@@ -206,12 +207,12 @@ def leading_multipliers(orbit: Solution, halvings: int, region: SearchRegion) ->
     needed = max(orbit.resolution.steps, period / min(times, default=np.inf), len(PHASES))
     steps = 2 ** (math.ceil(math.log2(needed)) + halvings)
     flow = Propagator(_flow(orbit, 2 * steps), links, period / steps)
-    own = period * np.mean(np.asarray(flow.flow.tables.mu), axis=0).ravel()
+    own = period * np.mean(np.asarray(flow.flow.system.mu), axis=0).ravel()
     essential = logs_of(np.exp(np.concatenate([own, own.conj()])))
     if sizes.local:
         essential = logs_of(_largest(np.linalg.eigvals(flow.local_maps(steps)), flow.rows))
     decays = period * np.array(filter_decays(links))
-    essential = np.append(essential, decays) if sizes.broad else essential
+    essential = np.append(essential, decays) if sizes.truncated else essential
     floor = np.exp(np.append(np.real(essential), decays).max())
     wanted = region.radius(floor, lag / period)
     found, radius = _multipliers(flow, steps, floor, wanted, region, product_cost(orbit, steps))
@@ -233,7 +234,7 @@ def leading_multipliers(orbit: Solution, halvings: int, region: SearchRegion) ->
             samples.append(drive)
         return np.stack(samples, axis=-1)
 
-    mu, pushes, slopes, passes = jax.device_get(flow.flow.tables)
+    mu, pushes, slopes, passes = jax.device_get(flow.flow.system)
     return Roots(
         logs=logs_of(values),
         drives=_on_complex(drives, values, vectors),
@@ -247,7 +248,7 @@ def leading_multipliers(orbit: Solution, halvings: int, region: SearchRegion) ->
         inner=values[:0],
         depth=math.log(radius),
         response=PointResponse.of_orbit(mu, pushes, slopes, passes, period)
-        if sizes.broad
+        if sizes.truncated
         else None,
         band=max(2 * np.pi, abs(np.imag(own)).max()) / period,
     )
@@ -263,19 +264,21 @@ class Rest:
 
     def __init__(self, state: Solution, halvings: int, region: SearchRegion):
         self.state, self.region, flow = state, region, _flow(state, 0)
-        mu, pushes, slopes = (np.asarray(table[0]) for table in flow.tables[:3])
+        mu, pushes, slopes = (np.asarray(table[0]) for table in flow.system[:3])
         self.poles = np.concatenate([mu.ravel(), mu.ravel().conj()])
         links, times, self.lag = _links(state)
         self.decays = -1 / np.array(times)
         self.floor = float(np.append(np.real(self.poles), self.decays).max())
         # From a drive to an output, the gain at λ is at most direct + answers/(|λ| − max |μ|).
         answers = np.einsum("opn,dpn->odn", abs(slopes), abs(pushes)).max(axis=2)
-        passes = None if flow.tables.passes is None else np.asarray(flow.tables.passes[0])
+        passes = None if flow.system.feedthrough is None else np.asarray(flow.system.feedthrough[0])
         self.response = PointResponse.at_rest(mu, pushes, slopes, passes)
         direct = self.response.passes
         sources, strengths = [link.source for link in links], []
-        for link, parts in zip(links, flow.links, strict=True):
-            rest = abs(np.asarray(0.0 if parts.rest is None else parts.rest))
+        kernels = *flow.coupling.kernels, *[GridKernel(local=1.0)] * len(flow.slow_taus)
+        for link, parts in zip(links, kernels, strict=True):
+            rest = parts.bins if parts.matrix is None else parts.matrix
+            rest = abs(np.asarray(0.0 if rest is None else rest))
             total = rest.max() if state.model.domain.translations else rest.sum(axis=-1).max()
             total += sum(abs(float(x)) for x in (parts.local, parts.mean) if x is not None)
             if link.spread is None:
@@ -325,7 +328,9 @@ class Rest:
         flow, sizes, essential = self.flow, layout(self.state.model, self.state.points), self.poles
         if sizes.local:
             essential = self._exponents(_largest(np.linalg.eigvals(flow.local_maps(1)), flow.rows))
-        essential = np.append(essential, filter_decays(flow.links)) if sizes.broad else essential
+        essential = (
+            np.append(essential, filter_decays(flow.links)) if sizes.truncated else essential
+        )
         edge = self._edge(np.append(np.real(essential), self.decays).max())
         steps, probe = self._steps(edge), np.random.default_rng(1).normal(size=(1, flow.size))
         while steps > 2 and not abs(flow.advance(probe, steps)[0]).max() < _MOST_GROWTH:
@@ -358,6 +363,6 @@ class Rest:
             unit=unit,
             inner=values[:0],
             depth=edge * unit,
-            response=self.response if sizes.broad else None,
+            response=self.response if sizes.truncated else None,
             band=self.far,
         )

@@ -72,7 +72,7 @@ def _with_short_waves(
     waves count only if they could change the verdict.
     """
     model = solution.model
-    if roots.response is None or not layout(model, sizes.points).broad:
+    if roots.response is None or not layout(model, sizes.points).truncated:
         return roots
     essential = float(np.real(roots.essential).max()) / roots.unit
     waves = ShortWaves(model, roots.response, essential)
@@ -126,12 +126,16 @@ def _of_orbit(
         return found.roots(region, None if like is None else len(like.logs) + like.idle)
 
     # That method knows of one neutral direction only.
-    if is_small_ode(model, sizes.points) and orbit.grid().nodal and not isinstance(model, InFrame):
+    if (
+        is_small_ode(model, sizes.points)
+        and orbit.grid().matrix_free
+        and not isinstance(model, InFrame)
+    ):
         return small_ode_roots(orbit, sizes.halvings, region)
     # Weak damping crowds the essential spectrum against the circle, which Arnoldi's method minds.
     few = own.size <= FEW_MODES and own.size < count and columns <= MAX_COLUMNS
     # Its polynomials on one period take one delay a link.
-    possible = not own.broad and not own.conducts
+    possible = not own.truncated and not own.conducts
     if like is not None or (possible and (few or columns <= _FEW_COLUMNS)):
         return low_rank()
     try:
@@ -152,8 +156,8 @@ def _of_state(state: Solution, sizes: Sizes, region: SearchRegion, shift: np.nda
     size = poles + own.stages * own.size
     cost = contour_cost(order, 2 * (own.drives * own.size) ** 2 * poles, 0.0)
     cost = cost if own.delayed or size > MAX_SIZE else min(cost, matrix_cost(size))
-    few = own.size <= FEW_MODES and not own.broad
-    only = own.local or (own.conducts and own.broad)
+    few = own.size <= FEW_MODES and not own.truncated
+    only = own.local or (own.conducts and own.truncated)
     if only or (cost > _CHEAP and not few):
         # If Arnoldi's method fails or is unreliable, the others are slow but may do better.
         no_other = only or size > MAX_SIZE
@@ -162,7 +166,7 @@ def _of_state(state: Solution, sizes: Sizes, region: SearchRegion, shift: np.nda
             if only or rest.cost() < cost or (size > MAX_SIZE and rest.cost() == np.inf):
                 roots = rest.roots(time_unit(rest.poles), reliable=region.finite and not no_other)
                 return _with_space_error(state, sizes, region, roots)
-    decays = filter_decays(links_of(model)) if own.broad else []
+    decays = filter_decays(links_of(model)) if own.truncated else []
     found = Characteristic.of(state, sizes.points, shift)
     roots = found.roots(region, region.finite, max(decays, default=-np.inf))
     roots = roots._replace(essential=np.append(roots.essential, np.array(decays) * roots.unit))

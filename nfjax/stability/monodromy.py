@@ -39,7 +39,7 @@ from .._fourier import tails
 from ..equations.grid import Grid, Resolution
 from ..equations.ladder import round_up
 from ..equations.local import Series, magnus_samples
-from ..equations.response import Linearisation, passed_response
+from ..equations.response import Linearisation, feedthrough_response
 from ..interface.field import AbstractField
 from ..interface.links import links_of
 from ..interface.sites import Coefficients
@@ -102,12 +102,12 @@ def _chunk(
     linear = Linearisation.of(sites, series, period, mesh, z)
     to_state, multipliers = linear.endings(inputs)
     response = linear.response(inputs, jnp.zeros_like(to_state), project[1:], sites.basis, weights)
-    if linear.passes is not None:
-        passes = jnp.concatenate([linear.passes[-1:], linear.passes])
+    if linear.feedthrough is not None:
+        passes = jnp.concatenate([linear.feedthrough[-1:], linear.feedthrough])
         values = chebyshev.at(np.append(mesh.starts, 1), terms)
-        response += passed_response(passes, values, project, sites.basis, weights)
+        response += feedthrough_response(passes, values, project, sites.basis, weights)
     free = jnp.concatenate([running_product(linear.gains)[1], multipliers[None]])
-    seen = jnp.concatenate([linear.slopes[-1:], linear.slopes]) * free[:, None]
+    seen = jnp.concatenate([linear.output_gains[-1:], linear.output_gains]) * free[:, None]
     from_state = jax.lax.complex(
         *(jnp.einsum("km,kopn->ompn", project, x) for x in (seen.real, seen.imag))
     )
@@ -127,7 +127,7 @@ def _gather(orbit: Solution, points: int, shift: np.ndarray, terms: int, rough: 
         )
     # The mesh is π/2 times coarser in the middle of the period than an even one.
     steps = max((1 if rough else 2) * orbit.resolution.steps, 2 ** math.ceil(math.log2(2 * terms)))
-    grid = Grid.of(model, Resolution(points, 0, steps), nodal=False).shifted(shift)
+    grid = Grid.of(model, Resolution(points, 0, steps), matrix_free=False).shifted(shift)
     response, rest = 0, []
     for number in range(int(grid.chunks(model))):
         part = _chunk(model, grid, orbit.series, orbit.period, np.array(number), terms)

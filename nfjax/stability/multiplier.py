@@ -80,7 +80,7 @@ def multiplier(solution: AbstractSolution, near: ArrayLike) -> Complex[Array, ""
             f"here, beyond the limit of {_MAX_ENTRIES:.2g}. Use `floquet` at two values of the "
             "parameter."
         )
-    grid = Grid.of(found.model, found.resolution, fixed=True, nodal=False)
+    grid = Grid.of(found.model, found.resolution, fixed=True, matrix_free=False)
     given = found.model, grid, found.series, found.period
     guess = jnp.log(near) / detach(found.period) if periodic else jnp.asarray(near)
     model, grid, series, period = detach(given)

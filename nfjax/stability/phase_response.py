@@ -24,7 +24,7 @@ from ..equations.grid import Grid
 from ..equations.jacobian import linearise
 from ..equations.ladder import fewest_steps
 from ..equations.local import Mesh, Series, harmonics_of, magnus_samples, signals_at
-from ..equations.loop import couple, output_moments
+from ..equations.loop import output_moments
 from ..equations.system import Problem
 from ..interface.field import forcing_period
 from ..interface.sites import Sites, map_sites
@@ -66,7 +66,9 @@ def _adjoint(problem: Problem, grid: Grid, ts: Float[Array, " times"]) -> Array:
     row = linearise(system, problem.y)[1].solve_transposed(system.unit("log_period"))
     row = system.unpack(row).drive.reshape(series.shape) / system.scale
     outputs = jax.eval_shape(lambda: output_moments(model, grid, series, period, harmonics)).outputs
-    coupled = jax.vjp(lambda x: couple(model, grid.layout, x, period), jnp.zeros(outputs.shape))[1]
+    coupled = jax.vjp(lambda x: grid.coupling(model).periodic(x, period), jnp.zeros(outputs.shape))[
+        1
+    ]
 
     def chunk(sites: Sites, both: Series) -> Array:
         samples = magnus_samples(sites, both[: len(series)], period, mesh)

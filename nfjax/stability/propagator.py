@@ -34,8 +34,8 @@ def _sources(flow: Flow) -> dict[int, tuple[int, bool]]:
     """Each delayed link's output, and whether its past is kept in spatial modes."""
     return {
         number: (link.source, link.conducts and flow.transform.dim > 0)
-        for number, link in enumerate(flow.links)
-        if link.conducts or link.lag is not None
+        for number, link in enumerate(flow.coupling.paths)
+        if link.delayed
     }
 
 
@@ -102,7 +102,7 @@ def _advance(
     sources, count = sorted(set(read.values())), x.shape[-1]
     readers = {
         (number, halves): _many_lags(taps[number], h, halves / 2, ages)
-        if (lag := flow.links[number].lag) is None
+        if (lag := flow.coupling.paths[number].lag) is None or number in taps
         else _one_lag(lag / h - halves / 2)
         for number in read
         for halves in range(3)
@@ -127,7 +127,7 @@ def _advance(
             row = sources.index(key)
             signal = readers[number, halves](past[:, row], now[row], -k - 1)
             delayed[number] = flow.transform.to_grid(signal) / count**0.5 if key[1] else signal
-        return flow.rates(node, x, delayed)
+        return flow.rates(node, x, lambda number, _: delayed[number])
 
     def step(k: Array, carry: tuple[Perturbation, Past]) -> tuple[Perturbation, Past]:
         x, past = carry[0], remembered(k, *carry)
@@ -149,7 +149,11 @@ class Propagator:
     def __init__(self, flow: Flow, links: list[Link], h: float, width: int | None = None):
         """`links` are those of the flow, with its waves."""
         self.flow, self.links, self.h = flow, links, h
-        (self.rows, self.points), self.sources = flow.shape, len(set(_sources(flow).values()))
+        self.rows, self.points, self.sources = (
+            flow.rows,
+            flow.points,
+            len(set(_sources(flow).values())),
+        )
         reach = max((link.reach for link in links), default=0.0)
         # With room for the stencil of a double step, in few sizes so that compilations are few.
         self.ages = 16 * math.ceil((reach / h + 2 * _STENCIL) / 16) if self.sources else 0
@@ -160,9 +164,7 @@ class Propagator:
                 f"{MAX_STATES} for stability. Use fewer points."
             )
         # A step on few points is mostly overhead, and a matrix is read once for all columns.
-        matrix = not flow.transform.dim and any(
-            c.rest is not None or c.conducts for c in flow.links
-        )
+        matrix = flow.coupling.is_dense
         self.taps = jax.device_put(taps_of(links, _PANEL * h))
         self.width = width or (8 if matrix or self.points <= 64 else 2)
 
@@ -192,9 +194,8 @@ class Propagator:
 
     def local_maps(self, steps: int) -> Float[np.ndarray, "points states states"]:
         """What each point does on its own, with only its local loops closed."""
-        own = [n for n, c in enumerate(self.flow.links) if c.local is not None and not c.conducts]
-        links = [dataclasses.replace(self.flow.links[n], mean=None, rest=None) for n in own]
-        flow = dataclasses.replace(self.flow, links=links)
+        own = self.flow.coupling.local_numbers()
+        flow = dataclasses.replace(self.flow, coupling=self.flow.coupling.local_part())
         alone = Propagator(flow, [self.links[n] for n in own], self.h, self.width)
         states = alone.size // self.points
         if (entries := states * alone.size) > 2**27:

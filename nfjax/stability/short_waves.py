@@ -15,9 +15,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .._compile import lean_jit
-from ..coupling.broad_kernels import AbstractBroadKernel
 from ..coupling.domains import AbstractPeriodicDomain
-from ..coupling.kernels import local_gain, terms_of
+from ..coupling.gains import gain_beyond, local_gain
 from ..coupling.spread import WaveSpread
 from ..interface.field import AbstractField
 from ..interface.layout import connections
@@ -91,12 +90,7 @@ def _kernel_bounds(
     for link in connections(model):
         gain = local_gain(link.kernel)
         local.append(abs(link.weight * (0.0 if gain is None else gain)))
-        terms = [
-            abs(link.weight * weight) * term.gain_beyond(model.domain, mode)
-            for weight, term in terms_of(link.kernel)
-            if isinstance(term, AbstractBroadKernel) and not term.conducts
-        ]
-        tails.append(sum(terms, jnp.zeros(())))
+        tails.append(abs(link.weight) * gain_beyond(link.kernel, model.domain, mode))
     return jnp.stack(local), jnp.stack(tails)
 
 

@@ -18,9 +18,9 @@ from jaxtyping import Array, Complex, Float
 from .._compile import lean_jit
 from .._errors import SizeLimitError
 from .._fourier import derivative, sample
-from ..equations.flow import Flow, Tables
+from ..equations.flow import Flow, LocalSystem
 from ..equations.local import harmonics_of, local_nodes
-from ..equations.shooting import cyclic, in_segments, propagators, runge_kutta
+from ..equations.shooting import cyclic, in_segments, propagators, step_matrices
 from ..interface.field import forcing_period
 from ..interface.links import links_of
 from ..interface.sites import Sites
@@ -43,23 +43,23 @@ def _segments(orbit: Solution, nodes: int) -> tuple[Array, Array, Array, Array, 
     model, series, period = orbit.model, orbit.series * math.sqrt(orbit.points), orbit.period
     sites, every = Sites.grid(model, orbit.points), nodes // len(PHASES)
     z = local_nodes(sites, series, period, nodes)
-    tables = Tables.of(sites, series, period, z)
+    tables = LocalSystem.of(sites, series, period, z)
     flow = Flow.of(model, orbit.grid(fixed=True), jax.tree.map(lambda table: table[None], tables))
-    both, to_drive = flow.matrices()
+    both, _, to_drive = flow.matrices()
 
     def by(stride: int) -> Array:
-        steps = runge_kutta(both[:, : len(both), ::stride], stride * period / nodes)
+        steps = step_matrices(both[..., ::stride], 2 * stride * period / nodes)
         return jnp.moveaxis(propagators(in_segments(steps, len(PHASES))), -1, 0)
 
     ts = period * np.arange(nodes) / nodes
     velocity = jax.vmap(sites.coefficients)(sample(series, nodes), ts).velocity(z)
-    sent = jnp.sum(tables.slopes * velocity[:, None], axis=2).real
-    if tables.passes is not None:
+    sent = jnp.sum(tables.output_gains * velocity[:, None], axis=2).real
+    if tables.feedthrough is not None:
         rates = derivative(series, np.arange(1, harmonics_of(series) + 1)) * 2 * np.pi / period
-        sent += jnp.sum(tables.passes * sample(rates, nodes)[:, None], axis=2)
+        sent += jnp.sum(tables.feedthrough * sample(rates, nodes)[:, None], axis=2)
     sent = jnp.fft.rfft(sent, axis=0)
     s, rows = 2j * np.pi * np.arange(len(sent))[:, None] / period, [velocity.real, velocity.imag]
-    for link in flow.links:
+    for link in orbit.grid().coupling(model).paths:
         signal = sent[:, link.source]
         for tau in link.stages:
             rows.append(jnp.fft.irfft(signal := signal / (1 + s * tau), axis=0)[:, None])

@@ -113,7 +113,7 @@ class Characteristic:
                 f"Stability needs {entries} entries (2 × populations × points × drive modes), "
                 f"beyond the limit of {MAX_ENTRIES}."
             )
-        grid = Grid.of(model, Resolution.constant(points), nodal=False).shifted(shift)
+        grid = Grid.of(model, Resolution.constant(points), matrix_free=False).shifted(shift)
         chunks = [_chunk(model, grid, series, np.array(n)) for n in range(int(grid.chunks(model)))]
         mu, pushes, slopes, passes, basis = (
             np.concatenate(parts, axis=-1)[..., :count] for parts in zip(*chunks, strict=True)

@@ -139,7 +139,7 @@ class Survey:
         self.k = wavevectors(sizes.modes, domain.dim)
         self.on_grid = len(self.k)
         self.waves = waves = Waves(state, self.k)
-        decays = filter_decays(waves.links) if sizes.broad else []
+        decays = filter_decays(waves.links) if sizes.truncated else []
         self.essential = np.append(waves.eigenvalues(waves.kinds[-1]), decays)
         self.floor = float(np.real(self.essential).max())
         mu, pushes, slopes, passes = waves.local
@@ -147,7 +147,7 @@ class Survey:
         lag = max((link.lag for link, gain in pairs if gain), default=0.0)
         self.edge = region.edge(max(self.floor, np.real(mu).max()), lag)
         self.complete = True
-        if sizes.broad:
+        if sizes.truncated:
             response = PointResponse.at_rest(mu, pushes, slopes, passes)
             short = ShortWaves(state.model, response, self.floor)
             last, clear = _last_mode(state, short, self.edge, region)

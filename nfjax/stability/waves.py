@@ -8,16 +8,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .._compile import lean_jit
-from ..coupling.broad_kernels import AbstractBroadKernel
-from ..coupling.domains import AbstractDomain, AbstractPeriodicDomain
-from ..coupling.kernels import (
-    AbstractKernel,
-    LocalKernel,
-    local_gain,
-    terms_of,
-    wave_gains,
-)
-from ..coupling.modes import in_order, wavevectors
+from ..coupling.domains import AbstractPeriodicDomain
+from ..coupling.gains import gains_at, local_gain
 from ..coupling.spread import WaveSpread
 from ..equations.local import Series, drive_scale
 from ..equations.symmetry import find_symmetries
@@ -51,29 +43,10 @@ def is_uniform_state(state: Solution, tol: float = 1e-10) -> bool:
     return bool(flat and np.all(find_symmetries(state.model, False).in_space))
 
 
-def _gains_at(
-    kernel: AbstractKernel, domain: AbstractDomain, k: Wavevectors
-) -> Complex[Array, " waves"]:
-    """The factor by which a kernel multiplies each exp(ik·x)."""
-    total = jnp.zeros(len(k), complex)
-    for weight, term in terms_of(kernel):
-        if isinstance(term, LocalKernel) or term.conducts:
-            total += weight
-        elif isinstance(term, AbstractBroadKernel):
-            even, odd = term.transform(domain, k)
-            total += weight * (even if odd is None else even + 1j * odd)
-        else:
-            modes = in_order(term.modes(domain, 1))
-            matches = (k[:, None] == wavevectors(modes, domain.dim)).all(axis=2)
-            gains = wave_gains(term, domain, modes)[matches.argmax(axis=1)]
-            total += weight * gains * matches.any(axis=1)
-    return total
-
-
 @lean_jit
 def _link_gains(model: AbstractField, k: Wavevectors) -> Complex[Array, "waves links"]:
     links = connections(model)
-    return jnp.stack([c.weight * _gains_at(c.kernel, model.domain, k) for c in links], axis=1)
+    return jnp.stack([c.weight * gains_at(c.kernel, model.domain, k) for c in links], axis=1)
 
 
 @lean_jit

@@ -1,0 +1,86 @@
+"""The gains of any kernel or sum of kernels, so that no solver has to ask which kind it has."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Int
+
+from ..parameters.parts import Scalar
+from .broad_kernels import AbstractBroadKernel, Wavevectors
+from .domains import AbstractDomain
+from .kernels import AbstractKernel, LocalKernel, MatrixKernel, terms_of
+from .modes import Modes, in_order, wavevectors
+
+
+def local_gain(kernel: AbstractKernel) -> Scalar | None:
+    """The gain that is left at infinitely short waves, if the kernel has a local part."""
+    weights = [weight for weight, term in terms_of(kernel) if isinstance(term, LocalKernel)]
+    return sum(weights[1:], weights[0]) if weights else None
+
+
+def decaying_terms(kernel: AbstractKernel) -> list[tuple[Scalar, AbstractBroadKernel]]:
+    """The terms that pass every wave, with a gain that falls to zero, and their weights."""
+    terms = terms_of(kernel)
+    return [(weight, term) for weight, term in terms if isinstance(term, AbstractBroadKernel)]
+
+
+def wave_gains(
+    kernel: AbstractKernel, domain: AbstractDomain, modes: Modes
+) -> Complex[Array, " waves"]:
+    """The factor by which a kernel on a ring or a torus multiplies each exp(ik·x), from k = 0."""
+    # No kernel mixes waves, so one signal that holds the mean and every cosine shows all gains.
+    cosines = np.maximum(np.arange(-1, 2 * len(modes), 2), 0)
+    signal = jnp.zeros(domain.size(modes)).at[cosines].set(1.0)
+    passed = kernel.apply(domain, modes, signal)
+    return passed[cosines] - 1j * jnp.append(0.0, passed[2::2])
+
+
+def gains_at(
+    kernel: AbstractKernel, domain: AbstractDomain, k: Wavevectors
+) -> Complex[Array, " waves"]:
+    """The same for wavevectors that are data, and not part of a compilation.
+
+    The gain of a kernel that conducts depends on the frequency too, and counts here as 1.
+    """
+    total = jnp.zeros(len(k), complex)
+    for weight, term in terms_of(kernel):
+        if isinstance(term, LocalKernel) or term.conducts:
+            total += weight
+        elif isinstance(term, AbstractBroadKernel):
+            even, odd = term.transform(domain, k)
+            total += weight * (even if odd is None else even + 1j * odd)
+        else:
+            modes = in_order(term.modes(domain, 1))
+            matches = (k[:, None] == wavevectors(modes, domain.dim)).all(axis=2)
+            gains = wave_gains(term, domain, modes)[matches.argmax(axis=1)]
+            total += weight * gains * matches.any(axis=1)
+    return total
+
+
+def gain_beyond(
+    kernel: AbstractKernel, domain: AbstractDomain, mode: Int[Array | np.ndarray, ""]
+) -> Scalar:
+    """A bound on the gain of every wave with a component beyond `mode`, less the local gain.
+
+    `mode` must be beyond those of any finite Fourier series. A kernel that conducts counts as
+    zero, since its `Spread` has the bound.
+    """
+    bounds = (
+        abs(weight) * term.gain_beyond(domain, mode)
+        for weight, term in decaying_terms(kernel)
+        if not term.conducts
+    )
+    return sum(bounds, jnp.zeros(()))
+
+
+def largest_gain(kernel: AbstractKernel, domain: AbstractDomain, modes: Modes) -> Scalar:
+    """A bound on what the kernel makes of a signal of size 1."""
+    if domain.translations:
+        return abs(wave_gains(kernel, domain, modes)).max()
+
+    def largest_row_sum(term: AbstractKernel) -> Scalar | float:
+        if isinstance(term, MatrixKernel):
+            return abs(term.weights).sum(axis=1).max()
+        return 1.0
+
+    bounds = (abs(weight) * largest_row_sum(term) for weight, term in terms_of(kernel))
+    return sum(bounds, jnp.zeros(()))

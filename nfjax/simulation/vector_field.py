@@ -1,0 +1,154 @@
+"""The field equation in time, with its synapses, slow variables and delays.
+
+    outputs = h(z, slow)
+    drives, filters' = coupling(outputs, filters, the past)
+    z', slow' = f(z, drives, slow, t)
+
+`vector_field` is the only statement of it. The coupling is linear, so the same function is the
+linearised equation when it is given the derivatives of h and f in their place. `FieldPoints` has h
+and f themselves, for simulation. `equations/flow.py` has their derivatives, for stability.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from ..coupling.operator import AbstractCoupling, Coupling, Past, Signal
+from ..coupling.spread import Taps
+from ..coupling.transform import Transform
+from ..interface.layout import own_coupling
+from ..interface.sites import Sites
+from ..parameters.parts import Scalar
+from .memory import History
+
+# The state of the neurons, in whatever form the `Points` take it.
+Neurons = Inexact[Array, "..."]
+# Some signals, each in the form that the coupling takes.
+Signals = Float[Array, "rows ..."]
+
+
+class Points(Protocol):
+    """What the points do at one time."""
+
+    @property
+    def slow(self) -> int:
+        """The number of slow variables."""
+        ...
+
+    def outputs(self, z: Neurons, slow: Signals) -> Signals:
+        """h: what the model's own connections read."""
+        ...
+
+    def rates(self, z: Neurons, drive: Signals) -> tuple[Neurons, list[Signal]]:
+        """f: the rates of z and of each slow variable. Those are the last rows of `drive`."""
+        ...
+
+
+class Rates(NamedTuple):
+    """The derivative of the state in time, and the drive that goes with it."""
+
+    z: Neurons
+    # The filters, and then the slow variables.
+    stages: Signals
+    # The model's own drives, and then the slow variables.
+    drive: Signals
+
+
+def slow_rows(points: Points, stages: Signals) -> Signals:
+    """The slow variables, which are the last of the stages."""
+    return stages[len(stages) - points.slow :]
+
+
+def vector_field(
+    points: Points, coupling: AbstractCoupling, z: Neurons, stages: Signals, past: Past | None
+) -> Rates:
+    """The right-hand side of the field equation.
+
+    Args:
+        points: What the points do at this time.
+        coupling: The model's own coupling, without the loops of its slow variables.
+        z: The state of the neurons.
+        stages: The states of the filters, and then the slow variables.
+        past: Reads delayed signals. Without it, every signal arrives at once.
+    """
+    slow = slow_rows(points, stages)
+    coupled = coupling.in_time(points.outputs(z, slow), stages, past)
+    drive = jnp.stack([*coupled.drives, *slow])
+    velocity, slow_rates = points.rates(z, drive)
+    changes = [*coupled.stages, *slow_rates]
+    return Rates(z=velocity, stages=jnp.stack(changes) if changes else stages, drive=drive)
+
+
+class FieldPoints(NamedTuple):
+    """The model's own equations on a grid, with signals in spatial modes."""
+
+    sites: Sites
+    transform: Transform
+    t: Scalar
+
+    @property
+    def slow(self) -> int:
+        return len(self.sites.model.slow_variables())
+
+    def outputs(
+        self, z: Complex[Array, "populations points"], slow: Float[Array, "slow modes"]
+    ) -> Float[Array, "outputs modes"]:
+        on_grid = self.transform.to_grid(slow) if self.slow else slow
+        return self.transform.to_modes(self.sites.emitted(z, on_grid))
+
+    def rates(
+        self, z: Complex[Array, "populations points"], drive: Float[Array, "drives modes"]
+    ) -> tuple[Complex[Array, "populations points"], list[Float[Array, " modes"]]]:
+        on_grid = self.transform.to_grid(drive)
+        velocity = self.sites.coefficients(on_grid, self.t).velocity(z)
+        if not self.slow:
+            return velocity, []
+        return velocity, list(self.transform.to_modes(self.sites.slow_rates(z, on_grid, self.t)))
+
+
+class Field(NamedTuple):
+    """A model on a grid, ready to be integrated."""
+
+    sites: Sites
+    transform: Transform
+    coupling: Coupling
+    # For each connection whose kernel conducts, by its number.
+    taps: Mapping[int, Taps]
+
+    @classmethod
+    def of(cls, sites: Sites, transform: Transform, taps: Mapping[int, Taps]) -> "Field":
+        return cls(
+            sites=sites,
+            transform=transform,
+            coupling=own_coupling(sites.model, transform.modes),
+            taps=taps,
+        )
+
+    def outputs(
+        self, z: Complex[Array, "populations points"], stages: Float[Array, "stages modes"]
+    ) -> Float[Array, "outputs modes"]:
+        """What the points send, which does not depend on the time."""
+        points = FieldPoints(self.sites, self.transform, jnp.zeros(()))
+        return points.outputs(z, slow_rows(points, stages))
+
+    def rates(
+        self,
+        t: Scalar,
+        z: Complex[Array, "populations points"],
+        stages: Float[Array, "stages modes"],
+        history: History | None,
+    ) -> Rates:
+        """The `vector_field` at time `t`. Without a `history`, every signal arrives at once."""
+
+        def past(number: int, sent: Signal) -> Signal:
+            assert history is not None
+            path = self.coupling.paths[number]
+            if not path.conducts:
+                return history(jnp.subtract(t, jnp.asarray(path.lag)))[path.source]
+            taps = self.taps[number]
+            return taps.sum(history.before(t, jnp.asarray(taps.lags), path.source, sent))
+
+        points = FieldPoints(self.sites, self.transform, t)
+        return vector_field(points, self.coupling, z, stages, None if history is None else past)
