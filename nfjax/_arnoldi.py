@@ -27,57 +27,87 @@ ALIKE = 1e-7
 
 
 class Ritz(NamedTuple):
+    """The eigenpairs of H."""
+
     values: Complex[np.ndarray, " ritz"]
     # In the basis, one to a column.
     vectors: Complex[np.ndarray, "ritz ritz"]
     residuals: Float[np.ndarray, " ritz"]
-    # g(λ) = ‖leaks (λ − values)⁻¹ shares‖.
+    # F and E in the basis of those vectors, so that g(λ) = ‖leaks (λ − values)⁻¹ shares‖.
     leaks: Complex[np.ndarray, "rest ritz"]
     shares: Complex[np.ndarray, "ritz starts"]
 
 
 class BandArnoldi:
-    """`operator` takes up to `width` vectors at a time."""
+    """A growing Krylov space of a real operator, which takes up to `width` vectors at a time.
+
+    Attributes:
+        count: The vectors in the basis.
+        applied: How many of them the operator has been applied to.
+    """
 
     def __init__(self, operator: Callable[[Block], Block], size: int, width: int):
-        self.operator, self.size, self.width = operator, size, min(width, size)
-        self.applied = self.count = 0
-        self._basis, self._matrix = np.empty((0, size)), np.zeros((0, 0))
+        self.operator = operator
+        self.size = size
+        self.width = min(width, size)
+        self.count = 0
+        self.applied = 0
+        self._basis = np.empty((0, size))
+        # H, with F below it.
+        self._matrix = np.zeros((0, 0))
+        # The places of the start vectors in the basis.
         self._starts: list[int] = []
         self._random = np.random.default_rng(0)
         self.widen()
 
-    def _append(self, block: Block) -> Float[np.ndarray, "vectors count"]:
-        """Add what is new in `block` to the basis, and give its coordinates."""
-        if (room := self.count + len(block)) > len(self._basis):
-            room, old = min(2 * room + 16, self.size + len(block)), self._basis[: self.count]
+    def _make_room(self, more: int) -> None:
+        needed = self.count + more
+        if needed > len(self._basis):
+            room = min(2 * needed + 16, self.size + more)
+            old = self._basis[: self.count]
             self._basis = np.empty((room, self.size))
             self._basis[: self.count] = old
             self._matrix = np.pad(self._matrix, (0, room - len(self._matrix)))
-        lengths, before = np.linalg.norm(block, axis=1), self.count
+
+    def _remove_known(self, vector: np.ndarray, coordinates: np.ndarray, first: int) -> None:
+        """Move what `vector` has along the basis, from `first` on, into its `coordinates`."""
+        known = self._basis[first : self.count]
+        shares = known @ vector
+        coordinates[first : self.count] += shares
+        vector -= shares @ known
+
+    def _append(self, block: Block) -> Float[np.ndarray, "vectors count"]:
+        """Add what is new in `block` to the basis, and give the block's coordinates in that."""
+        self._make_room(len(block))
+        lengths = np.linalg.norm(block, axis=1)
+        before = self.count
         coordinates = np.zeros((len(block), before + len(block)))
         coordinates[:, :before] = block @ self._basis[:before].T
         block = block - coordinates[:, :before] @ self._basis[:before]
-        for w, row, length in zip(block, coordinates, lengths, strict=True):
+        for vector, row, length in zip(block, coordinates, lengths, strict=True):
+            self._remove_known(vector, row, before)
             # Each pass leaves rounding errors of the size of what it has removed.
-            for first in (before, 0, 0):
-                known, had = self._basis[first : self.count], np.linalg.norm(w)
-                row[first : self.count] += (shares := known @ w)
-                w -= shares @ known
-                if not first and np.linalg.norm(w) > had / 2:
+            for _ in range(2):
+                had = np.linalg.norm(vector)
+                self._remove_known(vector, row, 0)
+                if np.linalg.norm(vector) > had / 2:
                     break
-            if (left := np.linalg.norm(w)) > _SPENT * length and self.count < self.size:
-                row[self.count], self._basis[self.count] = left, w / left
+            new = np.linalg.norm(vector)
+            if new > _SPENT * length and self.count < self.size:
+                row[self.count] = new
+                self._basis[self.count] = vector / new
                 self.count += 1
         return coordinates[:, : self.count]
 
     def widen(self) -> None:
         """Add start vectors. Each can show one more copy of a multiple eigenvalue."""
-        first, more = self.count, max(self.width, len(self._starts) // 2)
-        self._append(self._random.normal(size=(min(more, self.size - first), self.size)))
+        first = self.count
+        more = min(max(self.width, len(self._starts) // 2), self.size - first)
+        self._append(self._random.normal(size=(more, self.size)))
         self._starts += range(first, self.count)
 
     def grow(self, products: int) -> None:
+        """Apply the operator to this many more vectors, and at least to all the start vectors."""
         goal = min(max(self.applied + products, self._starts[-1] + 1), self.size)
         while self.applied < goal:
             if self.applied == self.count:
@@ -88,25 +118,32 @@ class BandArnoldi:
             if not np.isfinite(images).all():
                 raise ConvergenceError("The linearised equations overflow.")
             coordinates = self._append(images)
-            self._matrix[: self.count, block], self.applied = coordinates.T, block.stop
+            self._matrix[: self.count, block] = coordinates.T
+            self.applied = block.stop
 
     def ritz(self) -> Ritz:
         matrix = self._matrix[: self.count, : self.applied]
         values, vectors = np.linalg.eig(matrix[: self.applied])
         leaks = matrix[self.applied :] @ vectors
-        shares = np.linalg.solve(vectors, np.eye(self.applied)[:, self._starts])
-        return Ritz(values.astype(complex), vectors, np.linalg.norm(leaks, axis=0), leaks, shares)
+        return Ritz(
+            values=values.astype(complex),
+            vectors=vectors,
+            residuals=np.linalg.norm(leaks, axis=0),
+            leaks=leaks,
+            shares=np.linalg.solve(vectors, np.eye(self.applied)[:, self._starts]),
+        )
 
     def vectors(
         self, coordinates: Complex[np.ndarray, "ritz some"]
     ) -> Complex[np.ndarray, "some size"]:
+        """The vectors that have these coordinates in the basis."""
         basis = self._basis[: len(coordinates)]
         return np.real(coordinates).T @ basis + 1j * (np.imag(coordinates).T @ basis)
 
     def left_vectors(
         self, ritz: Ritz, which: Int[np.ndarray, " some"]
     ) -> Complex[np.ndarray, "some size"]:
-        """As far as the basis holds them. Their products with the Ritz vectors are 1 or 0."""
+        """Left eigenvectors as far as the basis holds them, dual to the Ritz vectors."""
         return self.vectors(np.linalg.solve(ritz.vectors.T, np.eye(self.applied)[:, which]))
 
     def errors(self, ritz: Ritz) -> Float[np.ndarray, " ritz"]:
@@ -128,10 +165,18 @@ class BandArnoldi:
         """
         if self.applied == self.size:
             return True
-        values, leaks, shares = ritz.values[~known], ritz.leaks[:, ~known], ritz.shares[~known]
+        values = ritz.values[~known]
+        leaks = ritz.leaks[:, ~known]
+        # Each of `width` random vectors has a share below this with a chance of RISK^(1/width).
+        least = _RISK ** (1 / self.width) / np.sqrt(self.size)
+
+        def could_hide(starts: slice) -> bool:
+            """Whether g(λ), for these start vectors, is too large somewhere on the boundary."""
+            shares = ritz.shares[~known, starts]
+            return any(np.linalg.norm(leaks / (z - values) @ shares) > least for z in boundary)
+
         # The first start vectors have been through the operator most often.
-        shares, least = shares[:, : self.width], _RISK ** (1 / self.width) / np.sqrt(self.size)
-        if any(np.linalg.norm(leaks / (z - values) @ shares) > least for z in boundary):
+        if could_hide(slice(self.width)):
             return False
         found = ritz.values[known]
         copies = np.sum(abs(found[:, None] - found) <= ALIKE * abs(found), axis=1).max(initial=0)
@@ -139,5 +184,4 @@ class BandArnoldi:
             self.widen()
             return False
         # Later ones must have had the time to show their copies.
-        late = ritz.shares[~known][:, self.width :]
-        return not any(np.linalg.norm(leaks / (z - values) @ late) > least for z in boundary)
+        return not could_hide(slice(self.width, None))

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 import nfjax as nf
 from nfjax.solutions.results import unwrap
 from nfjax.stability.contour import PoleSum, count_outside, half_circle, on_some_contour, zeros_in
-from nfjax.stability.monodromy import Monodromy, default_terms
+from nfjax.stability.monodromy import Monodromy
+from nfjax.stability.problem import Eigenproblem, Sizes
 from nfjax.stability.trivial import _pick
 
 PAPER_SIZES = {"points": 256, "harmonics": 10, "steps": 64}
@@ -194,10 +195,12 @@ def test_an_eigenvalue_on_the_contour_moves_the_contour(steady_bump, monkeypatch
     wanted = nf.floquet(steady_bump)
     assert len(wanted.exponents) == 2
     on_it = float(wanted.exponents[0].real)
-    given = nf.floquet(steady_bump, radius=np.exp(on_it - 1e-16))
-    monkeypatch.setattr("nfjax.stability.roots.SearchRegion.edge", lambda *_: on_it - 1e-16)
+    given = nf.floquet(steady_bump, radius=np.exp(on_it))
+    assert not len(nf.floquet(steady_bump, radius=np.exp(on_it + 1e-6)).exponents)
+    monkeypatch.setattr("nfjax.stability.roots.SearchRegion.edge", lambda *_: on_it)
     for spectrum in (given, nf.floquet(steady_bump)):
-        assert spectrum.stable and len(spectrum.exponents) in (0, 2)
+        assert spectrum.stable and on_it - 1e-6 < spectrum.cutoff < on_it
+        np.testing.assert_allclose(spectrum.exponents, wanted.exponents, atol=1e-9)
 
 
 def test_a_multiplier_on_the_contour_moves_the_contour():
@@ -205,10 +208,10 @@ def test_a_multiplier_on_the_contour_moves_the_contour():
     largest = np.abs(values).max()
     with pytest.raises(nf.ConvergenceError):
         half_circle(characteristic, largest)
-    count = on_some_contour(
+    count, used = on_some_contour(
         lambda radius: count_outside(half_circle(characteristic, radius)), largest, 0.7
     )
-    assert count == np.sum(np.abs(values) > largest - 1e-9) > 0
+    assert used < largest and count == np.sum(np.abs(values) > largest - 1e-9) > 0
 
 
 def test_a_delay_beyond_the_limit_is_refused(steady_bump):
@@ -301,6 +304,6 @@ def test_a_perturbation_turns_once_for_each_spike(name, request):
     """The angle sets the number of polynomials. In the variable W it turns at the rate 2πr."""
     orbit = request.getfixturevalue(name)
     solution = unwrap(orbit)
-    found = Monodromy(solution, orbit.points, np.zeros(1), default_terms(solution), rough=False)
+    found = Monodromy.resolved(Eigenproblem.of(solution, Sizes.of(solution)))
     spikes = float(orbit.firing_rate().max() * orbit.period)
     assert found.turning == pytest.approx(2 * np.pi * spikes, rel=1e-2)

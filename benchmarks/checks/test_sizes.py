@@ -137,8 +137,8 @@ def test_a_delay_on_a_network_against_the_low_rank_monodromy(monkeypatch):
     chain = nf.SynapseChain([nf.Delay(0.3), nf.ExponentialSynapse(1.0)])
     orbit = paced(pacemaker_network(4, synapse=chain))
     spectra = []
-    for columns in (0, 10**6):
-        monkeypatch.setattr("nfjax.stability.methods._FEW_COLUMNS", columns)
+    for cost in (np.inf, 0.0):
+        monkeypatch.setattr("nfjax.stability.low_rank.LowRankSolver.cost", lambda *_, c=cost: c)
         spectra.append(nf.floquet(orbit, progress=False).multipliers[:4])
     assert_allclose(*spectra, atol=2e-5)
 

@@ -9,13 +9,13 @@ from .._errors import ConvergenceError, SizeLimitError
 from ..curves.curve import Curve
 from ..curves.locus import LocusCurve
 from ..curves.point import Bifurcation, End, Point
-from ..equations.accuracy import alias_shift
 from ..equations.grid import Resolution
 from ..solutions.refine import refine, stride
 from ..solutions.solution import Solution
 from ..solutions.solve import solve_near
-from ..stability.analysis import Sizes, analyse_once
-from ..stability.methods import find_roots
+from ..stability.analysis import analyse_once
+from ..stability.problem import Sizes
+from ..stability.solvers import find_roots
 from .degeneracies import degenerate_end
 from .vanishing import Part, shrinking, vanished
 
@@ -116,7 +116,7 @@ def _hopf(curve: Curve, last: Point, estimate: Bifurcation) -> Bifurcation:
 
     def growth(state: Solution) -> float:
         nonlocal eigenvalue, multiplicity
-        roots = find_roots(state, Sizes.of(state), curve.region(last), 0 * alias_shift(state.model))
+        roots = find_roots(state, curve.region(last))
         values = np.append(roots.logs, roots.inner) / roots.unit
         if not abs(values - eigenvalue).min(initial=np.inf) < _NEAR * unit:
             raise ConvergenceError(f"There is no eigenvalue near {eigenvalue:.6g}.")

@@ -14,7 +14,7 @@ from ..curves.curve import FAILURES, Curve
 from ..curves.point import TURN, Bifurcation, Point
 from ..curves.spectra import log_unit, spectrum_at, with_stability
 from ..curves.synchrony import equal_nodes, has_equal_nodes
-from ..stability.analysis import analyse
+from ..stability.refinement import analyse
 from .locating import Change, locate
 
 KINDS = ("fold", "hopf", "torus", "period_doubling", "branch_point")

@@ -4,7 +4,9 @@ import contextlib
 
 import numpy as np
 
-from ..stability.analysis import Analysis, Sizes, alias_risk, analyse, analyse_once
+from ..stability.analysis import Analysis, alias_risk, analyse_once
+from ..stability.problem import Sizes
+from ..stability.refinement import analyse
 from .curve import FAILURES, Curve
 from .point import Outlook, Point
 
@@ -64,9 +66,7 @@ def with_stability(curve: Curve, point: Point, *, persist: bool = True) -> Point
                 point, found = finer._replace(step=point.step), better
         if not found.certain and found.classified.time_error <= _MAGNIFIED:
             error = None if np.isnan(point.error) else point.error
-            found = analyse(
-                found.solution, curve.region(point), tol, until_certain=True, error=error
-            )
+            found = analyse(found, curve.region(point), tol, until_certain=True, error=error)
     # An unstable essential spectrum has no count that a step could follow.
     if found is None or (found.roots.edge > 0 and np.real(found.roots.essential).max() >= 0):
         return point

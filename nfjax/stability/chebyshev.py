@@ -15,28 +15,46 @@ from .._errors import SizeLimitError
 from ..equations.local import Mesh
 from ..interface.links import Link
 
+# The memory is part of the monodromy, which may have to be decomposed as a whole.
 MAX_MEMORY = 6000
 
 
-def tables(steps: int, terms: int) -> tuple[Mesh, np.ndarray, Float[np.ndarray, "nodes terms"]]:
-    """The mesh, the polynomials at its Gauss nodes, and the projection from its steps + 1 nodes."""
-    s = Mesh.uniform(steps).phases
-    phases, starts = (np.sin(np.pi * x / 2) ** 2 for x in (s, np.arange(steps) / steps))
-    mesh = Mesh(phases, np.pi / 2 * np.sin(np.pi * s) / steps, starts)
+class Tables(NamedTuple):
+    """The polynomials on a mesh of equal steps in s."""
+
+    mesh: Mesh
+    # Their values at the two Gauss nodes of each step.
+    inputs: Float[np.ndarray, "2 steps terms"]
+    # From values at the steps' ends, time zero included, to coefficients.
+    project: Float[np.ndarray, "steps+1 terms"]
+
+
+def tables(steps: int, terms: int) -> Tables:
+    even = Mesh.uniform(steps)
+    mesh = Mesh(
+        phases=np.sin(np.pi * even.phases / 2) ** 2,
+        # d(t/T)/ds, times the step in s.
+        widths=np.pi / 2 * np.sin(np.pi * even.phases) / steps,
+        starts=np.sin(np.pi * even.starts / 2) ** 2,
+    )
     degrees = np.pi * np.arange(terms)
+    # A cosine series by the trapezoidal rule.
     project = 2 * np.cos(np.outer(np.arange(steps + 1) / steps, degrees)) / steps
     project[[0, -1]] /= 2
     project[:, 0] /= 2
-    return mesh, np.cos(s[..., None] * degrees), project
+    return Tables(mesh=mesh, inputs=np.cos(even.phases[..., None] * degrees), project=project)
 
 
 def at(phases: Float[np.ndarray, " times"], terms: int) -> Float[np.ndarray, "times terms"]:
+    """The polynomials at these fractions of the period."""
     return chebyshev.chebvander(1 - 2 * phases, terms - 1)
 
 
 @functools.lru_cache(maxsize=8)
-def _collocation(terms: int) -> tuple[np.ndarray, np.ndarray]:
-    """Radau's nodes and the map from values there to coefficients.
+def _collocation(
+    terms: int,
+) -> tuple[Float[np.ndarray, " terms"], Float[np.ndarray, "terms terms"]]:
+    """Radau's nodes, and the map from values there to coefficients.
 
     They include the end of the period, which damps a filter too fast to resolve.
     """
@@ -45,61 +63,77 @@ def _collocation(terms: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _delay(periods: float, terms: int) -> list[Float[np.ndarray, "terms terms"]]:
-    """The delayed signal, as a sum of maps on this period's signal and on each earlier one."""
+    """A delay, as maps on this period's signal and on each earlier one, whose images add up."""
+    if not periods:
+        return [np.eye(terms)]
     nodes, fit = _collocation(terms)
+    # The period in which what arrives at each node was sent, counted back from this one.
     back = np.floor(periods - nodes + 1).astype(int)
     values = at(nodes - periods + back, terms)
     return [fit @ (values * (back == n)[:, None]) for n in range(back.max() + 1)]
 
 
-def _stage(rate: float, terms: int) -> Float[np.ndarray, "terms terms+1"]:
-    """The solution of w' = rate · (x − w), as a map on x and then w(0)."""
+def _filter(rate: float, terms: int) -> Float[np.ndarray, "terms terms+1"]:
+    """The solution of w' = rate · (x − w), as a map on the coefficients of x and then on w(0).
+
+    w has one degree more than x. It meets the equation at each node, and starts at w(0).
+    """
     nodes, fit = _collocation(terms)
     values = at(nodes, terms + 1)
     slopes = -2 * values[:, :-1] @ chebyshev.chebder(np.eye(terms + 1))
+    # At time zero every polynomial is 1.
     equations = np.vstack([slopes / rate + values, np.ones(terms + 1)])
     sources = np.zeros((terms + 1, terms + 1))
-    sources[:-1, :-1], sources[-1, -1] = values[:, :-1], 1
+    sources[:-1, :-1] = values[:, :-1]
+    sources[-1, -1] = 1
     return fit @ values @ np.linalg.solve(equations, sources)
 
 
-class Coupling(NamedTuple):
-    """This period's drive and the next one's memory, as maps on [outputs, memory]."""
-
-    drive: Float[np.ndarray, "drive outputs+memory"]
-    memory: Float[np.ndarray, "memory outputs+memory"]
-
-
-def coupling(links: list[Link], outputs: int, drives: int, terms: int, period: float) -> Coupling:
-    """Vectors run over signals, then modes, then terms."""
+def _check_memory(links: list[Link], terms: int, period: float) -> None:
     modes = len(links[0].matrix)
-    block = modes * terms
-    kept = sum(np.ceil(c.lag / period) * block + len(c.stages) * modes for c in links)
-    if kept > MAX_MEMORY:
+    held = sum(modes * (np.ceil(link.lag / period) * terms + len(link.stages)) for link in links)
+    if held > MAX_MEMORY:
         raise SizeLimitError(
-            f"The delays and filters hold {kept:.0f} values (periods of delay × spatial modes × "
+            f"The delays and filters hold {held:.0f} values (periods of delay × spatial modes × "
             f"{terms} polynomials), beyond the limit of {MAX_MEMORY} for stability."
         )
-    delays = [_delay(c.lag / period, terms) if c.lag else [np.eye(terms)] for c in links]
-    total = outputs * block + sum(
-        (len(delay) - 1) * block + len(c.stages) * modes
-        for c, delay in zip(links, delays, strict=True)
-    )
-    drive, memory, used = np.zeros((drives, modes, terms, total)), [], outputs * block
 
-    def pick(first: int, count: int) -> np.ndarray:
-        return np.eye(modes * count, total, first).reshape(modes, count, total)
 
-    for link, (present, *earlier) in zip(links, delays, strict=True):
-        newer = pick(link.source * block, terms)
-        signal = present @ newer if link.lag else newer
-        for shift in earlier:
-            memory.append(newer.reshape(block, total))
-            newer, used = pick(used, terms), used + block
-            signal = signal + shift @ newer
+def synapse_matrix(
+    links: list[Link], outputs: int, drives: int, terms: int, period: float
+) -> Float[np.ndarray, "drive+memory outputs+memory"]:
+    """This period's drive and the next period's memory, from this period's outputs and memory.
+
+    Drives and outputs run over signals, then modes, then terms. For each link, the memory holds
+    the earlier periods that its delay reads, and then the state of each of its filters.
+    """
+    _check_memory(links, terms, period)
+    modes = len(links[0].matrix)
+    block = modes * terms
+    delays = [_delay(link.lag / period, terms) for link in links]
+    earlier_periods = sum(len(delay) - 1 for delay in delays)
+    filters = sum(len(link.stages) for link in links)
+    width = (outputs + earlier_periods) * block + filters * modes
+
+    def pick(first: int, count: int) -> Float[np.ndarray, "modes count width"]:
+        """The map that reads `count` inputs for each mode, from `first` on."""
+        return np.eye(modes * count, width, first).reshape(modes, count, width)
+
+    drive = np.zeros((drives, modes, terms, width))
+    memory = []
+    used = outputs * block
+    for link, (from_present, *from_earlier) in zip(links, delays, strict=True):
+        stored = pick(link.source * block, terms)
+        signal = from_present @ stored if link.lag else stored
+        for delay in from_earlier:
+            # Each period that is stored moves one place back.
+            memory.append(stored.reshape(block, width))
+            stored = pick(used, terms)
+            used += block
+            signal = signal + delay @ stored
         for tau in link.stages:
-            signal = _stage(period / tau, terms) @ np.concatenate([signal, pick(used, 1)], axis=1)
+            signal = _filter(period / tau, terms) @ np.concatenate([signal, pick(used, 1)], axis=1)
             memory.append(at(np.ones(1), terms)[0] @ signal)
             used += modes
         drive[link.target] += np.tensordot(link.matrix, signal, 1)
-    return Coupling(drive.reshape(-1, total), np.vstack([np.zeros((0, total)), *memory]))
+    return np.vstack([drive.reshape(-1, width), *memory])

@@ -19,13 +19,15 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Bool, Complex, Float, Inexact, Int
+from jaxtyping import Bool, Complex, Inexact, Int
 
 from .contour import MatrixFunction
+from .roots import PerRoot
 from .triangular import extend_downstream, strongly_connected
 
 Values = Complex[np.ndarray, " roots"]
-PerRoot = Float[np.ndarray, " roots"]
+# It marks the eigenvalues that need their eigenvectors.
+Selection = Callable[[Values], Bool[np.ndarray, " roots"]]
 
 _EPSILON = float(np.finfo(float).eps)
 # Rounding splits a Jordan block by √ε at the least. So eigenvalues that agree to this share of the
@@ -51,27 +53,27 @@ class Eigenpairs(NamedTuple):
     conditions: PerRoot
     rounding: PerRoot
 
-    def only(self, kept: Bool[np.ndarray, " roots"] | Int[np.ndarray, " some"]) -> "Eigenpairs":
-        return Eigenpairs(
-            values=self.values[kept],
-            vectors=self.vectors[:, kept],
-            conditions=self.conditions[kept],
-            rounding=self.rounding[kept],
-        )
-
-    def with_conjugates(self) -> "Eigenpairs":
-        """With the conjugate of each pair in the upper half-plane."""
-        upper = self.only(np.imag(self.values) > 0)
-        lower = upper._replace(values=upper.values.conj(), vectors=upper.vectors.conj())
-        return Eigenpairs(*(np.hstack(both) for both in zip(self, lower, strict=True)))
-
     @classmethod
     def none(cls, size: int) -> "Eigenpairs":
-        return cls(np.zeros(0, complex), np.zeros((size, 0), complex), np.zeros(0), np.zeros(0))
+        return cls(
+            values=np.zeros(0, complex),
+            vectors=np.zeros((size, 0), complex),
+            conditions=np.zeros(0),
+            rounding=np.zeros(0),
+        )
+
+    def only(self, kept: Bool[np.ndarray, " roots"] | Int[np.ndarray, " some"]) -> "Eigenpairs":
+        return Eigenpairs._make(field[..., kept] for field in self)
+
+    def with_conjugates(self) -> "Eigenpairs":
+        """These pairs, and the conjugate of each in the upper half-plane."""
+        upper = self.only(np.imag(self.values) > 0)
+        lower = upper._replace(values=upper.values.conj(), vectors=upper.vectors.conj())
+        return Eigenpairs._make(np.hstack(both) for both in zip(self, lower, strict=True))
 
 
 def groups_of_copies(values: Values, tol: float | PerRoot) -> Iterator[Int[np.ndarray, " copies"]]:
-    """The indices of each distinct value."""
+    """For each distinct value, the indices of its copies."""
     if len(values):
         firsts = np.argmax(abs(values[:, None] - values) <= tol, axis=1)
         yield from (np.flatnonzero(firsts == first) for first in np.unique(firsts))
@@ -96,37 +98,37 @@ def condition(
 
 
 def magnification(conditions: PerRoot) -> PerRoot:
-    """The conditions, with the size of the Jordan block that the worst of them could form."""
+    """The conditions, times the size of the Jordan block that the worst of them could form."""
     suspect = conditions > _NEARLY_DEFECTIVE
     return conditions * np.where(suspect, suspect.sum(), 1)
 
 
-def _of_block(
-    block: Inexact[np.ndarray, "n n"], wanted: Callable[[Values], Bool[np.ndarray, " roots"]]
-) -> tuple[Values, Eigenpairs]:
-    values, left, right = scipy.linalg.eig(block, left=True)  # pyright: ignore
-    kept = wanted(values)
-    chosen = values[kept]
+def _of_block(block: Inexact[np.ndarray, "n n"], wanted: Selection) -> tuple[Values, Eigenpairs]:
+    """`eigenpairs` of a matrix that is not split any further."""
+    every, left, right = scipy.linalg.eig(block, left=True)  # pyright: ignore
+    kept = wanted(every)
+    values = every[kept]
     left = left[:, kept].conj().T.astype(complex)
     right = right[:, kept].astype(complex)
-    residuals = abs(block @ right - right * chosen) + _EPSILON * abs(block) @ abs(right)
-    conditions = np.ones(len(chosen))
-    rounding = np.zeros(len(chosen))
-    for copies in groups_of_copies(chosen, _COPIES * abs(chosen).max(initial=0)):
-        x, y = right[:, copies], left[copies]
+    residuals = abs(block @ right - right * values) + _EPSILON * abs(block) @ abs(right)
+    conditions = np.ones(len(values))
+    rounding = np.zeros(len(values))
+    for copies in groups_of_copies(values, _COPIES * abs(values).max(initial=0)):
+        first = copies[0]
+        x = right[:, copies]
+        y = left[copies]
         conditions[copies] = condition(x, y)
         if len(copies) == 1:
-            rounding[copies] = abs(_dual(x, y) @ y) @ residuals[:, copies[0]]
+            rounding[copies] = abs(_dual(x, y) @ y) @ residuals[:, first]
         else:
-            spread = abs(chosen[copies] - chosen[copies[0]]).max()
-            rounding[copies] = spread + _EPSILON * abs(chosen[copies[0]])
+            scatter = abs(values[copies] - values[first]).max()
+            rounding[copies] = scatter + _EPSILON * abs(values[first])
     # Members of a split Jordan block can lie among those that are not wanted, so m is the size.
-    return values, Eigenpairs(chosen, right, conditions, _SAFETY * len(block) * rounding)
+    rounding *= _SAFETY * len(block)
+    return every, Eigenpairs(values=values, vectors=right, conditions=conditions, rounding=rounding)
 
 
-def eigenpairs(
-    matrix: Inexact[np.ndarray, "n n"], wanted: Callable[[Values], Bool[np.ndarray, " roots"]]
-) -> tuple[Values, Eigenpairs]:
+def eigenpairs(matrix: Inexact[np.ndarray, "n n"], wanted: Selection) -> tuple[Values, Eigenpairs]:
     """All the eigenvalues of a matrix, and the `Eigenpairs` of those that `wanted` picks.
 
     Each strongly connected part is solved on its own.
@@ -134,7 +136,8 @@ def eigenpairs(
     parts = strongly_connected(matrix != 0)
     if len(parts) == 1:
         return _of_block(matrix, wanted)
-    every, found = zip(*(_of_block(matrix[np.ix_(p, p)], wanted) for p in parts), strict=True)
+    blocks = [_of_block(matrix[np.ix_(part, part)], wanted) for part in parts]
+    every, found = zip(*blocks, strict=True)
     values = np.concatenate([pairs.values for pairs in found])
     vectors = np.asarray(scipy.linalg.block_diag(*(pairs.vectors for pairs in found)))
     vectors = vectors[np.argsort(np.concatenate(parts))]
@@ -160,9 +163,9 @@ def null_vectors_at(function: MatrixFunction, zeros: Values) -> Complex[np.ndarr
     matrices, _, reach = function(zeros)
     vectors = np.zeros((matrices.shape[1], len(zeros)), complex)
     for copies in groups_of_copies(zeros, _SAME_ZERO * reach):
-        _, sizes, rows = np.linalg.svd(matrices[copies[0]])
-        count = max(np.sum(sizes < _SAME_ZERO * sizes[0]), 1)
-        vectors[:, copies] = rows[-1 - np.arange(len(copies)) % count].conj().T
+        _, singular, rows = np.linalg.svd(matrices[copies[0]])
+        nullity = max(np.sum(singular < _SAME_ZERO * singular[0]), 1)
+        vectors[:, copies] = rows[-1 - np.arange(len(copies)) % nullity].conj().T
     return vectors
 
 
@@ -178,15 +181,17 @@ def of_zeros(function: MatrixFunction, zeros: Values) -> tuple[PerRoot, PerRoot]
     if not len(zeros):
         return conditions, rounding
     matrices, slopes, reach = function(zeros)
-    bends = (function(zeros + _STEP * reach)[1] - slopes) / _STEP
+    # F″, times the reach.
+    curvatures = (function(zeros + _STEP * reach).slope - slopes) / _STEP
     for copies in groups_of_copies(zeros, _SAME_ZERO * reach):
-        matrix, slope, bend = matrices[copies[0]], slopes[copies[0]], bends[copies[0]]
+        matrix = matrices[copies[0]]
+        slope = slopes[copies[0]]
         count = min(len(copies), len(matrix))
         right = _null_vectors(matrix, count)
         left = _null_vectors(matrix.T, count).T
         left = _dual(right, left @ slope) @ left
-        meeting = abs(np.trace(left @ bend @ right)) / (2 * count)
-        conditions[copies] = max(condition(right, left @ slope), meeting)
+        nearness = abs(np.trace(left @ curvatures[copies[0]] @ right)) / (2 * count)
+        conditions[copies] = max(condition(right, left @ slope), nearness)
         # F is 1 less the loop, so it is rounded against 1 even where it is small.
         errors = _EPSILON * (abs(matrix) + np.eye(len(matrix)))
         miss = abs(np.trace(left @ matrix @ right)) + np.trace(abs(left) @ errors @ abs(right))

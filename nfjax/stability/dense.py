@@ -1,121 +1,166 @@
-"""The conventional method: all eigenvalues of the discretised field, as a cross-check."""
+"""The conventional method: all eigenvalues of the discretised field, as an independent check.
 
+It differentiates the simulation's own vector field, and for an orbit Diffrax's steps on it.
+"""
+
+import functools
 import math
+from typing import NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float
 
 from .._compile import lean_jit
 from .._errors import SizeLimitError
 from ..interface.field import AbstractField
-from ..interface.layout import grid_transform, layout
-from ..interface.links import links_of
+from ..interface.layout import grid_transform
+from ..interface.links import time_constants
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..simulation.vector_field import Field
-from ..solutions.solution import Solution
 from .conditioning import eigenpairs
-from .roots import PHASES, TIED, Roots, SearchRegion
-from .state_matrix import MAX_SIZE
-from .stationary import time_unit
+from .problem import MAX_MATRIX, AbstractSolver
+from .roots import PHASES, TIED, TINY, Logs, Roots, SearchRegion, deepest_leading, time_unit
+
+# The steps in the time constant of the fastest filter.
+_STEPS_A_FILTER = 5
+
+# [Re z, Im z, the filters].
+State = Float[Array, " states"]
+
+
+class _Linearised(NamedTuple):
+    # The monodromy, or a steady state's Jacobian.
+    matrix: Float[Array | np.ndarray, "states states"]
+    to_drive: Float[Array | np.ndarray, "phases drives modes states"]
+    # ∫ μ dt, or a steady state's μ.
+    uncoupled: Complex[Array | np.ndarray, "populations points"]
 
 
 @lean_jit
 def _linearise(
-    model: AbstractField, points: int, y0: np.ndarray, period: np.ndarray, substeps: int
-) -> tuple[Array, Array, Array]:
-    """The monodromy (with no substeps, the Jacobian), the drive's answer, and ∫ μ dt."""
-    sizes = layout(model, points)
-    sites, transform = Sites.grid(model, points), grid_transform(model, points)
-    count = model.n_populations * sites.count
+    model: AbstractField, points: int, start: np.ndarray, period: np.ndarray, substeps: int
+) -> _Linearised:
+    """The linearisation, with `substeps` steps between phases. A steady state has none."""
+    field = Field.of(Sites.grid(model, points), grid_transform(model, points), {})
+    shape = (model.n_populations, field.sites.count)
+    count = math.prod(shape)
+    modes = model.domain.size(field.transform.modes)
 
-    def rates(t: Scalar, y: Array) -> tuple[Array, Array, Array]:
-        real, imag, filters = jnp.split(y, [count, 2 * count])
-        z = jax.lax.complex(real, imag).reshape(-1, sites.count)
-        dz, changes, drive = Field.of(sites, transform, {}).rates(
-            t, z, filters.reshape(-1, sizes.size), None
-        )
-        slope = sites.coefficients(transform.to_grid(drive), t).slope(z)
-        return jnp.concatenate([dz.real.ravel(), dz.imag.ravel(), changes.ravel()]), drive, slope
+    def unpack(y: State) -> tuple[Array, Array]:
+        real, imag, stages = jnp.split(y, [count, 2 * count])
+        return jax.lax.complex(real, imag).reshape(shape), stages.reshape(-1, modes)
 
-    def at_rest(y: Array) -> tuple[tuple[Array, Array], Array]:
-        change, drive, slope = rates(jnp.zeros(()), y)
-        return (change, drive[None]), slope
+    def velocity(t: Scalar, y: State) -> State:
+        rates = field.rates(t, *unpack(y), None)
+        return jnp.concatenate([rates.z.real.ravel(), rates.z.imag.ravel(), rates.stages.ravel()])
 
-    def over_period(y: Array) -> tuple[tuple[Array, Array], Array]:
+    def drive(t: Scalar, y: State) -> Float[Array, "drives modes"]:
+        return field.rates(t, *unpack(y), None).drive
+
+    def mu(t: Scalar, y: State) -> Complex[Array, "populations points"]:
+        on_grid = field.transform.to_grid(drive(t, y))
+        return field.sites.coefficients(on_grid, t).slope(unpack(y)[0])
+
+    def at_rest(y: State) -> tuple[tuple[State, Array], Array]:
+        t = jnp.zeros(())
+        return (velocity(t, y), drive(t, y)[None]), mu(t, y)
+
+    def over_period(y: State) -> tuple[tuple[State, Array], Array]:
         h = period / (len(PHASES) * substeps)
 
-        def runge_kutta(carry: tuple[Array, Array], t: Scalar) -> tuple[tuple[Array, Array], None]:
-            y, integral = carry
-            k1, _, slope = rates(t, y)
-            k2 = rates(t + h / 2, y + h / 2 * k1)[0]
-            k3 = rates(t + h / 2, y + h / 2 * k2)[0]
-            k4 = rates(t + h, y + h * k3)[0]
-            return (y + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), integral + h * slope), None
+        def step(y: State, t: Scalar) -> tuple[State, Array]:
+            # A fixed interval of rescaled time keeps Diffrax's run-time checks out of the program.
+            solution = diffrax.diffeqsolve(
+                diffrax.ODETerm(lambda s, y, _: h * velocity(t + h * s, y)),
+                diffrax.Tsit5(),
+                t0=0.0,
+                t1=1.0,
+                dt0=1.0,
+                y0=y,
+                max_steps=1,
+                adjoint=diffrax.ForwardMode(),
+                throw=False,
+            )
+            return solution.ys[0], mu(t, y) * h  # pyright: ignore[reportOptionalSubscript]
 
-        def stretch(carry: tuple[Array, Array], t: Scalar) -> tuple[tuple[Array, Array], Array]:
-            ts = t + h * jnp.arange(substeps)
-            return jax.lax.scan(runge_kutta, carry, ts)[0], rates(t, carry[0])[1]
+        def to_next_phase(y: State, t: Scalar) -> tuple[State, tuple[Array, Array]]:
+            end, growth = jax.lax.scan(step, y, t + h * jnp.arange(substeps))
+            return end, (drive(t, y), growth.sum(axis=0))
 
-        zero = jnp.zeros((model.n_populations, sites.count), complex)
-        (y, integral), drives = jax.lax.scan(stretch, (y, zero), jnp.asarray(period * PHASES))
-        return (y, drives), integral
+        end, (drives, growth) = jax.lax.scan(to_next_phase, y, jnp.asarray(period * PHASES))
+        return (end, drives), growth.sum(axis=0)
 
-    (matrix, drives), essential = jax.jacfwd(over_period if substeps else at_rest, has_aux=True)(
-        jnp.asarray(y0)
-    )
-    return matrix, drives, essential
+    function = over_period if substeps else at_rest
+    (matrix, to_drive), uncoupled = jax.jacfwd(function, has_aux=True)(jnp.asarray(start))
+    return _Linearised(matrix=matrix, to_drive=to_drive, uncoupled=uncoupled)
 
 
-def dense_roots(solution: Solution, region: SearchRegion) -> Roots:
-    """The essential part of the result holds every eigenvalue inside the circle."""
-    solution = solution.framed()
-    model, (points, _, steps) = solution.model, solution.resolution
-    links = links_of(model)
-    if any(link.lag or link.spread for link in links):
-        raise ValueError('The dense method cannot handle a delay. Use method="structured".')
-    stages = [tau for link in links for tau in link.stages]
-    count = model.n_populations * points**model.domain.dim
-    if (size := 2 * count + len(stages) * layout(model, points).size) > MAX_SIZE:
-        raise SizeLimitError(
-            f"The dense method would need a matrix of size {size}, beyond the limit of {MAX_SIZE}. "
-            'Use method="structured", or a solution on fewer points.'
+class DenseSolver(AbstractSolver):
+    """In its result, the essential spectrum is every eigenvalue inside the circle."""
+
+    def applies(self) -> bool:
+        # The user has asked for it, so a problem that does not suit it gets an error.
+        return True
+
+    @functools.cached_property
+    def _linearised(self) -> _Linearised:
+        problem = self.problem
+        solution = problem.solution
+        if any(link.lag or link.spread for link in problem.links):
+            raise ValueError('The dense method cannot handle a delay. Use method="structured".')
+        if problem.states > MAX_MATRIX:
+            raise SizeLimitError(
+                f"The dense method would need a matrix of size {problem.states}, beyond the limit "
+                f'of {MAX_MATRIX}. Use method="structured", or a solution on fewer points.'
+            )
+        state = solution.field_state(problem.model, solution.points)
+        start = np.concatenate([np.real(state.z), np.imag(state.z), state.filters], axis=None)
+        period = float(solution.period)
+        substeps = 0
+        if problem.periodic:
+            fastest = min(time_constants(problem.links), default=np.inf)
+            steps = max(solution.resolution.steps, _STEPS_A_FILTER * period / fastest)
+            substeps = math.ceil(steps / len(PHASES))
+        found = _linearise(problem.model, solution.points, start, np.array(period), substeps)
+        return jax.device_get(found)
+
+    def roots(self, region: SearchRegion) -> Roots:
+        matrix, to_drive, uncoupled = map(np.asarray, self._linearised)
+        periodic = self.problem.periodic
+        floor = np.real(uncoupled).max()
+        if periodic:
+            unit = float(self.problem.solution.period)
+            edge = float(np.log(region.radius(np.exp(floor))))
+        else:
+            unit = time_unit(uncoupled)
+            edge = unit * region.edge(floor, deepest=deepest_leading(uncoupled))
+
+        def to_logs(values: np.ndarray) -> Logs:
+            return np.log(values + TINY) if periodic else unit * values
+
+        every, pairs = eigenpairs(matrix, lambda values: np.real(to_logs(values)) > edge)
+        inside = to_logs(every)[np.real(to_logs(every)) <= edge]
+        scale = 1 / np.maximum(abs(pairs.values), 1) if periodic else unit
+        return Roots(
+            logs=to_logs(pairs.values),
+            drives=np.einsum("kdsn,nr->rdsk", to_drive, pairs.vectors),
+            states=pairs.vectors[: 2 * uncoupled.size].T.reshape(-1, 2, *uncoupled.shape),
+            conditions=pairs.conditions,
+            rounding=pairs.rounding * scale,
+            time_errors=np.zeros(len(pairs.values)),
+            essential=inside,
+            edge=edge,
+            unit=unit,
+            inner=inside,
+            depth=-np.inf,
         )
-    state, period = solution.field_state(model, points), float(solution.period)
-    y = np.concatenate([np.real(state.z).ravel(), np.imag(state.z).ravel(), state.filters.ravel()])
-    needed = max(2 * steps, 8 * period / min(stages, default=np.inf))
-    substeps = math.ceil(needed / len(PHASES)) if solution.periodic else 0
-    matrix, drives, local = map(
-        np.asarray, _linearise(model, points, y, np.array(period), substeps)
-    )
-    if solution.periodic:
-        unit = period
-        edge = float(np.log(region.radius(np.exp(np.real(local).max()))))
-    else:
-        unit = time_unit(local)
-        edge = unit * region.edge(np.real(local).max(), deepest=-2 * abs(local).max())
 
-    def to_logs(values: np.ndarray) -> np.ndarray:
-        return np.log(values + 1e-300) if solution.periodic else unit * values
-
-    every, found = eigenpairs(matrix, lambda values: np.real(to_logs(values)) > edge)
-    inside = to_logs(every)[np.real(to_logs(every)) <= edge]
-    scale = 1 / np.maximum(abs(found.values), 1) if solution.periodic else unit
-    roots = Roots(
-        logs=to_logs(found.values),
-        drives=np.einsum("kdsn,nr->rdsk", drives, found.vectors),
-        states=found.vectors[: 2 * count].T.reshape(-1, 2, *local.shape),
-        conditions=found.conditions,
-        rounding=found.rounding * scale,
-        time_errors=np.zeros(len(found.values)),
-        essential=inside,
-        edge=edge,
-        unit=unit,
-        inner=inside,
-        depth=-np.inf,
-    ).without_idle_filters(links, solution.periodic)
-    shown = roots.leading() if region.leading else roots
-    hidden = roots.logs[np.real(roots.logs) <= shown.edge + TIED * region.leading]
-    return shown._replace(essential=np.append(hidden, roots.inner))
+    def listed(self, roots: Roots, region: SearchRegion) -> Roots:
+        shown = super().listed(roots, region)
+        edge = shown.edge + TIED if region.leading else shown.edge
+        hidden = roots.logs[np.real(roots.logs) <= edge]
+        return shown._replace(essential=np.append(hidden, roots.inner))

@@ -10,12 +10,15 @@ from .._display import Summarised
 from .._tracing import require_values
 from ..coupling import modes
 from ..coupling.domains import MAX_POINTS, AbstractPeriodicDomain
-from ..interface.layout import layout
 from ..solutions.results import SteadyState, read_solution
 from ..solutions.solution import Solution
+from .problem import Eigenproblem, Sizes
 from .roots import SearchRegion
 from .uniform import Survey
 from .waves import Waves, is_uniform_state
+
+# A state that has been solved to the usual tolerance is uniform to this share of its drive.
+_UNIFORM = 1e-7
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -53,12 +56,16 @@ class Dispersion(Summarised):
         }
 
 
-def _last_notable_mode(state: Solution) -> int:
-    """The highest mode that grows, or else that of the least damped wave."""
-    survey = Survey(state.framed(), SearchRegion())
+def _default_largest(state: Solution, most: int) -> int:
+    """The highest mode to list: one beyond the kernels' last, or as far as waves can matter."""
+    last = modes.largest(state.layout.modes)
+    if not state.layout.truncated:
+        return last + 1
+    survey = Survey(Eigenproblem.of(state, Sizes.of(state)), SearchRegion())
     growth = survey.growth()
+    # The waves that grow, and else the least damped.
     notable = (growth > 0) | (np.arange(len(growth)) == growth.argmax())
-    return int(abs(survey.k[notable]).max())
+    return max(last, min(int(abs(survey.k[notable]).max()), most))
 
 
 def dispersion(state: SteadyState, *, largest: int | None = None) -> Dispersion:
@@ -73,25 +80,24 @@ def dispersion(state: SteadyState, *, largest: int | None = None) -> Dispersion:
     given = read_solution(state, "dispersion")
     require_values("dispersion", state, "For the derivative of an eigenvalue, use `multiplier`.")
     domain = given.model.domain
-    if not isinstance(domain, AbstractPeriodicDomain) or not is_uniform_state(given, 1e-7):
+    if not isinstance(domain, AbstractPeriodicDomain) or not is_uniform_state(given, _UNIFORM):
         raise ValueError(
             "dispersion needs a steady state that is uniform on a Ring or a Torus, in a model that "
             "is the same everywhere. For any other solution use `floquet`."
         )
-    sizes = layout(given.model, given.points)
-    top = modes.largest(sizes.modes) + (not sizes.truncated)
     most = round(MAX_POINTS ** (1 / domain.dim)) // 2 - 1
-    if largest is not None:
-        top = whole_number("largest", largest, 0, most)
-    elif sizes.truncated:
-        top = max(top, min(_last_notable_mode(given), most))
-    k = modes.wavevectors(modes.box(domain.dim, top), domain.dim)
+    if largest is None:
+        largest = _default_largest(given, most)
+    else:
+        largest = whole_number("largest", largest, 0, most)
+    k = modes.wavevectors(modes.box(domain.dim, largest), domain.dim)
     waves = Waves(given.framed(), k)
-    kinds = waves.kinds[:-1].tolist()
-    found = {kind: waves.eigenvalues(kind) for kind in set(kinds)}
-    exponents = np.full((len(k), max(1, *map(len, found.values()))), complex(np.nan, np.nan))
+    kinds = waves.kinds.tolist()
+    by_kind = {kind: waves.eigenvalues(kind) for kind in set(kinds)}
+    exponents = np.full((len(k), max(1, *map(len, by_kind.values()))), complex(np.nan, np.nan))
     for row, kind in zip(exponents, kinds, strict=True):
-        row[: len(found[kind])] = found[kind]
-    vectors = 2 * np.pi * k / np.asarray(domain.sides)
-    k, vectors = (x[:, 0] if domain.dim == 1 else x for x in (k, vectors))
-    return Dispersion(k, vectors, exponents)
+        row[: len(by_kind[kind])] = by_kind[kind]
+    wavevectors = 2 * np.pi * k / np.asarray(domain.sides)
+    if domain.dim == 1:
+        return Dispersion(modes=k[:, 0], wavevectors=wavevectors[:, 0], exponents=exponents)
+    return Dispersion(modes=k, wavevectors=wavevectors, exponents=exponents)

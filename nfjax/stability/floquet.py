@@ -6,6 +6,7 @@ import warnings
 from typing import Literal
 
 import numpy as np
+from jaxtyping import Complex
 
 from .._arguments import positive_number
 from .._display import status_line
@@ -14,33 +15,40 @@ from .._tracing import require_values
 from ..interface.states import regrid
 from ..solutions.results import AbstractSolution, read_solution
 from ..solutions.solution import Solution
-from .analysis import Analysis, Sizes, analyse, analysis_of
+from .analysis import Analysis, analyse_once, search
 from .conditioning import ILL_CONDITIONED
-from .dense import dense_roots
-from .methods import is_finite
+from .dense import DenseSolver
+from .problem import Sizes, is_finite
+from .refinement import analyse
 from .roots import SearchRegion
 from .spectrum import Spectrum
 
+_METHODS = ["structured", "dense"]
 
-def _eigenfunctions(analysis: Analysis, points: int) -> np.ndarray:
+
+def _eigenfunctions(
+    analysis: Analysis, points: int
+) -> Complex[np.ndarray, "roots populations points"]:
+    """A real perturbation of z for each multiplier, on a grid of `points` points a side."""
+    model = analysis.solution.model
+    states = analysis.roots.states[analysis.classified.order]
     fields = []
-    for log, state in zip(
-        analysis.classified.logs, analysis.roots.states[analysis.classified.order], strict=True
-    ):
+    for log, state in zip(analysis.classified.logs, states, strict=True):
         # Turn the vector so that its real part is largest. A real eigenvector becomes real.
         state = state * np.exp(-0.5j * np.angle(np.sum(state**2)))
-        parts = state.imag if log.imag < 0 else state.real
-        field = regrid(analysis.solution.model, parts[0] + 1j * parts[1], points)
+        real, imag = state.imag if log.imag < 0 else state.real
+        field = regrid(model, real + 1j * imag, points)
         fields.append(field / (np.abs(field).max() or 1.0))
-    model = analysis.solution.model
     return np.array(fields, complex).reshape(-1, model.n_populations, points**model.domain.dim)
 
 
-def _analyse(solution: Solution, region: SearchRegion, tol: float, method: str) -> Analysis:
+def _analyse(start: Solution | Analysis, region: SearchRegion, tol: float, method: str) -> Analysis:
+    """The spectrum of a solution, or another search of one that has been analysed."""
     if method == "structured":
-        return analyse(solution, region, tol)
-    roots = dense_roots(solution, region)
-    return analysis_of(solution, Sizes.of(solution), region, roots, float(solution.error()))
+        return analyse(start, region, tol)
+    if isinstance(start, Analysis):
+        return search(start.solution, start.finder, region, float(start.solution.error()))
+    return analyse_once(start, Sizes.of(start), region, float(start.error()), (DenseSolver,))
 
 
 def _doubt(analysis: Analysis, error: float) -> str:
@@ -50,18 +58,17 @@ def _doubt(analysis: Analysis, error: float) -> str:
             "a kernel is so narrow for its domain that waves shorter than any that could be "
             "examined may grow. Use a smaller domain, or a wider kernel."
         )
-    reach = f"the multipliers have an error of {error:.1e}, which could put one on the other side"
+    cause = (
+        f"the multipliers have an error of {error:.1e}, which could put one on the other side of "
+        "the unit circle."
+    )
     rounded = analysis.worst(analysis.rounding) > analysis.error / 2
     if rounded or analysis.classified.conditions.max(initial=1) > ILL_CONDITIONED:
         return (
-            f"{reach} of the unit circle. They are ill-conditioned, as in a network that is nearly "
-            "a feed-forward chain of equal nodes. If some of its weights stand for zero, make them "
-            "exactly zero."
+            f"{cause} They are ill-conditioned, as in a network that is nearly a feed-forward "
+            "chain of equal nodes. If some of its weights stand for zero, make them exactly zero."
         )
-    return (
-        f"{reach} of the unit circle. The solution may be at a bifurcation; otherwise try a "
-        "smaller tol."
-    )
+    return f"{cause} The solution may be at a bifurcation; otherwise try a smaller tol."
 
 
 def floquet(
@@ -97,20 +104,19 @@ def floquet(
     given = read_solution(solution, "floquet")
     require_values("floquet", solution, "For the derivative of a multiplier, use `multiplier`.")
     tol = positive_number("tol", tol)
-    if method not in (methods := ["structured", "dense"]):
-        raise ValueError(f"Unknown method {method!r}. {suggestion(method, methods)}")
+    if method not in _METHODS:
+        raise ValueError(f"Unknown method {method!r}. {suggestion(method, _METHODS)}")
     region = SearchRegion(
         wanted=None if radius is None else positive_number("radius", radius),
         progress=progress,
-        finite=is_finite(given),
         eigenfunctions=eigenfunctions,
     )
     with status_line(progress, "floquet"):
         analysis = _analyse(given, region, tol, method)
-        if region.finite and radius is None and not len(analysis.classified.logs):
-            # The verdict stands whether or not the search can go deeper.
+        if is_finite(given) and radius is None and not len(analysis.classified.logs):
+            # Show the leading multipliers. The verdict stands whether or not they can be found.
             with contextlib.suppress(ConvergenceError, SizeLimitError):
-                deeper = _analyse(analysis.solution, region._replace(leading=True), tol, method)
+                deeper = _analyse(analysis, region._replace(leading=True), tol, method)
                 analysis = deeper if deeper.certain else analysis
     spectrum = analysis.spectrum()
     if not analysis.certain:

@@ -1,4 +1,4 @@
-"""What the methods for steady states need to know of a link, whether its kernel conducts or not."""
+"""What the solvers for steady states need to know of a link, whether its kernel conducts or not."""
 
 import math
 from typing import NamedTuple
@@ -9,6 +9,9 @@ from jaxtyping import Complex, Float, Inexact
 from ..coupling.spread import PANEL_TURN, Spread
 from ..interface.links import Link
 
+# The most exponentials that are held at once.
+_BATCH = 2**20
+
 
 class Echoes(NamedTuple):
     """A kernel that conducts, as matrices whose entries arrive after their lags."""
@@ -18,27 +21,38 @@ class Echoes(NamedTuple):
 
     @classmethod
     def of(cls, spread: Spread, modes: int, wave: int, far: float) -> "Echoes":
-        """For |λ| ≤ far. One wave has its cosine and its sine as modes, or else exp(ik·x)."""
-        lags, even, odd = spread.taps(PANEL_TURN / 2 ** math.ceil(math.log2(far or 1)))
-        if odd is None:
-            return cls(np.asarray(lags)[None], np.asarray(even)[None])
-        even, odd = (np.asarray(x)[:, wave, None, None] for x in (even, odd))
-        turn = np.array([[0, 1], [-1, 0]]) if modes == 2 else 1j if odd.any() else 0
-        return cls(np.asarray(lags)[..., None], even * np.eye(modes) + odd * turn)
+        """The echoes of a network, or of one wave, for |λ| ≤ far.
+
+        The modes of a wave are its cosine and its sine, or else exp(ik·x) alone.
+        """
+        # A power of 2, so that nearby requests share their taps.
+        fastest = 2 ** math.ceil(math.log2(far or 1))
+        taps = spread.taps(PANEL_TURN / fastest)
+        if taps.odd is None:
+            return cls(lags=np.asarray(taps.lags)[None], gains=np.asarray(taps.even)[None])
+        even = np.asarray(taps.even)[:, wave, None, None]
+        odd = np.asarray(taps.odd)[:, wave, None, None]
+        gains = even * np.eye(modes)
+        if modes == 2:
+            gains = gains + odd * np.array([[0, 1], [-1, 0]])
+        elif odd.any():
+            gains = gains + 1j * odd
+        return cls(lags=np.asarray(taps.lags)[..., None], gains=gains)
 
     def __call__(
         self, z: Complex[np.ndarray, " points"]
     ) -> Complex[np.ndarray, "2 points modes modes"]:
         """The transfer function and its derivative."""
-        found, both = [], np.array([self.gains, -self.lags * self.gains])
-        for some in np.array_split(z, -(-len(z) * self.lags.size // 2**20)):
+        weights = np.array([self.gains, -self.lags * self.gains])
+        batches = []
+        for some in np.array_split(z, -(-len(z) * self.lags.size // _BATCH)):
             factors = np.exp(-some[:, None, None, None] * self.lags)
-            found.append(np.einsum("zqij,dqij->dzij", factors, both))
-        return np.concatenate(found, axis=1)
+            batches.append(np.einsum("zqij,dqij->dzij", factors, weights))
+        return np.concatenate(batches, axis=1)
 
 
 def is_open(link: Link) -> bool:
-    """Whether anything passes through it."""
+    """Whether anything passes through the link."""
     return bool(link.matrix.any() if link.spread is None else link.spread.weight)
 
 
@@ -56,7 +70,7 @@ def spectral_radius(matrix: Float[np.ndarray, "n n"]) -> float:
 
 
 def loop_gain(links: list[Link], gains: Float[np.ndarray, "links drives"]) -> float:
-    """Below 1, no perturbation can sustain itself.
+    """A bound on the gain of the whole loop. Below 1, no perturbation can sustain itself.
 
     `gains` bounds what each link delivers for a unit of each drive. Summed by target they bound
     each block of the loop, and so their spectral radius bounds the loop's.

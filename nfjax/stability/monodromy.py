@@ -1,55 +1,40 @@
 """The monodromy of an orbit as a diagonal matrix plus one of low rank, at a cost linear in N.
 
-Over one period, expand a change in the drive in spatial modes and Chebyshev polynomials, with
-coefficients u, and let y be those of the change in the outputs. Each point is linear on its own:
+`period_maps` gives what the points do to δz and to the drive's coefficients u in one period:
 
     δz(T) = ρ δz(0) + E u,        y = Re(C δz(0)) + V u
 
-with ρ the `multipliers`, E `to_state`, C `from_state` and V the `response`. The synapses turn y and
-their memory m (the filters' states, and earlier periods of y) into the drive and the next memory:
+The synapses turn the outputs y and their memory m (the filters' states, and earlier periods of y)
+into the drive and the next memory:
 
     (u, m') = S y + P m
 
-S is `from_outputs` and P is `from_memory`. Putting y into this, (u, m') = S C δz(0) + P m + S V u,
-where S V is the `loop`. Its first rows are a small linear system for u, and the rest then give m'.
-So (u, m') = R (δz(0), m) with R the `feedback`, and the monodromy is
+Putting y into this, (u, m') = S C δz(0) + P m + S V u, where S V is the `loop`. Its first rows are
+a small linear system for u, and the rest then give m'. So (u, m') = R (δz(0), m), with R the
+`feedback`, and the monodromy is
 
     (δz, m) ↦ (ρ δz + E u, m'),        which is diag(ρ, 0) + L R with L = diag(E, 1).
 
 R has as many rows as u and m have entries, however fine the grid. A multiplier σ outside the
 essential spectrum {ρ} is a zero of det(1 − R (σ − diag(ρ, 0))⁻¹ L), and `contour` counts those
-outside a circle. Arnoldi's method is then asked for that many. A small matrix, or one whose rank is
-not low, gets a full eigendecomposition instead, at a cubic cost.
+outside a circle. ARPACK is then asked for that many. A small matrix, or one whose rank is not low,
+gets a full eigendecomposition instead, at a cubic cost.
 """
 
 import inspect
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 from scipy.sparse import linalg as sparse
 
-from .._compile import lean_jit
-from .._errors import ConvergenceError, SizeLimitError
-from .._fourier import tails
-from ..equations.grid import Grid, Resolution
-from ..equations.ladder import round_up
-from ..equations.local import Series, magnus_samples
-from ..equations.response import Linearisation, feedthrough_response
-from ..interface.field import AbstractField
-from ..interface.links import links_of
-from ..interface.sites import Coefficients
-from ..parameters.parts import Scalar
-from ..riccati.magnus import periodic_nodes, running_product
-from ..solutions.solution import Solution
+from .._errors import ConvergenceError
 from . import chebyshev
 from .conditioning import ILL_CONDITIONED, Eigenpairs, eigenpairs, of_zeros
 from .contour import (
-    Matrices,
+    Evaluated,
     MatrixFunction,
     Points,
     PoleSum,
@@ -57,198 +42,237 @@ from .contour import (
     half_circle,
     on_some_contour,
 )
-from .roots import DEEPEST, PHASES, Roots, SearchRegion, is_uniform, logs_of, nearest_inside
+from .period_maps import period_maps
+from .problem import Eigenproblem, enough_terms
+from .roots import (
+    DEEPEST,
+    PHASES,
+    TINY,
+    Logs,
+    PerRoot,
+    Roots,
+    SearchRegion,
+    inner_depth,
+    logs_of,
+    nearest_inside,
+    with_conjugates,
+)
 from .triangular import solve_by_parts, strongly_connected
 
-MAX_COLUMNS, MAX_ENTRIES = 8192, 2**28
-_MAX_DENSE = 6500
 # Up to this size, a full eigendecomposition is cheaper than counting.
 _SMALL = 160
-# A loop with less gain than this at its highest degrees hides no faster instability.
+# Beyond this size, it is never made.
+_MAX_DENSE = 6500
+# Counting pays if the rank is below this share of the size.
+_LOW_RANK = 1 / 4
+# ARPACK pays if it is asked for less than this share of the eigenvalues.
+_FEW_WANTED = 1 / 8
+
+# The loop's gain is measured on this many of the highest degrees.
+_TOP_DEGREES = 8
+# A loop with less gain than this there hides no faster instability.
 _QUIET = 0.2
-# Harmonics that hold less than this share of the drive need no polynomials.
-_NEGLIGIBLE = 1e-6
-# The relative residual at which ARPACK stops.
+# Otherwise the number of polynomials grows by this factor.
+_MORE_TERMS = 1.5
+# exp(iθt/T) needs θ/2 polynomials, and some to spare.
+_TERMS_A_RADIAN = 0.6
+_SPARE_TERMS = 16
+# An eigenfunction's tail is its last few polynomials. Its multiplier is about this many times
+# more accurate than that.
+_TAIL_TERMS = 4
+_TAIL_OVER_ERROR = 10
+# An eigenfunction whose drive has less power than this has none, and so has no tail.
+_NO_POWER = 1e-20
+
+# A multiplier may lie on either side of the circle within this share of the circle's distance
+# from the essential spectrum and from 1.
+_SLACK = 1e-3
+# Cutting the rank may move a multiplier by this share of that slack.
+_CUT_OFF = 1e-2
+# Singular values below this share of the largest are rounding.
+_ROUNDING = 1e-14
+
+# The relative residual at which ARPACK stops, and the restarts that it may take.
 _ARPACK_TOL = 1e-11
+_ARPACK_RESTARTS = 60
+# The spare vectors that it gets in each attempt.
+_ARPACK_ROOM = (40, 120, 400)
 # ARPACK draws a new vector when it meets an invariant space. From SciPy 1.17 that needs a seed.
-_ARPACK_SEED: dict[str, Any] = (
-    {"rng": 0} if "rng" in inspect.signature(sparse.eigs).parameters else {}
-)
+_ARPACK_SEED = {"rng": 0} if "rng" in inspect.signature(sparse.eigs).parameters else {}
 
 
-class _LocalMaps(NamedTuple):
-    """What the points do in one period, before they are coupled."""
+class _Found(NamedTuple):
+    """The eigenpairs outside a circle, and what the search has seen inside it."""
 
-    # Outputs from the drive, starting at rest.
-    response: Float[Array, "outputs modes terms drives modes terms"]
-    multipliers: Complex[Array, "populations points"]
-    # The angle through which a perturbation turns.
-    turning: Float[Array, "populations points"]
-    # The final perturbation from the drive, and the outputs from the initial perturbation.
-    to_state: Complex[Array, "drives terms populations points"]
-    from_state: Complex[Array, "outputs terms populations points"]
-    basis: Float[Array, "modes points"]
-
-
-@lean_jit
-def _chunk(
-    model: AbstractField, grid: Grid, series: Series, period: Scalar, number: np.ndarray, terms: int
-) -> _LocalMaps:
-    sites, weights = grid.chunk(grid.sampled(model), number)
-    assert sites.basis is not None
-    mesh, inputs, project = chebyshev.tables(grid.steps, terms)
-    samples = magnus_samples(sites, series, period, mesh)
-    z = periodic_nodes(*samples)
-    linear = Linearisation.of(sites, series, period, mesh, z)
-    to_state, multipliers = linear.endings(inputs)
-    response = linear.response(inputs, jnp.zeros_like(to_state), project[1:], sites.basis, weights)
-    if linear.feedthrough is not None:
-        passes = jnp.concatenate([linear.feedthrough[-1:], linear.feedthrough])
-        values = chebyshev.at(np.append(mesh.starts, 1), terms)
-        response += feedthrough_response(passes, values, project, sites.basis, weights)
-    free = jnp.concatenate([running_product(linear.gains)[1], multipliers[None]])
-    seen = jnp.concatenate([linear.output_gains[-1:], linear.output_gains]) * free[:, None]
-    from_state = jax.lax.complex(
-        *(jnp.einsum("km,kopn->ompn", project, x) for x in (seen.real, seen.imag))
-    )
-    # ∫ Im μ dt. It only sets sizes, and the angles of the gains would take a tenth of the time.
-    turning = jnp.sum(sum(Coefficients(*node).slope(z).imag / 2 for node in samples), axis=0)
-    return _LocalMaps(response, multipliers, turning, to_state, from_state, sites.basis)
-
-
-def _gather(orbit: Solution, points: int, shift: np.ndarray, terms: int, rough: bool) -> _LocalMaps:
-    model, count = orbit.model, points**orbit.model.domain.dim
-    columns = len(orbit.series) * orbit.series.shape[1] * terms
-    if columns > MAX_COLUMNS or 2 * model.n_populations * count * columns > MAX_ENTRIES:
-        raise SizeLimitError(
-            f"Stability needs {columns} coefficients for the drive on {count} points, beyond the "
-            f"limit of {MAX_COLUMNS} coefficients and {MAX_ENTRIES} for 2 × populations × points "
-            "× coefficients. Use an orbit with a larger tol."
-        )
-    # The mesh is π/2 times coarser in the middle of the period than an even one.
-    steps = max((1 if rough else 2) * orbit.resolution.steps, 2 ** math.ceil(math.log2(2 * terms)))
-    grid = Grid.of(model, Resolution(points, 0, steps), matrix_free=False).shifted(shift)
-    response, rest = 0, []
-    for number in range(int(grid.chunks(model))):
-        part = _chunk(model, grid, orbit.series, orbit.period, np.array(number), terms)
-        response += part.response
-        rest.append(part[1:])
-    joined = (np.concatenate(parts, axis=-1)[..., :count] for parts in zip(*rest, strict=True))
-    return _LocalMaps(np.asarray(response), *joined)  # pyright: ignore[reportArgumentType]
+    pairs: Eigenpairs
+    # All the multipliers, if a full eigendecomposition gave them.
+    every: Complex[np.ndarray, " size"] | None = None
+    hints: Logs = np.zeros(0, complex)
 
 
 def _triangle(matrix: np.ndarray) -> np.ndarray:
     """The R of a QR factorisation, by the LAPACK routine that suits a tall matrix."""
     rank = min(matrix.shape)
-    return np.triu(scipy.linalg.lapack.dgeqrt(min(rank, 32), matrix)[0][:rank])  # pyright: ignore
+    factors = scipy.linalg.lapack.dgeqrt(min(rank, 32), matrix)[0]  # pyright: ignore
+    return np.triu(factors[:rank])
+
+
+def _over_modes(
+    local: Complex[np.ndarray, "signals terms populations points"],
+    basis: Float[np.ndarray, "modes points"],
+) -> Float[np.ndarray, "coefficients states"]:
+    """E or C as a real matrix. Its rows are signals × modes × terms, and its columns Re δz, Im δz.
+
+    The mean over space needs 1/points. Half goes to each of the two, to keep them alike in size.
+    """
+    parts = np.stack([np.real(local), np.imag(local)], axis=2)
+    scaled = basis[:, None, None, None] / math.sqrt(basis.shape[1])
+    return (parts[:, None] * scaled).reshape(-1, 2 * local[0, 0].size)
 
 
 class Monodromy:
-    """The map over one period on [Re δz, Im δz, the synapses' memory]."""
+    """The map over one period on [Re δz, Im δz, the synapses' memory].
 
-    def __init__(self, orbit: Solution, points: int, shift: np.ndarray, terms: int, rough: bool):
-        maps = _gather(orbit, points, shift, terms, rough)
+    Attributes:
+        multipliers: ρ, flattened.
+        to_state: E, as a real matrix.
+        feedback: R.
+        turning: The largest angle through which a point's own perturbation turns.
+        top_gain: The loop's gain at the highest degrees.
+        splits: Whether the loop falls into several strongly connected parts.
+        discrete: Whether every multiplier stands alone, and none belongs to a continuum.
+    """
+
+    def __init__(self, problem: Eigenproblem, terms: int):
+        maps = period_maps(problem, terms)
+        self.period = float(problem.solution.period)
+        self.lag = problem.lag / self.period
+        self.essential = np.ravel(maps.multipliers)
+        self.discrete = not problem.model.domain.translations
+        # From the modes to the grid, if the modes stand in for the points.
+        self.to_grid = None
+        if maps.is_uniform():
+            self.discrete = True
+            self.to_grid = np.asarray(maps.basis)
+            maps = maps.by_modes()
         outputs, modes, _, drives = maps.response.shape[:4]
-        self.essential, self.period = np.ravel(maps.multipliers), float(orbit.period)
-        # Whether every multiplier stands alone, and none belongs to a continuum of points.
-        self.discrete, self.to_grid = not orbit.model.domain.translations, None
-        if is_uniform(*map(np.asarray, (maps.multipliers, maps.to_state, maps.from_state))):
-            # Each spatial mode then acts as one node of a network.
-            self.discrete, self.to_grid = True, np.asarray(maps.basis)
-            nodes = (np.repeat(x[..., :1], modes, axis=-1) for x in maps[1:-1])
-            maps = _LocalMaps(maps.response, *nodes, np.sqrt(modes) * np.eye(modes))  # pyright: ignore
-        self.drive_shape, self.state_shape = (drives, modes, terms), maps.multipliers.shape
+        self.drive_shape = (drives, modes, terms)
+        self.state_shape = maps.multipliers.shape
         self.multipliers = np.ravel(maps.multipliers)
         self.turning = float(np.abs(maps.turning).max())
-        # The mean over space needs 1/N. Half goes to each of E and C, to keep them alike.
-        basis = maps.basis[:, None, None] / math.sqrt(self.state_shape[1])
+        basis = np.asarray(maps.basis)
+        self.to_state = _over_modes(np.asarray(maps.to_state), basis).T
 
-        def spread(local: np.ndarray) -> np.ndarray:
-            parts = np.stack([np.real(local), np.imag(local)], axis=2)[:, None] * basis[:, None]
-            return parts.reshape(-1, 2 * len(self.multipliers))
-
-        self.to_state, from_state = (
-            spread(np.asarray(maps.to_state)).T,
-            spread(np.conj(maps.from_state)),
-        )
         # The memory holds outputs. In these units they are as large as δz, whatever their own.
         units = np.abs(maps.from_state).max(axis=(1, 2, 3))
         units = np.where(units > 0, units, 1.0)
-        rows = np.repeat(units, modes * terms)[:, None]
-        from_state, response = (
-            from_state / rows,
-            np.reshape(maps.response, (len(from_state), -1)) / rows,
-        )
-        links = links_of(orbit.model, orbit.points)
-        links = [link._replace(matrix=link.matrix * units[link.source]) for link in links]
-        self.lag = max(link.lag for link in links) / float(orbit.period)
-        joint = np.vstack(chebyshev.coupling(links, outputs, drives, terms, float(orbit.period)))
-        loop, size = joint[:, : len(from_state)] @ response, response.shape[1]
-        # The loop is closed before C widens the matrix to all the points.
+        row_units = np.repeat(units, modes * terms)[:, None]
+        from_state = _over_modes(np.conj(maps.from_state), basis) / row_units
+        response = np.reshape(maps.response, (len(from_state), -1)) / row_units
+        links = [
+            link._replace(matrix=link.matrix * units[link.source])
+            for link in problem.links_with_matrices()
+        ]
+
+        # [S, P]. The loop is closed on it before C widens it to all the points.
+        synapses = chebyshev.synapse_matrix(links, outputs, drives, terms, self.period)
+        loop = synapses[:, : len(from_state)] @ response
+        size = self.columns
         parts = strongly_connected(loop[:size] != 0)
-        self.splits = len(parts) > 1
-        joint[:size] = solve_by_parts(np.eye(size) - loop[:size], joint[:size], parts)
-        joint[size:] += loop[size:] @ joint[:size]
-        from_outputs, from_memory = np.hsplit(joint, [len(from_state)])
+        synapses[:size] = solve_by_parts(np.eye(size) - loop[:size], synapses[:size], parts)
+        synapses[size:] += loop[size:] @ synapses[:size]
+        from_outputs, from_memory = np.hsplit(synapses, [len(from_state)])
         self.feedback = np.hstack([from_outputs @ from_state, from_memory])
-        # A loop that still has gain at the highest degrees could hide a faster instability.
-        top = loop[:size].reshape(*self.drive_shape, *self.drive_shape)[:, :, -8:, :, :, -8:]
-        self.edge_gain = float(np.abs(np.linalg.eigvals(top.reshape(8 * drives * modes, -1))).max())
+        self.splits = len(parts) > 1
+
+        top = loop[:size].reshape(*self.drive_shape, *self.drive_shape)
+        top = top[:, :, -_TOP_DEGREES:, :, :, -_TOP_DEGREES:]
+        top = top.reshape(drives * modes * _TOP_DEGREES, -1)
+        self.top_gain = float(np.abs(np.linalg.eigvals(top)).max())
+
+    @classmethod
+    def resolved(cls, problem: Eigenproblem) -> "Monodromy":
+        """The monodromy with the problem's polynomials, or more if an instability could hide."""
+        terms = problem.sizes.terms
+        while True:
+            monodromy = cls(problem, terms)
+            if monodromy.top_gain < _QUIET:
+                needed = _TERMS_A_RADIAN * monodromy.turning + _SPARE_TERMS
+            else:
+                needed = _MORE_TERMS * terms
+            if terms >= needed:
+                return monodromy
+            terms = enough_terms(needed)
 
     @property
     def size(self) -> int:
         return self.feedback.shape[1]
 
-    def __call__(self, vectors: Float[np.ndarray, "size columns"]) -> np.ndarray:
-        count, drives = len(self.multipliers), self.to_state.shape[1]
-        feedback = self.feedback @ vectors
+    @property
+    def columns(self) -> int:
+        """The number of coefficients in u."""
+        return self.to_state.shape[1]
+
+    @property
+    def essential_radius(self) -> float:
+        return float(np.abs(self.multipliers).max())
+
+    def __call__(self, vectors: Float[np.ndarray, "size some"]) -> Float[np.ndarray, "size some"]:
+        count = len(self.multipliers)
+        drive, memory = np.vsplit(self.feedback @ vectors, [self.columns])
         turned = self.multipliers[:, None] * (vectors[:count] + 1j * vectors[count : 2 * count])
-        driven = np.vstack([turned.real, turned.imag]) + self.to_state @ feedback[:drives]
-        return np.vstack([driven, feedback[drives:]])
+        state = np.vstack([turned.real, turned.imag]) + self.to_state @ drive
+        return np.vstack([state, memory])
 
     def _pole_sum(self, negligible: float) -> PoleSum:
-        """L R at its least rank, in the coordinates δz and its conjugate, where ρ is diagonal.
+        """R (σ − diag(ρ, 0))⁻¹ L at its least rank.
 
         With L = Q₁ `first` and R = `second` Q₂ᵀ, the singular values of L R are those of the small
         matrix `first` `second`. Dropping those below `negligible` moves a well-conditioned
-        multiplier by no more than that. A row (p, q) on (Re δz, Im δz) is (p − iq)/2 on δz, and its
-        conjugate on the conjugate. The memory has ρ = 0.
+        multiplier by no more than that.
+
+        ρ is diagonal in the coordinates δz and its conjugate. A row (p, q) on (Re δz, Im δz) is
+        (p − iq)/2 on δz, and its conjugate on the conjugate. The memory has ρ = 0.
         """
-        count, drives = len(self.multipliers), self.to_state.shape[1]
+        count = len(self.multipliers)
         memory = self.size - 2 * count
         first = scipy.linalg.block_diag(_triangle(self.to_state), np.eye(memory))
         second = _triangle(self.feedback.T).T
-        u, sizes, vt = np.linalg.svd(first @ second, full_matrices=False)
-        rank = max(int(np.sum(sizes > max(negligible, 1e-14 * sizes[0]))), 1)
-        weights = 1 / np.sqrt(np.maximum(sizes[:rank], 1e-300))
-        inner = second @ vt[:rank].T * weights
+        u, singular, vt = np.linalg.svd(first @ second, full_matrices=False)
+        rank = max(int(np.sum(singular > max(negligible, _ROUNDING * singular[0]))), 1)
+        weights = 1 / np.sqrt(np.maximum(singular[:rank], TINY))
+
+        to_drive, to_memory = np.vsplit(second @ vt[:rank].T * weights, [self.columns])
+        to_real, to_imag = np.vsplit(self.to_state @ to_drive, 2)
+        to_z = to_real + 1j * to_imag
         right = (u[:, :rank] * weights).T @ first @ np.asarray(self.feedback)
-        left = np.matmul(self.to_state, inner[:drives])
-        left = left[:count] + 1j * left[count:]
-        seen = np.asarray(right[:, :count] - 1j * right[:, count : 2 * count]) / 2
+        from_real, from_imag, from_memory = np.hsplit(right, [count, 2 * count])
+        from_z = (from_real - 1j * from_imag) / 2
         return PoleSum(
-            np.concatenate([self.multipliers, self.multipliers.conj(), np.zeros(memory)]),
-            np.vstack([left, left.conj(), inner[drives:]]),
-            np.hstack([seen, seen.conj(), np.asarray(right[:, 2 * count :])]),
+            poles=np.append(with_conjugates(self.multipliers), np.zeros(memory)),
+            left=np.vstack([to_z, to_z.conj(), to_memory]),
+            right=np.hstack([from_z, from_z.conj(), from_memory]),
         )
 
     def _characteristic(self, negligible: float) -> MatrixFunction | None:
-        """1 − R (σ − ρ)⁻¹ L, if the rank is low."""
+        """1 − R (σ − ρ)⁻¹ L, unless the whole matrix is the better way."""
         loop = self._pole_sum(negligible)
-        if 4 * len(loop.right) > self.size and self.size <= _MAX_DENSE:
+        if len(loop.right) > _LOW_RANK * self.size and self.size <= _MAX_DENSE:
             return None
 
-        def characteristic(z: Points) -> tuple[Matrices, Matrices, np.ndarray]:
+        def characteristic(z: Points) -> Evaluated:
             value, slope, reach = loop(z)
-            return np.eye(value.shape[1]) - value, -slope, reach
+            return Evaluated(np.eye(value.shape[1]) - value, -slope, reach)
 
         return characteristic
 
-    def largest(self, count: int, least: float) -> Eigenpairs | None:
-        """The `count` largest eigenpairs by Arnoldi's method, if all are beyond `least`.
+    def _largest(self, count: int, least: float) -> Eigenpairs | None:
+        """The `count` largest eigenpairs by ARPACK, if they are few and all beyond `least`.
 
         They are taken to be well conditioned.
         """
+        if count >= _FEW_WANTED * self.size:
+            return None
         if not count:
             return Eigenpairs.none(self.size)
         operator = sparse.LinearOperator(
@@ -256,111 +280,105 @@ class Monodromy:
             lambda v: self(v.reshape(-1, 1)),
             dtype=float,  # pyright: ignore
         )
-        for seed, room in enumerate((40, 120, 400)):
-            start = np.random.default_rng(seed).normal(size=self.size)
-            room = min(2 * count + room, self.size)
-            options: dict[str, Any] = {"v0": start, "ncv": room, "maxiter": 60, "tol": _ARPACK_TOL}
+        for seed, room in enumerate(_ARPACK_ROOM):
             try:
-                values, vectors, *_ = sparse.eigs(operator, count, **options, **_ARPACK_SEED)
+                values, vectors, *_ = sparse.eigs(
+                    operator,
+                    count,
+                    v0=np.random.default_rng(seed).normal(size=self.size),
+                    ncv=min(2 * count + room, self.size),
+                    maxiter=_ARPACK_RESTARTS,
+                    tol=_ARPACK_TOL,  # pyright: ignore[reportArgumentType]
+                    **_ARPACK_SEED,  # pyright: ignore[reportArgumentType]
+                )
             except sparse.ArpackError:
                 continue
             if np.abs(values).min() > least:
-                return Eigenpairs(values, vectors, np.ones(count), _ARPACK_TOL * abs(values))
+                return Eigenpairs(
+                    values=values,
+                    vectors=vectors,
+                    conditions=np.ones(count),
+                    rounding=_ARPACK_TOL * abs(values),
+                )
         return None
 
-    def _by_count(self, radius: float) -> tuple[Eigenpairs, np.ndarray] | None:
-        """The pairs outside the circle, and hints of others; unless a full matrix is better."""
-        essential = float(np.abs(self.multipliers).max())
-        slack = 1e-3 * min(radius - essential, 1 - radius)
-        if radius <= essential or (function := self._characteristic(slack / 100)) is None:
+    def _by_contour(self, radius: float) -> _Found | None:
+        """The pairs outside the circle, counted and then found; unless the matrix is better."""
+        essential = self.essential_radius
+        if self.size <= _SMALL or radius <= essential:
             return None
-        circle = on_some_contour(lambda r: half_circle(function, r), radius, essential)
-        count = count_outside(circle)
-        found = self._few_largest(count, abs(circle.z[0]) - abs(slack))
-        if found is None:
+        slack = _SLACK * min(radius - essential, 1 - radius)
+        function = self._characteristic(_CUT_OFF * slack)
+        if function is None:
             return None
-        conditions = of_zeros(function, found.values)[0]
+        circle, used = on_some_contour(lambda r: half_circle(function, r), radius, essential)
+        pairs = self._largest(count_outside(circle), used - abs(slack))
+        if pairs is None:
+            return None
+        conditions, _ = of_zeros(function, pairs.values)
+        # The matrix can be split into its parts, which are well conditioned one by one.
         if self.splits and self.size <= _MAX_DENSE and conditions.max(initial=1) > ILL_CONDITIONED:
             return None
-        found = found._replace(conditions=conditions, rounding=conditions * found.rounding)
-        return found, logs_of(circle.hints(found.values))
+        return _Found(
+            pairs=pairs._replace(conditions=conditions, rounding=conditions * pairs.rounding),
+            hints=logs_of(circle.hints(pairs.values)),
+        )
 
-    def _few_largest(self, count: int, least: float) -> Eigenpairs | None:
-        return self.largest(count, least) if 8 * count < self.size else None
+    def _by_number(self, count: int) -> _Found | None:
+        """The `count` largest pairs, unless the matrix is better."""
+        if self.size <= (_MAX_DENSE if self.splits else _SMALL):
+            return None
+        pairs = self._largest(count, 0.0)
+        return None if pairs is None else _Found(pairs)
 
-    def roots(self, region: SearchRegion, count: int | None = None) -> Roots:
-        """All multipliers outside the circle; or, to compare two grids, the `count` largest."""
-        essential = float(np.abs(self.multipliers).max())
-        radius = region.radius(essential, self.lag) if count is None else 0.0
-        edge = depth = float(np.log(radius + 1e-300))
-        inner = hints = np.zeros(0, complex)
-        found = None
-        # A full decomposition misses nothing either, and is cheaper if the rank is not low.
-        if self.size > _SMALL and count is None:
-            found, hints = self._by_count(radius) or (None, hints)
-        elif self.size > (_MAX_DENSE if self.splits else _SMALL) and count is not None:
-            found = self._few_largest(count, 0.0)
-        if found is None and self.size > _MAX_DENSE:
+    def _by_matrix(self, radius: float) -> _Found:
+        if self.size > _MAX_DENSE:
             raise ConvergenceError(
                 "The multipliers were counted but could not be told from the essential spectrum. "
                 "Try a larger `radius`."
             )
-        if found is None:
-            every, found = eigenpairs(self(np.eye(self.size)), lambda values: abs(values) > radius)
-            if self.discrete:
-                depth = min(edge, max(DEEPEST, -1.5 / (self.lag or 1e-300)))
-                inner, depth = nearest_inside(logs_of(every), edge, depth)
-        sizes = abs(found.values)
-        found = found.only(np.argsort(-sizes)[: np.sum(sizes > radius) if count is None else count])
-        values, vectors = found.values, found.vectors
-        drives = (self.feedback[: self.to_state.shape[1]] @ vectors).T.reshape(
-            -1, *self.drive_shape
-        )
-        power = np.sum(abs(drives) ** 2, axis=(1, 2))
-        tail = np.sqrt(power[:, -4:].sum(axis=1) / np.maximum(power.sum(axis=1), 1e-20))
-        states = vectors[: 2 * len(self.multipliers)].T.reshape(-1, 2, *self.state_shape)
+        every, pairs = eigenpairs(self(np.eye(self.size)), lambda values: abs(values) > radius)
+        return _Found(pairs, every)
+
+    def roots(self, region: SearchRegion) -> Roots:
+        """All the multipliers outside the region's circle, or as many as it expects."""
+        if region.expected is None:
+            radius = region.radius(self.essential_radius, self.lag)
+            found = self._by_contour(radius) or self._by_matrix(radius)
+            count = int(np.sum(abs(found.pairs.values) > radius))
+        else:
+            radius = 0.0
+            count = region.expected
+            found = self._by_number(count) or self._by_matrix(radius)
+        pairs = found.pairs.only(np.argsort(-abs(found.pairs.values))[:count])
+
+        edge = float(np.log(radius + TINY))
+        inner = np.zeros(0, complex)
+        depth = edge
+        if found.every is not None and self.discrete:
+            deepest = min(edge, inner_depth(DEEPEST, self.lag))
+            inner, depth = nearest_inside(logs_of(found.every), edge, deepest)
+
+        drives = (self.feedback[: self.columns] @ pairs.vectors).T.reshape(-1, *self.drive_shape)
+        states = pairs.vectors[: 2 * len(self.multipliers)].T.reshape(-1, 2, *self.state_shape)
         return Roots(
-            logs=logs_of(values),
+            logs=logs_of(pairs.values),
             drives=drives @ chebyshev.at(PHASES, self.drive_shape[-1]).T,
             states=states if self.to_grid is None else states @ self.to_grid,
-            conditions=found.conditions,
-            rounding=found.rounding / np.maximum(abs(values), 1),
-            # A multiplier is about ten times more accurate than its eigenfunction's tail.
-            time_errors=tail / 10,
-            essential=logs_of(np.concatenate([self.essential, self.essential.conj()])),
+            conditions=pairs.conditions,
+            rounding=pairs.rounding / np.maximum(abs(pairs.values), 1),
+            time_errors=_tails(drives) / _TAIL_OVER_ERROR,
+            essential=logs_of(with_conjugates(self.essential)),
             edge=edge,
             unit=self.period,
             inner=inner,
             depth=depth,
-            hints=hints,
+            hints=found.hints,
             band=max(2 * np.pi, self.turning) / self.period,
         )
 
 
-def enough_terms(needed: float) -> int:
-    """The next of 48, 64, 96, 128, 192, ..., since each size costs a compilation."""
-    return round_up(max(needed, 48))
-
-
-def default_terms(orbit: Solution) -> int:
-    """Polynomials need π terms for each harmonic, but the last harmonics are negligible."""
-    harmonics = orbit.resolution.harmonics
-    if "harmonics" in orbit.pinned:
-        return enough_terms(2.5 * harmonics + 16)
-    # The ladder can give an orbit far more harmonics than it uses.
-    series = np.asarray(orbit.series)
-    used = np.sum(tails(series) > _NEGLIGIBLE * np.linalg.norm(series))
-    return enough_terms(max(2.5 * used + 4, 2 * harmonics))
-
-
-def monodromy(
-    orbit: Solution, points: int, shift: np.ndarray, terms: int, rough: bool
-) -> Monodromy:
-    """The monodromy with at least `terms` polynomials, and enough for any resonance."""
-    while True:
-        found = Monodromy(orbit, points, shift, terms, rough)
-        # exp(iθt/T) needs θ/2 polynomials, and some to spare.
-        needed = 0.6 * found.turning + 16 if found.edge_gain < _QUIET else 1.5 * terms
-        if terms >= needed:
-            return found
-        terms = enough_terms(needed)
+def _tails(drives: Complex[np.ndarray, "roots drives modes terms"]) -> PerRoot:
+    """The relative size of each eigenfunction's last polynomials."""
+    power = np.sum(abs(drives) ** 2, axis=(1, 2))
+    return np.sqrt(power[:, -_TAIL_TERMS:].sum(axis=1) / np.maximum(power.sum(axis=1), _NO_POWER))

@@ -23,13 +23,17 @@ from .._tracing import require_values
 from ..equations.grid import Grid
 from ..equations.jacobian import linearise
 from ..equations.ladder import fewest_steps
+from ..equations.linear import Vector
 from ..equations.local import Mesh, Series, harmonics_of, magnus_samples, signals_at
 from ..equations.loop import output_moments
-from ..equations.system import Problem
+from ..equations.system import Problem, System
 from ..interface.field import forcing_period
 from ..interface.sites import Sites, map_sites
 from ..riccati.magnus import periodic_nodes
 from ..solutions.results import Orbit, read_solution
+
+# By default there are at least this many kicks in a period, enough for a smooth plot.
+_FEWEST_KICKS = 128
 
 
 class PhaseResponse(Summarised, eqx.Module):
@@ -57,48 +61,59 @@ class PhaseResponse(Summarised, eqx.Module):
         return "PhaseResponse", {"shape": str(self.z.shape), "to a uniform kick in v": ranges}
 
 
+def _output_weights(system: System, y: Vector, grid: Grid) -> Series:
+    """How the logarithm of the period answers a change in each coefficient of the outputs."""
+    model, series, period = system.state(system.unpack(y))
+    _, inverse = linearise(system, y)
+    by_equation = system.unpack(inverse.solve_transposed(system.unit("log_period")))
+    by_drive = by_equation.drive.reshape(series.shape) / system.scale
+    harmonics = harmonics_of(series)
+    outputs = jax.eval_shape(lambda: output_moments(model, grid, series, period, harmonics)).outputs
+    coupling = grid.coupling(model)
+    _, transposed = jax.vjp(lambda x: coupling.periodic(x, period), jnp.zeros(outputs.shape))
+    return transposed(by_drive)[0]
+
+
 @lean_jit
-def _adjoint(problem: Problem, grid: Grid, ts: Float[Array, " times"]) -> Array:
+def _adjoint(
+    problem: Problem, grid: Grid, ts: Float[Array, " times"]
+) -> Complex[Array, "times populations points"]:
+    """Z at the times `ts`, from the period's gradient in kicks at the nodes of each time step."""
     system = problem.at(problem.line.base).system(grid)
     model, series, period = system.state(system.unpack(problem.y))
-    harmonics, mesh = harmonics_of(series), Mesh.uniform(2 * grid.steps)
-    # How the logarithm of the period answers a change in each of the drive's equations.
-    row = linearise(system, problem.y)[1].solve_transposed(system.unit("log_period"))
-    row = system.unpack(row).drive.reshape(series.shape) / system.scale
-    outputs = jax.eval_shape(lambda: output_moments(model, grid, series, period, harmonics)).outputs
-    coupled = jax.vjp(lambda x: grid.coupling(model).periodic(x, period), jnp.zeros(outputs.shape))[
-        1
-    ]
+    steps = 2 * grid.steps
+    mesh = Mesh.uniform(steps)
+    harmonics = np.fft.fftfreq(steps, 1 / steps)
+    resolved = abs(harmonics) < grid.steps / 2
 
-    def chunk(sites: Sites, both: Series) -> Array:
-        samples = magnus_samples(sites, both[: len(series)], period, mesh)
-        weights = sites.spread(sample(both[len(series) :], 2 * grid.steps))
+    def chunk(sites: Sites, rows: Series) -> Array:
+        drive, output_weights = jnp.split(rows, [len(series)])
+        samples = magnus_samples(sites, drive, period, mesh)
+        weights = sites.spread(sample(output_weights, steps))
 
         def lengthening(kicks: list[Array]) -> Array:
-            first, second = (
+            kicked = [
                 (c0 + kick, c1, c2) for (c0, c1, c2), kick in zip(samples, kicks, strict=True)
-            )
-            sent = signals_at(sites, both[: len(series)], period, periodic_nodes(first, second))
+            ]
+            sent = signals_at(sites, drive, period, periodic_nodes(*kicked))
             return period * jnp.vdot(weights, sent) / len(sent)
 
-        gradients = jax.grad(lengthening)([jnp.zeros_like(samples[0][0])] * 2)
+        no_kick = jnp.zeros_like(samples[0][0])
+        gradients = jax.grad(lengthening)([no_kick, no_kick])
         # Each Gauss node carries half of a step's kick. Their errors cancel in the Fourier series.
-        waves = np.fft.fftfreq(2 * grid.steps, 1 / (2 * grid.steps))
-        first, second = (
-            jnp.fft.fft(-gradient.conj(), axis=0)
-            * np.exp(-2j * np.pi * waves * phases[0])[:, None, None]
-            for gradient, phases in zip(gradients, mesh.phases, strict=True)
-        )
-        spectrum, kept = first + second, abs(waves) < grid.steps / 2
+        spectrum = jnp.zeros(())
+        for gradient, phases in zip(gradients, mesh.phases, strict=True):
+            delay = np.exp(-2j * np.pi * harmonics * phases[0])
+            spectrum += jnp.fft.fft(-gradient.conj(), axis=0) * delay[:, None, None]
 
-        def block(times: Array) -> Array:
-            basis = jnp.exp(2j * np.pi * times[:, None] / period * waves[kept])
-            return jnp.tensordot(basis, spectrum[kept], 1) / len(waves)
+        def at(times: Array) -> Array:
+            basis = jnp.exp(2j * np.pi * times[:, None] / period * harmonics[resolved])
+            return jnp.tensordot(basis, spectrum[resolved], 1) / steps
 
-        return in_blocks(block, ts, WORK // max(grid.steps, spectrum[0].size))
+        return in_blocks(at, ts, WORK // max(grid.steps, spectrum[0].size))
 
-    both = jnp.concatenate([series, *coupled(row)])
-    return map_sites(chunk, model, grid.layout.modes, both, cast(int, grid.points), grid.width)
+    rows = jnp.concatenate([series, _output_weights(system, problem.y, grid)])
+    return map_sites(chunk, model, grid.layout.modes, rows, cast(int, grid.points), grid.width)
 
 
 def phase_response(orbit: Orbit, t: UserArray | None = None) -> PhaseResponse:
@@ -120,7 +135,7 @@ def phase_response(orbit: Orbit, t: UserArray | None = None) -> PhaseResponse:
         raise ValueError(
             "Only an orbit of an unforced model has a phase to shift. Use forcing=None."
         )
-    count = max(fewest_steps(orbit.harmonics), 128)
+    count = max(fewest_steps(orbit.harmonics), _FEWEST_KICKS)
     given = orbit.period * np.arange(count) / count if t is None else t
     ts = jnp.ravel(real_array("t", given))
     z = orbit.z(ts)
@@ -131,4 +146,5 @@ def phase_response(orbit: Orbit, t: UserArray | None = None) -> PhaseResponse:
             "stalled. The orbit may be at a bifurcation: move the parameters slightly."
         )
     # A kick δv moves z by i (1 + z)² δv/2.
-    return PhaseResponse(ts, orbit.x, response, (response.conj() * 0.5j * (1 + z) ** 2).real)
+    to_voltage = (response.conj() * 0.5j * (1 + z) ** 2).real
+    return PhaseResponse(ts=ts, x=orbit.x, z=response, voltage=to_voltage)

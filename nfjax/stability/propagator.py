@@ -1,8 +1,14 @@
-"""Advancing perturbations in time, by Runge-Kutta steps on the linearised equations."""
+"""Carrying perturbations forward in time, by equal Runge-Kutta steps on the linearised flow.
+
+With a delay, the state of a perturbation includes its past: the outputs that delayed connections
+read, at the start of earlier steps. The `age` of one of those is the number of steps since it was
+sent. Delayed signals are interpolated between them, so the map of a step is linear and fixed.
+"""
 
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,195 +19,296 @@ from .._compile import lean_jit
 from .._errors import SizeLimitError
 from ..coupling.modes import convolve, wave_of
 from ..coupling.spread import Taps
-from ..equations.flow import Flow, Perturbation
+from ..equations.flow import Flow, Perturbation, Signal, Signals, runge_kutta
 from ..interface.links import Link, taps_of
+from ..parameters.parts import Scalar
 
-# A delayed output is interpolated from this many steps.
-_STENCIL = 6
-# A panel of conduction delays spans this many.
-_PANEL = 8
+# The most numbers in a perturbation with its past, and in the maps of all points' local loops.
 MAX_STATES = 2**22
+MAX_LOCAL_ENTRIES = 2**27
+# A delayed output is interpolated from this many steps, which keeps the order of the steps.
+_STENCIL = 6
+# A panel of conduction delays spans this many steps.
+_PANEL = 8
+# The length of the past is a multiple of this, so that compilations are few.
+_AGES = 16
+# Perturbations that go side by side. Many pay where a step is mostly overhead, as on this few
+# points, or where a matrix is read once for all of them.
+_WIDE = 8
+_NARROW = 2
+_FEW_POINTS = 64
 
-# The outputs that delayed links read, at the start of earlier steps, latest first.
+# The latest comes first, except during the steps, when it is a ring buffer.
 Past = Float[Array, "ages sources columns points"]
 Vectors = Float[np.ndarray, "vectors size"]
-Signal = Float[Array, "columns points"]
-# What a link receives, from its source's past, its present, and the place of age 0 in that past.
-Reader = Callable[[Float[Array, "ages columns points"], Signal, Array], Signal]
+# What a connection receives, from its source's past, its present, and the place of age 0.
+Reader = Callable[[Float[Array, "ages columns points"], Signal, Int[Array, ""]], Signal]
 
 
-def _sources(flow: Flow) -> dict[int, tuple[int, bool]]:
-    """Each delayed link's output, and whether its past is kept in spatial modes."""
+class _Source(NamedTuple):
+    """An output whose past is kept."""
+
+    output: int
+    # A kernel that conducts on a ring or a torus needs it in spatial modes.
+    in_modes: bool
+
+
+def _sources(flow: Flow) -> dict[int, _Source]:
+    """What each delayed connection reads, by its number."""
     return {
-        number: (link.source, link.conducts and flow.transform.dim > 0)
-        for number, link in enumerate(flow.coupling.paths)
-        if link.delayed
+        number: _Source(path.source, in_modes=path.conducts and flow.transform.dim > 0)
+        for number, path in enumerate(flow.coupling.paths)
+        if path.delayed
     }
 
 
 def _lagrange(
     age: Float[Array, "*lags"],
 ) -> tuple[Int[Array, "*lags stencil"], Float[Array, "*lags stencil"]]:
-    """The ages of the steps round a given age, and their weights."""
-    first, places = jnp.maximum(jnp.floor(age) - (_STENCIL // 2 - 1), 0), np.arange(_STENCIL)
-    own = np.eye(_STENCIL, dtype=bool)
-    factors = ((age - first)[..., None, None] - places) / np.where(own, 1, places[:, None] - places)
-    return first.astype(int)[..., None] + places, jnp.where(own, 1.0, factors).prod(axis=-1)
+    """The ages of the steps round a given age, and their weights in Lagrange's polynomial."""
+    youngest = jnp.maximum(jnp.floor(age) - (_STENCIL // 2 - 1), 0)
+    places = np.arange(_STENCIL)
+    same = np.eye(_STENCIL, dtype=bool)
+    gaps = np.where(same, 1, places[:, None] - places)
+    factors = ((age - youngest)[..., None, None] - places) / gaps
+    weights = jnp.where(same, 1.0, factors).prod(axis=-1)
+    return youngest.astype(int)[..., None] + places, weights
 
 
-def _one_lag(age: Array) -> Reader:
+def _one_lag(age: Float[Array, ""]) -> Reader:
     ages, weights = _lagrange(age)
     return lambda past, _, zero: jnp.tensordot(weights, past[(ages + zero) % len(past)], 1)
 
 
-def _many_lags(taps: Taps, h: np.ndarray, ahead: float, length: int) -> Reader:
-    """For a time `ahead` of age 0. A lag shorter than that has the present as a node too."""
-    age, places = jnp.asarray(taps.lags) / h - ahead, np.arange(_STENCIL)
-    ages, weights = _lagrange(age)
-    present = jnp.zeros_like(age)
-    if ahead:
+class _Stencils(NamedTuple):
+    """How the signal at each lag of a kernel that conducts is read."""
+
+    ages: Int[Array, "rows #modes stencil"]
+    weights: Float[Array, "rows #modes stencil"]
+    # The weight of the signal that is sent now.
+    present: Float[Array, "rows #modes"]
+
+    @classmethod
+    def of(cls, taps: Taps, h: Scalar, ahead: float) -> "_Stencils":
+        """For a time `ahead` steps after age 0.
+
+        A lag shorter than that lies beyond the past, so the present is one more node of its
+        polynomial. In Newton's form, that adds a multiple of what the polynomial of the past
+        misses at the present.
+        """
+        age = jnp.asarray(taps.lags) / h - ahead
+        ages, weights = _lagrange(age)
+        if not ahead:
+            return cls(ages=ages, weights=weights, present=jnp.zeros_like(age))
+        places = np.arange(_STENCIL)
         present = (age < 0) * jnp.prod((age[..., None] - places) / (-ahead - places), axis=-1)
-        weights -= present[..., None] * _lagrange(jnp.array(-ahead))[1]
-    if taps.odd is None:
-        gains, nodes = weights * taps.even[..., None], np.arange(len(age))[:, None]
+        _, extrapolation = _lagrange(jnp.array(-ahead))
+        return cls(ages=ages, weights=weights - present[..., None] * extrapolation, present=present)
 
-        def by_pairs(past: Array, now: Signal, zero: Array) -> Signal:
-            rows = past.swapaxes(1, 2).reshape(-1, past.shape[1])
-            seen = rows[(ages + zero) % length * len(age) + nodes]
-            return jnp.einsum("ijs,ijsc->ci", gains, seen) + now @ (present * taps.even).T
 
-        return by_pairs
-    both = jnp.stack([taps.even, taps.odd], axis=1)
-    filters = jnp.zeros((length, *both.shape[1:]))
-    filters = filters.at[ages[:, 0]].add(weights[:, 0, :, None, None] * both[:, None])
-    waves, one = wave_of(2 * both.shape[2] - 1), np.ones(both.shape[2])
-    filters, at_once = filters[..., waves], jnp.tensordot(present[:, 0], both, 1)[..., waves]
+def _lag_for_each_pair(taps: Taps, stencils: _Stencils) -> Reader:
+    """The reader of a network, on which node i receives from each node j at a lag of its own."""
+    nodes = len(stencils.ages)
+    gains = stencils.weights * taps.even[..., None]
+    senders = np.arange(nodes)[:, None]
 
-    def by_waves(past: Array, now: Signal, zero: Array) -> Signal:
-        rolled, past = jnp.roll(filters, zero, axis=0), past[..., : len(waves)]
-        even, odd = (
-            jnp.sum(rolled[:, n, None] * past, axis=0) + at_once[n] * now[:, : len(waves)]
-            for n in (0, 1)
-        )
-        return even + convolve(odd.T, 0 * one, one).T
+    def read(past: Array, now: Signal, zero: Array) -> Signal:
+        by_age_and_node = past.swapaxes(1, 2).reshape(-1, past.shape[1])
+        sent = by_age_and_node[(stencils.ages + zero) % len(past) * nodes + senders]
+        return jnp.einsum("ijs,ijsc->ci", gains, sent) + now @ (stencils.present * taps.even).T
 
-    return by_waves
+    return read
+
+
+def _lags_for_each_wave(taps: Taps, stencils: _Stencils, length: int) -> Reader:
+    """The reader of a ring or a torus, on which each wave has a filter over the ages."""
+    gains = jnp.stack([taps.even, jnp.asarray(taps.odd)], axis=1)
+    waves = wave_of(2 * gains.shape[2] - 1)
+    filters = jnp.zeros((length, *gains.shape[1:]))
+    weighted = stencils.weights[:, 0, :, None, None] * gains[:, None]
+    filters = filters.at[stencils.ages[:, 0]].add(weighted)[..., waves]
+    at_once = jnp.tensordot(stencils.present[:, 0], gains, 1)[..., waves]
+    ones = np.ones(gains.shape[2])
+
+    def read(past: Array, now: Signal, zero: Array) -> Signal:
+        rolled = jnp.roll(filters, zero, axis=0)
+
+        def filtered(part: int) -> Signal:
+            earlier = jnp.sum(rolled[:, part, None] * past[..., : len(waves)], axis=0)
+            return earlier + at_once[part] * now[:, : len(waves)]
+
+        # The odd part turns each cosine into its sine.
+        return filtered(0) + convolve(filtered(1).T, 0 * ones, ones).T
+
+    return read
+
+
+class _Steps(NamedTuple):
+    """Some equal steps. They are data, so one compilation serves any."""
+
+    h: Float[Array | np.ndarray, ""]
+    number: Int[np.ndarray, ""]
+    first_node: Int[np.ndarray, ""]
+    # The flow's nodes in half a step.
+    stride: Int[np.ndarray, ""]
 
 
 @lean_jit
 def _advance(
-    flow: Flow,
-    taps: Mapping[int, Taps],
-    x: Perturbation,
-    past: Past,
-    h: np.ndarray,
-    counts: Int[np.ndarray, " 3"],
+    flow: Flow, taps: Mapping[int, Taps], x: Perturbation, past: Past, steps: _Steps
 ) -> tuple[Perturbation, Past, Float[Array, "drives columns modes"]]:
-    """Steps of length `h`, and the drive at the start. A step spans 2 · `stride` nodes."""
-    (first, steps, stride), read, ages = jnp.asarray(counts), _sources(flow), len(past)
-    sources, count = sorted(set(read.values())), x.shape[-1]
-    readers = {
-        (number, halves): _many_lags(taps[number], h, halves / 2, ages)
-        if (lag := flow.coupling.paths[number].lag) is None or number in taps
-        else _one_lag(lag / h - halves / 2)
-        for number in read
-        for halves in range(3)
-    }
+    """The perturbation and its past after the steps, and the drive before them."""
+    source_of = _sources(flow)
+    sources = sorted(set(source_of.values()))
+    ages = len(past)
+    h = jnp.asarray(steps.h)
+    # With this factor, modes are as large in Arnoldi's norm as the values at the points are.
+    scale = math.sqrt(flow.points)
 
-    def present(node: Array, x: Perturbation) -> list[Signal]:
-        now, rows = flow.outputs(node, x), []
-        for source, in_modes in sources:
-            row = flow.transform.to_modes(now[source]) * count**0.5 if in_modes else now[source]
-            rows.append(jnp.pad(row, ((0, 0), (0, count - row.shape[1]))))
-        return rows
+    def reader(number: int, halves: int) -> Reader:
+        """For a connection, at the time of `halves` half steps after age 0."""
+        path = flow.coupling.paths[number]
+        if not path.conducts:
+            return _one_lag(jnp.asarray(path.lag) / h - halves / 2)
+        stencils = _Stencils.of(taps[number], h, halves / 2)
+        if taps[number].odd is None:
+            return _lag_for_each_pair(taps[number], stencils)
+        return _lags_for_each_wave(taps[number], stencils, ages)
 
-    def remembered(k: Array, x: Perturbation, past: Past) -> Past:
-        # A ring buffer. At step k, what has a given age stands at (age − k − 1) mod `ages`.
-        now = present(first + 2 * stride * k, x)
-        return past.at[(-k - 1) % ages].set(jnp.stack(now)) if sources else past
+    readers = {number: [reader(number, halves) for halves in range(3)] for number in source_of}
 
-    def rates(k: Array, halves: int, x: Perturbation, past: Past) -> tuple[Array, Array]:
-        node, delayed = first + stride * (2 * k + halves), {}
-        now = present(node, x)
-        for number, key in read.items():
-            row = sources.index(key)
-            signal = readers[number, halves](past[:, row], now[row], -k - 1)
-            delayed[number] = flow.transform.to_grid(signal) / count**0.5 if key[1] else signal
-        return flow.rates(node, x, lambda number, _: delayed[number])
+    def node_at(step: Array, halves: int) -> Array:
+        return (2 * step + halves) * steps.stride + steps.first_node
 
-    def step(k: Array, carry: tuple[Perturbation, Past]) -> tuple[Perturbation, Past]:
-        x, past = carry[0], remembered(k, *carry)
-        k1 = rates(k, 0, x, past)[0]
-        k2 = rates(k, 1, x + h / 2 * k1, past)[0]
-        k3 = rates(k, 1, x + h / 2 * k2, past)[0]
-        k4 = rates(k, 2, x + h * k3, past)[0]
-        return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), past
+    def as_kept(source: _Source, sent: Signal) -> Signal:
+        if not source.in_modes:
+            return sent
+        modes = flow.transform.to_modes(sent) * scale
+        return jnp.pad(modes, ((0, 0), (0, flow.points - modes.shape[1])))
 
-    zero = jnp.zeros((), int)
-    drive = rates(zero, 0, x, remembered(zero, x, past))[1]
-    x, past = jax.lax.fori_loop(0, steps, step, (x, past))
-    return x, jnp.roll(past, steps, axis=0) if sources else past, flow.transform.to_modes(drive)
+    def remembered(step: Array, x: Perturbation, past: Past) -> Past:
+        """In this step, what has a given age stands at (age − step − 1) mod `ages`."""
+        if not sources:
+            return past
+        outputs = flow.outputs(node_at(step, 0), x)
+        now = [as_kept(source, outputs[source.output]) for source in sources]
+        return past.at[(-step - 1) % ages].set(jnp.stack(now))
+
+    def rates(step: Array, halves: int, x: Perturbation, past: Past) -> tuple[Array, Signals]:
+        def arriving(number: int, sent: Signal) -> Signal:
+            source = source_of[number]
+            history = past[:, sources.index(source)]
+            signal = readers[number][halves](history, as_kept(source, sent), -step - 1)
+            return flow.transform.to_grid(signal) / scale if source.in_modes else signal
+
+        return flow.rates(node_at(step, halves), x, arriving)
+
+    def take(step: Array, state: tuple[Perturbation, Past]) -> tuple[Perturbation, Past]:
+        x, past = state
+        past = remembered(step, x, past)
+        return runge_kutta(lambda halves, x: rates(step, halves, x, past)[0], x, h), past
+
+    start = jnp.zeros((), int)
+    _, drive = rates(start, 0, x, remembered(start, x, past))
+    x, past = jax.lax.fori_loop(0, steps.number, take, (x, past))
+    if sources:
+        past = jnp.roll(past, steps.number, axis=0)
+    return x, past, flow.transform.to_modes(drive)
+
+
+class Advanced(NamedTuple):
+    vectors: Vectors
+    # The drive before the steps.
+    drives: Float[np.ndarray, "vectors drives modes"]
 
 
 class Propagator:
-    """On vectors that hold a perturbation and its past. It takes `width` of them at a time."""
+    """The flow as a linear map on vectors, each of which holds a perturbation and its past.
+
+    Attributes:
+        h: The length of a step.
+        size: The length of a vector.
+        width: How many vectors go side by side.
+    """
 
     def __init__(self, flow: Flow, links: list[Link], h: float, width: int | None = None):
-        """`links` are those of the flow, with its waves."""
-        self.flow, self.links, self.h = flow, links, h
-        self.rows, self.points, self.sources = (
-            flow.rows,
-            flow.points,
-            len(set(_sources(flow).values())),
-        )
-        reach = max((link.reach for link in links), default=0.0)
-        # With room for the stencil of a double step, in few sizes so that compilations are few.
-        self.ages = 16 * math.ceil((reach / h + 2 * _STENCIL) / 16) if self.sources else 0
-        self.size = (self.rows + self.ages * self.sources) * self.points
+        """`links` are the flow's connections on the host, with its waves."""
+        self.flow = flow
+        self.links = links
+        self.h = h
+        self._sources = len(set(_sources(flow).values()))
+        self._ages = 0
+        if self._sources:
+            # With room for the stencil of a double step.
+            needed = max(link.reach for link in links) / h + 2 * _STENCIL
+            self._ages = _AGES * math.ceil(needed / _AGES)
+        self.size = (flow.rows + self._ages * self._sources) * flow.points
         if self.size > MAX_STATES:
             raise SizeLimitError(
                 f"A perturbation with its past holds {self.size} numbers, beyond the limit of "
                 f"{MAX_STATES} for stability. Use fewer points."
             )
-        # A step on few points is mostly overhead, and a matrix is read once for all columns.
-        matrix = flow.coupling.is_dense
-        self.taps = jax.device_put(taps_of(links, _PANEL * h))
-        self.width = width or (8 if matrix or self.points <= 64 else 2)
+        self._taps = jax.device_put(taps_of(links, _PANEL * h))
+        is_wide = flow.coupling.is_dense or flow.points <= _FEW_POINTS
+        self.width = width or (_WIDE if is_wide else _NARROW)
 
     def advance(
         self, vectors: Vectors, steps: int, *, first: int = 0, double: bool = False
-    ) -> tuple[Vectors, Float[np.ndarray, "vectors drives modes"]]:
-        """The vectors `steps` later, from step `first`, and the drive at the start.
+    ) -> Advanced:
+        """Carry some vectors forward.
 
-        With `double` it takes half as many steps of twice the length, and the past is of no use.
+        Args:
+            vectors: Any number of them.
+            steps: How many steps to take.
+            first: The number of the first step in the period.
+            double: Whether to take half as many steps of twice the length, to measure the error.
+                The past in the result then means nothing.
         """
-        stride, results = 1 + double, []
-        counts = np.array([2 * first, steps // stride, stride])
-        for start in range(0, max(len(vectors), 1), self.width):
-            block = np.zeros((self.width, self.size))
-            block[: len(vectors) - start] = vectors[start : start + self.width]
-            block = block.reshape(self.width, -1, self.points).swapaxes(0, 1)
-            past = block[self.rows :].reshape(self.ages, self.sources, self.width, self.points)
-            past = np.concatenate([past[1::2], 0 * past[1::2]]) if double else past
-            given = block[: self.rows], past, np.array(stride * self.h), counts
-            x, past, drive = jax.device_get(_advance(self.flow, self.taps, *given))  # pyright: ignore
-            block = np.concatenate([x, past.reshape(-1, self.width, self.points)]).swapaxes(0, 1)
-            results.append((block.reshape(self.width, -1), drive.swapaxes(0, 1)))
-        moved, drives = (
-            np.concatenate(parts)[: len(vectors)] for parts in zip(*results, strict=True)
+        stride = 2 if double else 1
+        plan = _Steps(
+            h=np.array(stride * self.h),
+            number=np.array(steps // stride),
+            first_node=np.array(2 * first),
+            stride=np.array(stride),
         )
-        return moved, drives
+        starts = range(0, max(len(vectors), 1), self.width)
+        blocks = [self._advance_block(vectors[n : n + self.width], plan) for n in starts]
+        return Advanced._make(map(np.concatenate, zip(*blocks, strict=True)))
 
-    def local_maps(self, steps: int) -> Float[np.ndarray, "points states states"]:
-        """What each point does on its own, with only its local loops closed."""
-        own = self.flow.coupling.local_numbers()
-        flow = dataclasses.replace(self.flow, coupling=self.flow.coupling.local_part())
-        alone = Propagator(flow, [self.links[n] for n in own], self.h, self.width)
-        states = alone.size // self.points
-        if (entries := states * alone.size) > 2**27:
+    def _advance_block(self, vectors: Vectors, plan: _Steps) -> Advanced:
+        points = self.flow.points
+        block = np.zeros((self.width, self.size))
+        block[: len(vectors)] = vectors
+        x, past = np.vsplit(block.reshape(self.width, -1, points).swapaxes(0, 1), [self.flow.rows])
+        past = past.reshape(self._ages, self._sources, self.width, points)
+        if plan.stride == 2:
+            past = np.concatenate([past[1::2], 0 * past[1::2]])
+        x, past, drives = jax.device_get(_advance(self.flow, self._taps, x, past, plan))  # pyright: ignore
+        block = np.concatenate([x, past.reshape(-1, self.width, points)]).swapaxes(0, 1)
+        return Advanced(
+            vectors=block.reshape(self.width, -1)[: len(vectors)],
+            drives=drives.swapaxes(0, 1)[: len(vectors)],
+        )
+
+    def local_multipliers(self, steps: int) -> np.ndarray:
+        """The multipliers of each point over some steps, with only its local loops closed."""
+        coupling = self.flow.coupling
+        alone = Propagator(
+            flow=dataclasses.replace(self.flow, coupling=coupling.local_part()),
+            links=[self.links[number] for number in coupling.local_numbers()],
+            h=self.h,
+            width=self.width,
+        )
+        points = self.flow.points
+        states = alone.size // points
+        if states * alone.size > MAX_LOCAL_ENTRIES:
             raise SizeLimitError(
-                f"The local loops and their delays need {entries} numbers, beyond the limit of "
-                f"{2**27} for stability. Use fewer points."
+                f"The local loops and their delays need {states * alone.size} numbers, beyond the "
+                f"limit of {MAX_LOCAL_ENTRIES} for stability. Use fewer points."
             )
-        moved = alone.advance(np.repeat(np.eye(states), self.points, axis=1), steps)[0]
-        return moved.reshape(states, states, self.points).T
+        # The points do not meet, so one vector gives a column of every point's matrix.
+        columns = alone.advance(np.repeat(np.eye(states), points, axis=1), steps).vectors
+        values = np.linalg.eigvals(columns.reshape(states, states, points).T)
+        # A delay adds many that are small.
+        largest = np.argsort(-abs(values))[:, : self.flow.rows]
+        return np.take_along_axis(values, largest, axis=1).ravel()

@@ -8,6 +8,11 @@ from jaxtyping import Complex
 
 from .._display import Summarised
 
+# A multiplier is real if rounding alone can explain its imaginary part.
+_REAL = 1e-14
+# The values that a summary lists.
+_SHOWN = 6
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Spectrum(Summarised):
@@ -53,7 +58,7 @@ class Spectrum(Summarised):
     def _exp(self, exponents: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.exp(exponents * (self.period or 1.0))
-            return np.where(abs(np.imag(values)) < 1e-14 * abs(values), np.real(values), values)
+            return np.where(abs(np.imag(values)) < _REAL * abs(values), np.real(values), values)
 
     @property
     def multipliers(self) -> Complex[np.ndarray, " discrete"]:
@@ -91,8 +96,10 @@ class Spectrum(Summarised):
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         def listing(values: np.ndarray) -> str:
-            shown = [f"{v.real:.6g}" if not v.imag else f"{v:.6g}" for v in values[:6]]
-            return ", ".join(shown + ["..."] * (len(values) > 6)) or "none"
+            shown = [f"{v:.6g}" if v.imag else f"{v.real:.6g}" for v in values[:_SHOWN]]
+            if len(values) > _SHOWN:
+                shown.append("...")
+            return ", ".join(shown) or "none"
 
         verdict = f"unstable ({self.n_unstable} growing)" if self.n_unstable else "stable"
         rows = {"verdict": verdict if self.certain else f"uncertain, but {verdict} as computed"}

@@ -1,18 +1,16 @@
-"""A steady state's linearisation as one real matrix, with its filters and delays as states."""
+"""A steady state's linearisation as one matrix, with its filters and delays as states."""
 
 import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 from numpy.polynomial.legendre import legvander
 
 from ..interface.links import Link
 from .contour import PoleSum
 from .loops import Echoes
-
-MAX_SIZE = 4200
 
 
 class _Signal(NamedTuple):
@@ -24,21 +22,31 @@ class _Signal(NamedTuple):
     # If not zero, the states hold this much of that signal's past, for a kernel that conducts.
     window: float = 0.0
 
+    @property
+    def time(self) -> float:
+        """The length of its last step: the window, the last filter, or else the delay."""
+        return self.window or (self.stages[-1] if self.stages else self.lag)
+
     def order(self, far: float) -> int:
         """The states for each mode: one for a filter, and for a delay enough for |λ| ≤ far."""
+        if self.stages and not self.window:
+            return 1
         # The approximant of order n holds to rounding up to |λ| lag = 2n, less a margin of n^(1/3).
         # Within the window it has half the digits that it has at its end.
-        half = far * (self.window or self.lag) / 2
+        half = far * self.time / 2
         margin = 9 * half ** (1 / 3) + 6 if self.window else 5 * half ** (1 / 3) + 4
-        return 1 if self.stages and not self.window else math.ceil(half + margin)
+        return math.ceil(half + margin)
 
 
 def _signals(link: Link) -> Iterator[_Signal]:
+    """The signals with states that a link passes through, in order."""
     lag = link.lag if link.spread is None else 0.0
-    for passed in range(0 if lag else 1, len(link.stages) + 1):
-        yield _Signal(link.source, lag, tuple(link.stages[:passed]))
+    if lag:
+        yield _Signal(link.source, lag, ())
+    for count in range(1, len(link.stages) + 1):
+        yield _Signal(link.source, lag, tuple(link.stages[:count]))
     if link.spread is not None and link.reach:
-        yield _Signal(link.source, lag, tuple(link.stages), link.reach)
+        yield _Signal(link.source, lag, tuple(link.stages), window=link.reach)
 
 
 def _delay(order: int) -> tuple[Float[np.ndarray, "order order"], Float[np.ndarray, " order"]]:
@@ -49,63 +57,92 @@ def _delay(order: int) -> tuple[Float[np.ndarray, "order order"], Float[np.ndarr
     """
     i, j = np.indices((order, order))
     signs = np.where(i < j, -1.0, -((-1.0) ** (i - j)))
-    return (2 * i + 1) * signs, (2 * i[:, 0] + 1) * (-1.0) ** i[:, 0]
+    degrees = np.arange(order)
+    return (2 * i + 1) * signs, (2 * degrees + 1) * (-1.0) ** degrees
 
 
-def state_size(response: PoleSum, links: list[Link], modes: int, far: float) -> int:
-    signals = {signal for link in links for signal in _signals(link)}
-    return len(response.poles) + modes * sum(signal.order(far) for signal in signals)
+def _reading(signal: _Signal, order: int, modes: int, echoes: Echoes | None) -> np.ndarray:
+    """The map from a signal's states to what it sends on."""
+    if echoes is None or not signal.window:
+        return np.tile(np.eye(modes), order)
+    polynomials = legvander(2 * echoes.lags / signal.window - 1, order - 1)
+    return np.einsum("qijn,qij->inj", polynomials, echoes.gains).reshape(modes, -1)
 
 
-def state_matrix(
-    response: PoleSum,
-    passes: Float[np.ndarray, "outputs drive"],
-    links: list[Link],
-    echoes: Mapping[int, Echoes],
-    modes: int,
-    far: float,
-) -> tuple[Float[np.ndarray, "states states"], Float[np.ndarray, "drive states"]]:
-    """The matrix on [Re δz, Im δz, the synapses' states], and the map from those to the drive."""
-    size, count = state_size(response, links, modes, far), len(response.poles) // 2
-    mu, left, right = response.poles[:count], response.left[:count], response.right[:, :count]
-    # One wave of a kernel that is not even has a complex gain.
-    gains = (echoes[n].gains if n in echoes else link.matrix for n, link in enumerate(links))
-    dtype, one = np.result_type(float, *gains), np.eye(modes)
-    matrix, drive = np.zeros((size, size), dtype), np.zeros((left.shape[1], size), dtype)
-    through_z = np.hstack(
-        [2 * np.real(right), -2 * np.imag(right), np.zeros((len(right), size - 2 * count))]
-    )
-    # The slow variables are the last drives and the last states. Outputs read them.
-    slow = modes * sum(link.slow for link in links)
-    drive[len(drive) - slow :, size - slow :] = np.eye(slow)
-    known: dict[_Signal, slice] = {}
-    used = 2 * count
-    for number, link in enumerate(links):
-        rows, target = (slice(n * modes, (n + 1) * modes) for n in (link.source, link.target))
-        value = through_z[rows] + passes[rows] @ drive if slow else through_z[rows]
-        for signal in _signals(link):
-            order = signal.order(far)
-            if signal not in known:
-                (a, b), time = _delay(order), signal.window or [signal.lag, *signal.stages][-1]
-                known[signal] = own = slice(used, used := used + order * modes)
-                matrix[own] = np.kron(b[:, None], value) / time
-                matrix[own, own] += np.kron(a, one) / time
-            value, reading = np.zeros((modes, size), dtype), np.tile(one, order)
-            if signal.window:
-                lags, weights = echoes[number]
-                table = legvander(2 * lags / signal.window - 1, order - 1)
-                reading = np.einsum("qijn,qij->inj", table, weights).reshape(modes, -1)
-            value[:, known[signal]] = reading
-        if number in echoes:
-            drive[target] += value if link.reach else echoes[number].gains.sum(axis=0) @ value
-        elif not link.slow:
-            drive[target] += link.matrix @ value
-    matrix[: 2 * count] = np.vstack([np.real(left), np.imag(left)]) @ drive
-    re, im = np.arange(count), np.arange(count, 2 * count)
-    matrix[[re, re, im, im], [re, im, re, im]] += [
-        np.real(mu),
-        -np.imag(mu),
-        np.imag(mu),
-        np.real(mu),
-    ]
-    return matrix, drive
+class StateSpace(NamedTuple):
+    """Linear differential equations for [Re δz, Im δz, the synapses' states]."""
+
+    # From the drive's modes to the outputs' modes: through z, and directly.
+    response: PoleSum
+    feedthrough: Float[np.ndarray, "outputs drive"]
+    links: list[Link]
+    modes: int
+    # The delays are right for |λ| up to this.
+    far: float
+
+    @property
+    def size(self) -> int:
+        signals = {signal for link in self.links for signal in _signals(link)}
+        synapses = self.modes * sum(signal.order(self.far) for signal in signals)
+        return len(self.response.poles) + synapses
+
+    def matrices(
+        self, echoes: Mapping[int, Echoes]
+    ) -> tuple[Inexact[np.ndarray, "states states"], Inexact[np.ndarray, "drive states"]]:
+        """The matrix of the equations, and the map from their states to the drive.
+
+        `echoes` has an entry for each link whose kernel conducts, by its number.
+        """
+        size = self.size
+        modes = self.modes
+        # The second half of the poles are the conjugates of the first.
+        count = len(self.response.poles) // 2
+        mu = self.response.poles[:count]
+        to_z = self.response.left[:count]
+        from_z = 2 * self.response.right[:, :count]
+        through_z = np.zeros((len(from_z), size))
+        through_z[:, : 2 * count] = np.hstack([np.real(from_z), -np.imag(from_z)])
+
+        # One wave of a kernel that is not even has a complex gain.
+        gains = (echoes[n].gains if n in echoes else c.matrix for n, c in enumerate(self.links))
+        dtype = np.result_type(float, *gains)
+        matrix = np.zeros((size, size), dtype)
+        drive = np.zeros((to_z.shape[1], size), dtype)
+        # The slow variables are the last drives and the last states.
+        slow = modes * sum(link.slow for link in self.links)
+        drive[len(drive) - slow :, size - slow :] = np.eye(slow)
+
+        states: dict[_Signal, slice] = {}
+        used = 2 * count
+        for number, link in enumerate(self.links):
+            source = slice(link.source * modes, (link.source + 1) * modes)
+            target = slice(link.target * modes, (link.target + 1) * modes)
+            # The slow variables' loops come last, when the drives that they read are complete.
+            value = through_z[source]
+            if slow:
+                value = value + self.feedthrough[source] @ drive
+            for signal in _signals(link):
+                order = signal.order(self.far)
+                if signal not in states:
+                    new = slice(used, used + order * modes)
+                    states[signal] = new
+                    used = new.stop
+                    a, b = _delay(order)
+                    matrix[new] = np.kron(b[:, None], value) / signal.time
+                    matrix[new, new] += np.kron(a, np.eye(modes)) / signal.time
+                value = np.zeros((modes, size), dtype)
+                value[:, states[signal]] = _reading(signal, order, modes, echoes.get(number))
+            if number in echoes:
+                drive[target] += value if link.reach else echoes[number].gains.sum(axis=0) @ value
+            elif not link.slow:
+                drive[target] += link.matrix @ value
+
+        # δz' = μ δz + to_z · drive, in real and imaginary parts.
+        matrix[: 2 * count] = np.vstack([np.real(to_z), np.imag(to_z)]) @ drive
+        real = np.arange(count)
+        imag = count + real
+        matrix[real, real] += np.real(mu)
+        matrix[real, imag] -= np.imag(mu)
+        matrix[imag, real] += np.imag(mu)
+        matrix[imag, imag] += np.real(mu)
+        return matrix, drive
