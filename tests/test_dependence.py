@@ -153,3 +153,26 @@ def test_a_symmetry_that_only_strong_drives_break_is_doubted():
     check_model(nf.KuramotoField(0.0, 0.1, 3.0, 0.2, nf.UniformKernel()))
     with pytest.warns(nf.AccuracyWarning, match="`coefficients` is not at some times, drives"):
         check_model(Clipped(0.0, 0.1, 3.0, 0.2, nf.UniformKernel()))
+
+
+def test_a_rotating_model_needs_no_connection_besides_its_slow_variables():
+    class Followed(nf.AbstractField):
+        rotating_drives = (("u", "v"),)
+
+        def slow_variables(self):
+            return {"u": 1.0, "v": 1.0}
+
+        def slow_rates(self, z, drive, x, t, slow):
+            return {"u": z[0].real - slow["u"], "v": z[0].imag - slow["v"]}
+
+        def coefficients(self, drive, x, t, slow):
+            pull = slow["u"] + 1j * slow["v"]
+            return pull, 1j - 0.1, -pull.conj()
+
+        def outputs(self, z, slow):
+            return abs(z) ** 2
+
+        def coupling(self):
+            return []
+
+    check_model(Followed())

@@ -179,6 +179,9 @@ class Coupling(AbstractCoupling):
 
         With an `exponent`, both stand for their series times exp(exponent · t), and are complex.
         """
+        if not self.drives:
+            # A model can have slow variables and no connection of its own.
+            return outputs[:0]
         drives = [jnp.zeros_like(outputs[0])] * self.drives
         for number, path in enumerate(self.paths):
             signal = _through_synapse(outputs[path.source], path.lag, path.stages, period, exponent)
