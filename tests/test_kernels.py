@@ -1,5 +1,6 @@
 """Kernels that pass every wave, against quadrature and closed forms; and sums of kernels."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,8 +8,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import nfjax as nf
-from nfjax.coupling.gains import wave_gains
-from nfjax.coupling.modes import box, wavevectors
+from nfjax.coupling.broad_kernels import AbstractWrappedKernel
+from nfjax.coupling.gains import gain_beyond, largest_gain, wave_gains
+from nfjax.coupling.kernels import AbstractKernel
+from nfjax.coupling.modes import box, grid_modes, wavevectors
+from nfjax.coupling.synapses import AbstractSynapse
+from nfjax.interface.probe import default_points
 
 
 def field(kernel, domain):
@@ -104,3 +109,74 @@ def test_a_simulation_convolves_with_the_wrapped_kernel():
     images = np.subtract.outer(x, x)[..., None] + 4.0 * np.arange(-4, 5)
     matrix = np.exp(-((images / 0.8) ** 2) / 2).sum(axis=-1) / np.sqrt(2 * np.pi) / 0.8 * x[1]
     assert_allclose(run.drive()[-1, 0], matrix @ sent - 0.3 * sent, atol=1e-12)
+
+
+class OddGabor(AbstractWrappedKernel):
+    """A lopsided kernel that passes only the waves near ±peak."""
+
+    peak: tuple[float, ...]
+
+    def transform(self, domain, k):
+        waves = self._wavenumbers(domain, k)
+        up, down = (jnp.exp(-jnp.sum((waves - s * self.peak) ** 2, axis=1) / 8) for s in (1, -1))
+        return jnp.zeros(len(k)), up - down
+
+
+@pytest.mark.parametrize(("domain", "peak"), [(nf.Ring(), [190.0]), (nf.Torus(), [-13.0, 21.0])])
+def test_a_new_kernel_gets_a_safe_bound_and_a_grid_that_holds_its_peak(domain, peak):
+    kernel = OddGabor(peak)
+    last = int(peak[-1])
+    for mode in (0, last - 1):
+        assert_allclose(gain_beyond(kernel, domain, np.array(mode)), 1.0)
+    assert_allclose(gain_beyond(kernel, domain, np.array(last + 3)), np.exp(-2))
+    assert default_points(field(kernel, domain)) > 2 * last
+
+
+def test_a_new_kernel_and_a_new_synapse_need_only_their_formulas():
+    class Exponential(AbstractWrappedKernel):
+        width: float
+
+        def transform(self, domain, k):
+            return 1 / (1 + self.width**2 * self._squares(domain, k)), None
+
+    class LateDecay(AbstractSynapse):
+        delay: float
+        decay: float
+
+        lag = property(lambda self: self.delay)
+        stages = property(lambda self: (self.decay,))
+
+    def final(kernel, synapse):
+        model = nf.ThetaField(-0.4, 0.1, 1.0, kernel, synapse=synapse)
+        return nf.simulate(model, lambda x: 0.5 * np.cos(x), 1.0, points=8).z[-1]
+
+    chain = nf.SynapseChain([nf.Delay(0.3), nf.ExponentialSynapse(0.5)])
+    expected = final(nf.ExponentialKernel(0.7), chain)
+    assert_allclose(final(Exponential(0.7), LateDecay(0.3, 0.5)), expected, atol=1e-12)
+
+
+def test_an_incomplete_kernel_is_told_what_it_lacks():
+    class Conducting(OddGabor):
+        speed: float
+
+    class Unbounded(AbstractKernel):
+        def modes(self, domain, points):
+            return grid_modes(domain.dim, points)
+
+        def apply(self, domain, modes, signal):
+            return signal
+
+    for kernel, message in (
+        (Conducting([2.0], speed=1.0), "has a speed, so it needs `_terms`"),
+        (Unbounded(), "must be a subclass of AbstractWrappedKernel"),
+    ):
+        with pytest.raises(TypeError, match=message):
+            nf.simulate(field(kernel, nf.Ring()), 0.0, 1.0, points=8)
+
+
+def test_the_gain_of_a_new_kernel_on_a_network_is_read_from_its_matrix():
+    class Chain(AbstractKernel):
+        def apply(self, domain, modes, signal):
+            return 3 * jnp.roll(signal, 1, axis=0) - signal
+
+    assert largest_gain(Chain(), nf.Network(4), ()) == 4

@@ -1,14 +1,15 @@
 """Kernels on the line or the plane, wrapped round the domain. They pass every wavevector.
 
-Wrapping samples the Fourier transform: a wave that fits the domain gains the transform's value.
-A `speed` delays each signal by its distance on the line or the plane, before it is wrapped.
+Wrapping samples the Fourier transform: a wave that fits the domain is multiplied by the transform's
+value at its wavevector. A `speed` delays each signal by its distance on the line or the plane,
+before the kernel is wrapped.
 """
 
 import abc
 import math
 import warnings
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,20 +22,30 @@ from .._errors import AccuracyWarning
 from .._tracing import concrete, is_traced
 from ..parameters.parts import Scalar, as_parameter, check_field, put
 from ..parameters.trees import note_field, rebuild
-from .domains import AbstractDomain
+from .domains import MAX_POINTS, AbstractDomain
 from .exponentials import fit_exponentials, unit_gaussian
 from .kernels import AbstractKernel, Amplitudes, Exponent, Signal, noted_error, require_periodic
 from .modes import Modes, convolve, grid_modes, wavevectors
 from .quadrature import fourier_transform, kernel_values
 from .spread import Spread, WaveSpread
 
-# A sampled kernel whose gains are less accurate than this, against the largest, gets a warning.
+# A sampled kernel gets a warning if the error of its gains, relative to the largest, exceeds this.
 _SAMPLING_TOL = 1e-7
-# One with a speed is refused if they are less accurate than this.
-_USELESS = 1e-3
-# The directions in which such a kernel on a torus is checked to be the same. A prime number of them
-# is in step with no symmetry that it is likely to have.
+# A sampled kernel with a speed is refused if that error exceeds this.
+_LARGEST_FIT_ERROR = 1e-3
+# On a torus, a kernel with a speed is checked to be the same in this many directions. The number is
+# prime, so that the directions are not in step with any likely symmetry of the kernel.
 _DIRECTIONS = 61
+# Values in two directions count as equal if they differ by this share, which allows for rounding.
+_SAME_VALUE = 1e-12
+
+# The default `gain_beyond` tries this many consecutive wavenumbers, by dimension. This and the next
+# two numbers trade time against the narrowest peak that the search can find.
+_CONSECUTIVE = {1: 1024, 2: 64}
+# Beyond those it tries this many wavenumbers in each octave.
+_PER_OCTAVE = 64
+# On a torus it tries each wavenumber in this many directions for each axis.
+_SLOPES = 65
 
 T = TypeVar("T")
 # The amplitudes on each side of zero, and the decays, as in `Exponentials`.
@@ -44,64 +55,117 @@ Wavevectors = Int[Array | np.ndarray, "waves dim"]
 Gains = tuple[Float[Array, " waves"], Float[Array, " waves"] | None]
 
 
-class AbstractBroadKernel(AbstractKernel):
-    speed: eqx.AbstractVar[Scalar | None]
+class AbstractWrappedKernel(AbstractKernel):
+    """The base class of kernels that pass every wave, with gains that tend to zero.
 
-    @abc.abstractmethod
-    def _terms(self, dim: int) -> Terms:
-        """The kernel as a sum of exponentials."""
+    A subclass declares its parameters as fields and writes `transform`. Nothing else is needed:
+
+        class TopHat(AbstractWrappedKernel):
+            radius: Scalar
+
+            positive = ("radius",)
+
+            def transform(self, domain, k):
+                wavenumbers = self._wavenumbers(domain, k)[:, 0]
+                return jnp.sinc(wavenumbers * self.radius / np.pi), None
+
+    Three things are optional:
+
+    - For a conduction speed, add a field named `speed`, and write `_terms`.
+    - If the kernel suits only a ring or only a torus, extend `check_domain` to refuse the other.
+    - If you know a bound on the gains of short waves, override `gain_beyond`. Gains that only fall
+      get an exact one from `AbstractMonotoneKernel`.
+    """
 
     @abc.abstractmethod
     def transform(self, domain: AbstractDomain, k: Wavevectors) -> Gains:
-        """The gain of each wave exp(ik·x), for a signal that is constant in time."""
+        """The gain of each wave exp(ik·x), for a signal that is constant in time.
+
+        Args:
+            domain: A ring or a torus.
+            k: How many times each wave fits along each side. It includes zero and negative
+                numbers, and it can be traced, so use `jax.numpy`.
+
+        Returns:
+            The real and the imaginary part of ∫ K(x) exp(−ik·x) dx. The imaginary part is `None`
+            if K(−x) = K(x).
+        """
+
+    def _terms(self, dim: int) -> Terms:
+        """The kernel as Σ amplitudes · exp(−decays · |x|), which a conduction speed needs.
+
+        The amplitudes have one row for x > 0 and one for x < 0. In the plane the rows are equal.
+        `fit_exponentials` finds such a sum for any smooth kernel, as `GaussianKernel` shows.
+        """
+        raise TypeError(
+            f"{type(self).__name__} has a speed, so it needs `_terms`: the kernel as a sum of "
+            "exponentials of the distance. See GaussianKernel for an example."
+        )
+
+    @property
+    def _speed(self) -> Scalar | None:
+        """The field `speed`, which a subclass need not have."""
+        return getattr(self, "speed", None)
 
     def gain_beyond(self, domain: AbstractDomain, mode: Int[Array | np.ndarray, ""]) -> Scalar:
-        """The largest gain of any wave that has a component beyond `mode`.
+        """The largest modulus of the gain of any wave that has a component beyond `mode`.
 
-        This holds for gains that fall as the waves get shorter. Other kernels override it.
+        Stability uses this to rule out the waves that it has not computed. By default it is a
+        search, which assumes nothing of the kernel's shape. It tries the next 1024 wavenumbers (64
+        on a torus), and then steps of about 1% until it is past the finest grid that is allowed. On
+        a torus it tries 128 directions. So it can miss a peak among those later waves that is
+        narrower than 1% of its wavenumber, or on a torus one that is narrower than 2°.
         """
-        longest = (mode + 1) * jnp.eye(domain.dim, dtype=int)
-        return abs(self.transform(domain, longest)[0]).max()
+        even, odd = self.transform(domain, _waves_beyond(mode, domain.dim))
+        return _modulus(even, odd).max()
 
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
-        return convolve(signal, *self.transform(domain, wavevectors(modes, domain.dim)))
+        even, odd = self.transform(domain, wavevectors(modes, domain.dim))
+        return convolve(signal, even, odd)
 
     @property
     def conducts(self) -> bool:
-        return self.speed is not None
+        return self._speed is not None
 
     def conduct(
         self, domain: AbstractDomain, modes: Modes, signal: Amplitudes, s: Exponent, step: Exponent
     ) -> Amplitudes:
-        assert self.speed is not None
+        assert self._speed is not None
         exponents = s + step * np.arange(signal.shape[-1])
         k = wavevectors(modes, domain.dim)
-        return convolve(signal, *self._gains(domain, k, exponents / self.speed))
+        even, odd = self._damped_gains(domain, k, exponents / self._speed)
+        return convolve(signal, even, odd)
 
-    def _gains(
+    def _damped_gains(
         self, domain: AbstractDomain, k: Wavevectors, extra: Complex[Array, " exponents"]
     ) -> tuple[Complex[Array, "waves exponents"], Complex[Array, "waves exponents"] | None]:
-        """The transform of the kernel times exp(−extra · |x|), as `convolve` takes it.
+        """The even and the odd part of the transform of the kernel times exp(−extra · |x|).
 
-        That of exp(−p|x|) is 1/(p ± ik) on each side of a line, and 2πp/(p² + k²)^(3/2) in a plane.
+        Each term of the kernel becomes exp(−p|x|), with p = decay + extra. Its transform is
+        1/(p ± ik) on each side of a line, and 2πp/(p² + k²)^(3/2) in a plane.
         """
         (right, left), decays = self._terms(domain.dim)
         p = extra[:, None] + decays
         squares = self._squares(domain, k)[:, None, None]
         if domain.dim == 2:
-            # The root that is continuous for Re p > 0.
+            # This branch of the root is continuous for Re p > 0.
             root = p * jnp.sqrt(1 + squares / p**2)
             return jnp.sum(2 * np.pi * right * p / root**3, axis=-1), None
-        numbers = 2 * np.pi / require_periodic(self, domain).sides * k
         inverse = 1 / (p**2 + squares)
         even = jnp.sum((right + left) * p * inverse, -1)
-        return even, numbers * jnp.sum((left - right) * inverse, -1)
+        odd = self._wavenumbers(domain, k) * jnp.sum((left - right) * inverse, -1)
+        return even, odd
 
     def spread(self, domain: AbstractDomain, modes: Modes) -> Spread:
-        assert self.speed is not None
-        amplitudes, decays = map(np.asarray, self._terms(domain.dim))
-        numbers = np.sqrt(self._squares(domain, wavevectors(modes, domain.dim)))
-        return WaveSpread(amplitudes, decays, float(self.speed), numbers, domain.dim)
+        assert self._speed is not None
+        amplitudes, decays = self._terms(domain.dim)
+        return WaveSpread(
+            amplitudes=np.asarray(amplitudes),
+            decays=np.asarray(decays),
+            speed=float(self._speed),
+            numbers=np.sqrt(self._squares(domain, wavevectors(modes, domain.dim))),
+            dim=domain.dim,
+        )
 
     def modes(self, domain: AbstractDomain, points: int) -> Modes:
         return grid_modes(domain.dim, points)
@@ -109,13 +173,53 @@ class AbstractBroadKernel(AbstractKernel):
     def check_domain(self, domain: AbstractDomain) -> None:
         require_periodic(self, domain)
 
+    def _wavenumbers(self, domain: AbstractDomain, k: Wavevectors) -> Float[Array, "waves dim"]:
+        """The wavevectors in radians per unit of length."""
+        return 2 * np.pi / require_periodic(self, domain).sides * k
+
     def _squares(self, domain: AbstractDomain, k: Wavevectors) -> Float[Array, " waves"]:
-        """|k|² for each wavevector."""
+        """The squared length of each of the `_wavenumbers`."""
         spacings = 2 * np.pi / require_periodic(self, domain).sides
         return jnp.dot(k**2.0, spacings**2)
 
 
-class ExponentialKernel(AbstractBroadKernel):
+def _modulus(even: Float[Array, " waves"], odd: Float[Array, " waves"] | None) -> Array:
+    return abs(even) if odd is None else jnp.hypot(even, odd)
+
+
+def _waves_beyond(mode: Int[Array | np.ndarray, ""], dim: int) -> Int[Array, "waves dim"]:
+    """The wavevectors that the default `gain_beyond` tries. Each has a component beyond `mode`.
+
+    A real kernel has the same modulus at k and −k, so only one of those is tried.
+    """
+    consecutive = _CONSECUTIVE[dim]
+    finest = MAX_POINTS ** (1 / dim) / 2
+    rungs = math.ceil(_PER_OCTAVE * math.log2(finest / consecutive))
+    ladder = np.geomspace(consecutive, finest, rungs + 1).astype(int)
+    orders = jnp.asarray(mode) + 1 + np.append(np.arange(consecutive), ladder)
+    if dim == 1:
+        return orders[:, None]
+    # The waves whose largest component is n lie on a square. These are on two of its sides.
+    across = jnp.round(orders[:, None] * np.linspace(-1, 1, _SLOPES)).astype(int).ravel()
+    along = jnp.repeat(orders, _SLOPES)
+    one_side = jnp.stack([along, across], axis=1)
+    return jnp.concatenate([one_side, one_side[:, ::-1]])
+
+
+class AbstractMonotoneKernel(AbstractWrappedKernel):
+    """A symmetric kernel whose gain only falls as |k| grows. A subclass writes `transform`."""
+
+    def gain_beyond(self, domain: AbstractDomain, mode: Int[Array | np.ndarray, ""]) -> Scalar:
+        """The largest gain of any wave that has a component beyond `mode`.
+
+        The longest of those waves have the largest gain, and they run along the axes.
+        """
+        longest = (mode + 1) * jnp.eye(domain.dim, dtype=int)
+        even, _ = self.transform(domain, longest)
+        return abs(even).max()
+
+
+class ExponentialKernel(AbstractMonotoneKernel):
     """exp(−|x|/width), scaled to integral 1 over the line or the plane, and wrapped.
 
     Args:
@@ -129,15 +233,20 @@ class ExponentialKernel(AbstractBroadKernel):
     positive = ("width", "speed")
 
     def _terms(self, dim: int) -> Terms:
+        # The integral of exp(−|x|/width) is 2 width on the line, and 2π width² in the plane.
         mass = 2 * self.width * (np.pi * self.width) ** (dim - 1)
-        return jnp.ones((2, 1), complex) / mass, jnp.ones(1, complex) / self.width
+        amplitudes = jnp.ones((2, 1), complex) / mass
+        decays = jnp.ones(1, complex) / self.width
+        return amplitudes, decays
 
     def transform(self, domain: AbstractDomain, k: Wavevectors) -> Gains:
         gain = 1 / (1 + self.width**2 * self._squares(domain, k))
-        return gain if domain.dim == 1 else gain * jnp.sqrt(gain), None
+        if domain.dim == 2:
+            gain = gain * jnp.sqrt(gain)
+        return gain, None
 
 
-class GaussianKernel(AbstractBroadKernel):
+class GaussianKernel(AbstractMonotoneKernel):
     """exp(−x²/2 width²), scaled to integral 1 over the line or the plane, and wrapped.
 
     Args:
@@ -151,15 +260,15 @@ class GaussianKernel(AbstractBroadKernel):
     positive = ("width", "speed")
 
     def _terms(self, dim: int) -> Terms:
-        amplitudes, decays, _ = unit_gaussian()
+        unit = unit_gaussian()
         mass = (np.sqrt(2 * np.pi) * self.width) ** dim
-        return jnp.divide(amplitudes, mass), jnp.divide(decays, self.width)
+        return jnp.divide(unit.amplitudes, mass), jnp.divide(unit.decays, self.width)
 
     def transform(self, domain: AbstractDomain, k: Wavevectors) -> Gains:
         return jnp.exp(-(self.width**2) / 2 * self._squares(domain, k)), None
 
 
-class FunctionKernel(AbstractBroadKernel):
+class FunctionKernel(AbstractWrappedKernel):
     """f(x) on the whole line or plane, as it is, wrapped round the domain.
 
     The model that holds it replaces the function by its gains on that model's domain. So it can be
@@ -179,9 +288,10 @@ class FunctionKernel(AbstractBroadKernel):
 
     f: Callable[[np.ndarray], UserArray] | None
     speed: Scalar | None = eqx.field(default=None, converter=as_parameter)
-    # The real and imaginary parts. Negative wavenumbers of the second direction count from the end.
+    # The real and the imaginary part of each wave's gain, if there is no speed. Negative
+    # wavenumbers of the second direction count from the end.
     gains: Float[Array, "2 *waves"] | None = eqx.field(default=None, kw_only=True)
-    # With a speed, in their place: the same parts of the two sides' amplitudes and of the decays.
+    # With a speed: the real and the imaginary part of each side's amplitudes and of the decays.
     terms: Float[Array, "2 3 terms"] | None = eqx.field(default=None, kw_only=True)
     sampled_on: tuple[float, ...] | None = eqx.field(default=None, static=True, kw_only=True)
     _gain_error: Scalar | None = note_field()
@@ -206,7 +316,7 @@ class FunctionKernel(AbstractBroadKernel):
 
     def transform(self, domain: AbstractDomain, k: Wavevectors) -> Gains:
         if self.gains is None:
-            even, odd = self._gains(domain, k, jnp.zeros(1, complex))
+            even, odd = self._damped_gains(domain, k, jnp.zeros(1, complex))
             return even.real[:, 0], None if odd is None else odd.real[:, 0]
         tabulated = abs(k).max(axis=1) < self.gains.shape[1]
         # A wave beyond the table reads its first entry, and then gets no gain.
@@ -215,9 +325,13 @@ class FunctionKernel(AbstractBroadKernel):
         return even, odd
 
     def gain_beyond(self, domain: AbstractDomain, mode: Int[Array | np.ndarray, ""]) -> Scalar:
-        """Waves beyond the table are taken to have no more gain than its last quarter."""
+        """The largest gain in the table of any wave that has a component beyond `mode`.
+
+        Waves beyond the table are taken to have no more gain than those in its last quarter.
+        """
         assert self.gains is not None, "With a speed, the bound is its spread's."
         last = self.gains.shape[1] - 1
+        # The largest component of each wavevector in the table.
         order = np.arange(last + 1)
         if domain.dim == 2:
             order = np.maximum.outer(order, np.append(order, order[:0:-1]))
@@ -225,6 +339,7 @@ class FunctionKernel(AbstractBroadKernel):
         return jnp.max(beyond * jnp.hypot(*self.gains))
 
     def check_domain(self, domain: AbstractDomain) -> None:
+        """Raise unless the kernel has been sampled, and what it has kept suits `domain`."""
         sides = require_periodic(self, domain).sides
         if self.sampled_on is None:
             raise ValueError(
@@ -232,68 +347,107 @@ class FunctionKernel(AbstractBroadKernel):
                 "model, and not made inside `coupling`."
             )
         known = concrete(sides)
-        varied = is_traced(sides) and not is_traced(self.gains)
-        moved = known is not None and not all(map(math.isclose, known, self.sampled_on))
-        if (self.gains is not None and (varied or moved)) or len(sides) != len(self.sampled_on):
+        size_varies = is_traced(sides) and not is_traced(self.gains)
+        size_differs = known is not None and not all(map(math.isclose, known, self.sampled_on))
+        # A table of gains holds for one size. A sum of exponentials holds for any.
+        wrong_size = self.gains is not None and (size_varies or size_differs)
+        if wrong_size or len(sides) != len(self.sampled_on):
             raise ValueError(
                 f"The FunctionKernel was sampled on a domain of size {self.sampled_on}, which "
                 "cannot vary. For another domain, build the model with a new FunctionKernel."
             )
 
 
+def relative_gains_from(
+    kernel: AbstractWrappedKernel, domain: AbstractDomain, orders: Int[np.ndarray, " orders"]
+) -> Float[Array, " orders"]:
+    """Estimates of how much the kernel passes from each wavenumber on, over its largest gain."""
+    zero = np.zeros((1, domain.dim), int)
+    if isinstance(kernel, FunctionKernel):
+        # With a speed it has no `gain_beyond`, so the waves along the axes stand for the rest.
+        on_axes = np.kron(orders[:, None], np.eye(domain.dim, dtype=int))
+        gains = _modulus(*kernel.transform(domain, np.vstack([zero, on_axes])))
+        return gains[1:].reshape(-1, domain.dim).max(axis=1) / gains.max()
+    gains = jax.vmap(lambda mode: kernel.gain_beyond(domain, mode))(jnp.asarray(orders - 1))
+    mean_gain = _modulus(*kernel.transform(domain, zero))[0]
+    return gains / jnp.maximum(mean_gain, gains.max())
+
+
 def _as_exponentials(
     f: Callable[[np.ndarray], UserArray], dim: int
 ) -> tuple[Complex[np.ndarray, "3 terms"], float]:
+    """Fit a sum of exponentials to `f`.
+
+    Returns:
+        A table whose rows are the amplitudes on the right, those on the left and the decays, and
+        the relative error of the fit.
+    """
+
     def along(angle: float, r: np.ndarray) -> np.ndarray:
-        return kernel_values(f, np.outer([np.cos(angle), np.sin(angle)][:dim], r))
+        direction = [np.cos(angle), np.sin(angle)][:dim]
+        return kernel_values(f, np.outer(direction, r))
 
     def sides(r: np.ndarray) -> np.ndarray:
         right = along(0.0, r)
         angles = [np.pi] if dim == 1 else np.pi + 2 * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
         others = np.array([along(angle, r) for angle in angles])
-        if abs(others - right).max() <= 1e-12 * abs(right).max():
+        if abs(others - right).max() <= _SAME_VALUE * abs(right).max():
             return np.array([right, right])
         if dim == 2:
             raise ValueError("On a torus, a FunctionKernel with a speed must depend on |x| alone.")
         return np.array([right, others[0]])
 
     amplitudes, decays, error = fit_exponentials(sides, dim)
-    if not error < _USELESS:
+    if not error < _LARGEST_FIT_ERROR:
         raise ValueError(
             f"A FunctionKernel with a speed is kept as a sum of exponentials, and this one would "
             f"be {error:.0e} off. It has a jump, or a kink away from zero: smooth it."
         )
-    even = not np.diff(sides(np.geomspace(0.1, 30, 64) / np.real(decays).min()), axis=0).any()
-    return np.vstack([amplitudes[[0, int(not even)]], decays]), error
+    # A symmetric kernel gets identical rows, so that rounding gives it no odd part.
+    decay_lengths = np.geomspace(0.1, 30, 64)
+    right, left = sides(decay_lengths / np.real(decays).min())
+    left_amplitudes = amplitudes[0] if np.array_equal(right, left) else amplitudes[1]
+    return np.vstack([amplitudes[0], left_amplitudes, decays]), error
+
+
+def _sampled(kernel: FunctionKernel, domain: AbstractDomain) -> FunctionKernel:
+    """The kernel with a table of numbers in place of its function."""
+    assert kernel.f is not None
+    sides = concrete(require_periodic(kernel, domain).sides)
+    if sides is None:
+        raise ValueError("A FunctionKernel needs a domain whose size is known, and not traced.")
+    if kernel.speed is None:
+        field = "gains"
+        table, error = fourier_transform(kernel.f, sides)
+    else:
+        field = "terms"
+        table, error = _as_exponentials(kernel.f, len(sides))
+    if error > _SAMPLING_TOL:
+        warnings.warn(
+            f"The FunctionKernel's gains have a relative error of about {error:.0e}, which "
+            "limits every result. It has a jump, a kink away from zero or a slow tail: smooth "
+            "it, or make it decay faster.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    changes = {
+        "f": None,
+        field: jax.device_put(np.stack([np.real(table), np.imag(table)])),
+        "sampled_on": tuple(sides.tolist()),
+        "_gain_error": noted_error(error),
+    }
+    return rebuild(kernel, changes)
 
 
 def sample_kernels(holder: T, domain: AbstractDomain) -> T:
-    """`holder` with the gains on `domain` in place of each kernel's function."""
+    """A copy of the pytree `holder` in which every `FunctionKernel` is sampled on `domain`."""
 
-    def pending(node: object) -> bool:
+    def is_unsampled(node: object) -> TypeGuard[FunctionKernel]:
         return isinstance(node, FunctionKernel) and node.f is not None
 
-    def sampled(node: object) -> object:
-        if not isinstance(node, FunctionKernel) or node.f is None:
-            return node
-        if (sides := concrete(require_periodic(node, domain).sides)) is None:
-            raise ValueError("A FunctionKernel needs a domain whose size is known, and not traced.")
-        if node.speed is None:
-            name, (table, error) = "gains", fourier_transform(node.f, sides)
-        else:
-            name, (table, error) = "terms", _as_exponentials(node.f, len(sides))
-        if error > _SAMPLING_TOL:
-            warnings.warn(
-                f"The FunctionKernel's gains have a relative error of about {error:.0e}, which "
-                "limits every result. It has a jump, a kink away from zero or a slow tail: smooth "
-                "it, or make it decay faster.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        parts = jax.device_put(np.stack([np.real(table), np.imag(table)]))
-        notes = {"sampled_on": tuple(sides.tolist()), "_gain_error": noted_error(error)}
-        return rebuild(node, {"f": None, name: parts, **notes})
+    def sample(node: object) -> object:
+        return _sampled(node, domain) if is_unsampled(node) else node
 
-    if not any(map(pending, jax.tree.leaves(holder, is_leaf=pending))):
+    if not any(map(is_unsampled, jax.tree.leaves(holder, is_leaf=is_unsampled))):
         return holder
-    return jax.tree.map(sampled, holder, is_leaf=pending)
+    return jax.tree.map(sample, holder, is_leaf=is_unsampled)

@@ -5,10 +5,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Int
 
 from ..parameters.parts import Scalar
-from .broad_kernels import AbstractBroadKernel, Wavevectors
+from .broad_kernels import AbstractWrappedKernel, Wavevectors
 from .domains import AbstractDomain
-from .kernels import AbstractKernel, LocalKernel, MatrixKernel, terms_of
-from .modes import Modes, in_order, wavevectors
+from .kernels import AbstractKernel, LocalKernel, UniformKernel, terms_of
+from .modes import Modes, in_order, largest, wavevectors
 
 
 def local_gain(kernel: AbstractKernel) -> Scalar | None:
@@ -17,10 +17,28 @@ def local_gain(kernel: AbstractKernel) -> Scalar | None:
     return sum(weights[1:], weights[0]) if weights else None
 
 
-def decaying_terms(kernel: AbstractKernel) -> list[tuple[Scalar, AbstractBroadKernel]]:
+def decaying_terms(kernel: AbstractKernel) -> list[tuple[Scalar, AbstractWrappedKernel]]:
     """The terms that pass every wave, with a gain that falls to zero, and their weights."""
     terms = terms_of(kernel)
-    return [(weight, term) for weight, term in terms if isinstance(term, AbstractBroadKernel)]
+    return [(weight, term) for weight, term in terms if isinstance(term, AbstractWrappedKernel)]
+
+
+def check_short_waves(kernel: AbstractKernel, domain: AbstractDomain) -> None:
+    """Raise if a term passes every wave, but the functions here cannot tell its gains.
+
+    They would count its short waves as having no gain, and stability would be wrong.
+    """
+    for _, term in terms_of(kernel):
+        if isinstance(term, AbstractWrappedKernel | LocalKernel) or term.conducts:
+            continue
+        fixed = term.modes(domain, 1)
+        # This grid has one wave more than a finite Fourier series with those modes.
+        finer = 2 * largest(fixed) + 3
+        if set(term.modes(domain, finer)) != set(fixed):
+            raise TypeError(
+                f"{type(term).__name__} passes more waves on a finer grid, so it must be a "
+                "subclass of AbstractWrappedKernel."
+            )
 
 
 def wave_gains(
@@ -37,7 +55,7 @@ def wave_gains(
 def gains_at(
     kernel: AbstractKernel, domain: AbstractDomain, k: Wavevectors
 ) -> Complex[Array, " waves"]:
-    """The same for wavevectors that are data, and not part of a compilation.
+    """The gain of each wave exp(ik·x). Unlike `wave_gains`, it compiles once for any `k`.
 
     The gain of a kernel that conducts depends on the frequency too, and counts here as 1.
     """
@@ -45,7 +63,7 @@ def gains_at(
     for weight, term in terms_of(kernel):
         if isinstance(term, LocalKernel) or term.conducts:
             total += weight
-        elif isinstance(term, AbstractBroadKernel):
+        elif isinstance(term, AbstractWrappedKernel):
             even, odd = term.transform(domain, k)
             total += weight * (even if odd is None else even + 1j * odd)
         else:
@@ -78,9 +96,10 @@ def largest_gain(kernel: AbstractKernel, domain: AbstractDomain, modes: Modes) -
         return abs(wave_gains(kernel, domain, modes)).max()
 
     def largest_row_sum(term: AbstractKernel) -> Scalar | float:
-        if isinstance(term, MatrixKernel):
-            return abs(term.weights).sum(axis=1).max()
-        return 1.0
+        # These two need no matrix, which would be large on a large network.
+        if isinstance(term, UniformKernel | LocalKernel):
+            return 1.0
+        return abs(term.matrix(domain, modes)).sum(axis=1).max()
 
     bounds = (abs(weight) * largest_row_sum(term) for weight, term in terms_of(kernel))
     return sum(bounds, jnp.zeros(()))

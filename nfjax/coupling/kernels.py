@@ -19,25 +19,42 @@ Signal = Inexact[Array, "modes *columns"]
 Amplitudes = Complex[Array, "modes *columns exponents"]
 Exponent = Complex[Array, ""]
 
-# A smooth kernel's gains are about this accurate, even as a sum of exponentials.
+# A smooth kernel's gains are about this accurate, even as a sum of exponentials. So a sampled
+# kernel keeps a note of its error only above this.
 _NOTED_ERROR = 1e-8
 
 
 class AbstractKernel(Part):
-    """A linear map on the spatial basis of a domain. Kernels can be scaled and added."""
+    """A linear map on the spatial basis of a domain. Kernels can be scaled and added.
+
+    A new kernel declares its parameters as fields. What else it needs depends on its kind:
+
+    - If it passes every wave of a ring or a torus, subclass `AbstractWrappedKernel` instead, and
+      write only `transform`.
+    - If it passes a fixed list of waves, write `modes` and `apply`, as `CosineKernel` does. It must
+      be a convolution, which `convolve` applies.
+    - On a network, write `apply`, as `MatrixKernel` does. The signal has one row for each node.
+
+    Write `check_domain` too if the kernel does not suit every domain. If signals take time to
+    travel, write `conducts`, `conduct` and `spread`.
+    """
 
     # NumPy's numbers then leave the product to `__rmul__`.
     __array_ufunc__: ClassVar[None] = None
 
     def modes(self, domain: AbstractDomain, points: int) -> Modes:
-        """The wavevectors that the kernel passes on, which may be all that the grid has."""
+        """The non-zero wavevectors that the kernel passes, on a grid of `points` points a side."""
         return ()
 
     @abc.abstractmethod
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
-        """The map on a basis that includes the kernel's own modes."""
+        """Apply the kernel along the first axis of `signal`.
+
+        That axis runs over the basis of `modes`, which include the kernel's own.
+        """
 
     def matrix(self, domain: AbstractDomain, modes: Modes) -> Float[Array, "modes modes"]:
+        """The matrix of `apply` on the basis of `modes`."""
         return self.apply(domain, modes, jnp.eye(domain.size(modes)))
 
     def check_domain(self, domain: AbstractDomain) -> None:
@@ -45,34 +62,39 @@ class AbstractKernel(Part):
 
     @property
     def conducts(self) -> bool:
-        """Whether signals take time to travel. Then `apply` holds for constant ones only."""
+        """Whether signals take time to travel. If so, `apply` holds only for constant signals."""
         return False
 
     def conduct(
         self, domain: AbstractDomain, modes: Modes, signal: Amplitudes, s: Exponent, step: Exponent
     ) -> Amplitudes:
-        """The map on signals that vary as exp(st), exp((s + step) t), and so on, if it conducts."""
-        raise NotImplementedError
+        """Apply a kernel that conducts to signals that are exponentials in time.
+
+        Along the last axis of `signal` stand the amplitudes of exp(st), exp((s + step) t),
+        exp((s + 2 step) t), and so on.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define `conduct`.")
 
     def spread(self, domain: AbstractDomain, modes: Modes) -> Spread:
-        """The same in time, on the host."""
-        raise NotImplementedError
+        """The delays of a kernel that conducts, in NumPy, for solvers that step in time."""
+        raise NotImplementedError(f"{type(self).__name__} does not define `spread`.")
 
     def __add__(self, other: object) -> "KernelSum":
         if not isinstance(other, AbstractKernel):
             return NotImplemented
-        terms = terms_of(self) + terms_of(other)
-        return KernelSum(jnp.stack([w for w, _ in terms]), tuple(k for _, k in terms))
+        weights, kernels = zip(*terms_of(self), *terms_of(other), strict=True)
+        return KernelSum(weights=jnp.stack(weights), kernels=kernels)
 
     def __radd__(self, other: object) -> "AbstractKernel":
         # The built-in `sum` starts from 0.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __mul__(self, factor: ArrayLike) -> "KernelSum":
-        if not is_real(number := as_parameter(factor)) or number.ndim:
+        number = as_parameter(factor)
+        if not is_real(number) or number.ndim:
             raise TypeError(f"A kernel can be multiplied by one real number; got {factor!r:.80}.")
         weights, kernels = zip(*terms_of(self), strict=True)
-        return KernelSum(number * jnp.stack(weights), kernels)
+        return KernelSum(weights=number * jnp.stack(weights), kernels=kernels)
 
     __rmul__ = __mul__
 
@@ -103,8 +125,8 @@ class KernelSum(AbstractKernel):
         return tuple({k for kernel in self.kernels for k in kernel.modes(domain, points)})
 
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
-        first, *rest = (w * kernel.apply(domain, modes, signal) for w, kernel in terms_of(self))
-        return sum(rest, first)
+        terms = [weight * kernel.apply(domain, modes, signal) for weight, kernel in terms_of(self)]
+        return sum(terms[1:], terms[0])
 
     def check_domain(self, domain: AbstractDomain) -> None:
         for kernel in self.kernels:
@@ -112,20 +134,27 @@ class KernelSum(AbstractKernel):
 
 
 def terms_of(kernel: AbstractKernel) -> list[tuple[Scalar, AbstractKernel]]:
+    """The single kernels that `kernel` is a sum of, each after its weight."""
     if not isinstance(kernel, KernelSum):
         return [(jnp.ones(()), kernel)]
-    pairs = zip(kernel.weights, kernel.kernels, strict=True)
-    return [(weight * inner, term) for weight, part in pairs for inner, term in terms_of(part)]
+    return [
+        (weight * inner_weight, term)
+        for weight, part in zip(kernel.weights, kernel.kernels, strict=True)
+        for inner_weight, term in terms_of(part)
+    ]
 
 
 def gain_errors(kernel: AbstractKernel) -> tuple[Scalar | float, Scalar | float]:
-    """Bounds on the errors of the gains that it keeps, and on those that were cut off.
+    """Bounds on the error of the gains that a kernel keeps, and on the gains that were cut off.
 
     Both are relative to its largest gain, and zero unless it was sampled from a function.
     """
-    errors = (getattr(kernel, name, None) for name in ("_gain_error", "truncation"))
-    sampling, truncation = (0.0 if error is None else error for error in errors)
-    return sampling, truncation
+
+    def noted(name: str) -> Scalar | float:
+        error = getattr(kernel, name, None)
+        return 0.0 if error is None else error
+
+    return noted("_gain_error"), noted("truncation")
 
 
 def noted_error(error: float) -> Scalar | None:
@@ -134,6 +163,7 @@ def noted_error(error: float) -> Scalar | None:
 
 
 def require_periodic(kernel: AbstractKernel, domain: AbstractDomain) -> AbstractPeriodicDomain:
+    """Return `domain` if it is a ring or a torus, and otherwise raise in the kernel's name."""
     if not isinstance(domain, AbstractPeriodicDomain):
         raise ValueError(
             f"{type(kernel).__name__} needs a Ring or a Torus. On a Network use MatrixKernel."
@@ -147,7 +177,8 @@ class UniformKernel(AbstractKernel):
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
         if isinstance(domain, Network):
             return jnp.broadcast_to(signal.mean(axis=0), signal.shape)
-        return convolve(signal, np.eye(1, len(modes) + 1)[0])
+        only_the_mean = np.eye(1, len(modes) + 1)[0]
+        return convolve(signal, only_the_mean)
 
 
 class CosineKernel(AbstractKernel):
@@ -167,6 +198,7 @@ class CosineKernel(AbstractKernel):
 
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
         order = abs(wavevectors(modes, domain.dim)).sum(axis=1)
+        # The mean has the gain 1, and the longest wave along each axis has A/2.
         return convolve(signal, (order == 0) + self.A / 2 * (order == 1))
 
     def check_domain(self, domain: AbstractDomain) -> None:
@@ -210,18 +242,22 @@ class MatrixKernel(AbstractKernel):
     ) -> Amplitudes:
         assert self.distances is not None
         lags = self.distances / self.speed
-        onward = jnp.exp(-step * lags)
+        ratio = jnp.exp(-step * lags)
 
-        # One matrix at a time, each from the one before, so that memory stays at nodes².
-        def one(matrix: Array, amplitudes: Array) -> tuple[Array, Array]:
-            return matrix * onward, jnp.tensordot(matrix, amplitudes, 1)
+        # Each exponent's matrix is the one before times `ratio`. Only one is held at a time, so
+        # that memory stays at nodes².
+        def apply_and_advance(matrix: Array, amplitudes: Array) -> tuple[Array, Array]:
+            return matrix * ratio, jnp.tensordot(matrix, amplitudes, 1)
 
         first = self.weights * jnp.exp(-s * lags)
-        return jnp.moveaxis(jax.lax.scan(one, first, jnp.moveaxis(signal, -1, 0))[1], 0, -1)
+        _, delivered = jax.lax.scan(apply_and_advance, first, jnp.moveaxis(signal, -1, 0))
+        return jnp.moveaxis(delivered, 0, -1)
 
     def spread(self, domain: AbstractDomain, modes: Modes) -> Spread:
-        weights, lags = np.asarray(self.weights), np.asarray(self.distances) / float(self.speed)
-        return PairSpread(lags * (weights != 0), weights)
+        weights = np.asarray(self.weights)
+        lags = np.asarray(self.distances) / float(self.speed)
+        # A pair that is not connected must not lengthen the history.
+        return PairSpread(lags=np.where(weights != 0, lags, 0.0), weights=weights)
 
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
         return jnp.tensordot(self.weights, signal, 1)

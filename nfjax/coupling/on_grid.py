@@ -65,6 +65,7 @@ class GridCoupling(AbstractCoupling):
     """The operator on signals whose last axis runs over the points.
 
     A kernel that conducts has an empty `GridKernel`, since the `Past` applies it with its delays.
+    So `in_time` needs a `past` if there is such a kernel.
     """
 
     paths: tuple[Path, ...]
@@ -75,6 +76,7 @@ class GridCoupling(AbstractCoupling):
 
     @classmethod
     def of(cls, coupling: Coupling, transform: Transform) -> "GridCoupling":
+        """The same operator as `coupling`, on the grid of `transform`."""
         kernels = tuple(
             GridKernel()
             if path.conducts

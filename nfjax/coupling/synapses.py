@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex
 
 from .._arguments import whole_number
 from ..parameters.parts import Part, Scalar, as_parameter, as_structure
+from ..parameters.trees import rebuild
 
 T = TypeVar("T")
 
@@ -24,16 +25,33 @@ def transfer(
 
 
 class AbstractSynapse(Part):
-    """A linear filter in time with unit gain. Solvers read only its `lag` and its `stages`."""
+    """A linear filter in time with unit gain: a pure delay, and then first-order filters.
+
+    A new synapse declares its parameters as fields, and overrides the property `lag`, the property
+    `stages`, or both. Nothing else is needed:
+
+        class RiseAndDecay(AbstractSynapse):
+            rise: Scalar
+            decay: Scalar
+
+            positive = ("rise", "decay")
+
+            @property
+            def stages(self):
+                return (self.rise, self.decay)
+
+    The parameters can be traced. So the number of stages, and whether `lag` is `None`, must depend
+    on static fields alone. Solvers read only these two properties, and never call `transfer`.
+    """
 
     @property
     def lag(self) -> Scalar | None:
-        """The pure delay, if there is one."""
+        """The pure delay, which must not be negative, or `None` if there is none."""
         return None
 
     @property
     def stages(self) -> tuple[Scalar, ...]:
-        """The time constant of each first-order filter."""
+        """The time constant of each first-order filter. Each must be real and positive."""
         return ()
 
     def transfer(self, s: Complex[Array, "*batch"]) -> Complex[Array, "*batch"]:
@@ -126,7 +144,7 @@ class SynapseChain(AbstractSynapse):
 
     def _settle(self) -> None:
         super()._settle()
-        listed = isinstance(self.synapses, tuple) and self.synapses
+        listed = isinstance(self.synapses, tuple) and len(self.synapses) > 0
         if not listed or not all(isinstance(synapse, AbstractSynapse) for synapse in self.synapses):
             raise TypeError("SynapseChain takes a list of synapses, with at least one in it.")
 
@@ -141,12 +159,16 @@ class SynapseChain(AbstractSynapse):
 
 
 def nearest_delays(origin: T, target: T, period: Scalar) -> T:
-    """`origin` with its delays moved towards `target`'s by whole periods, which no orbit feels."""
+    """A copy of the model `origin` with each `Delay` as near to `target`'s as whole periods allow.
+
+    An orbit with that period solves the copy too, so the way from it to `target` is shorter. The
+    lag of any other kind of synapse stays as it is, which is as correct but can take more steps.
+    """
 
     def move(old: object, new: object) -> object:
         if not isinstance(old, Delay) or not isinstance(new, Delay):
             return old
         turns = jnp.round((new.tau - old.tau) / period)
-        return jax.tree.map(lambda tau: tau + turns * period, old)
+        return rebuild(old, {"tau": old.tau + turns * period})
 
     return jax.tree.map(move, origin, target, is_leaf=lambda node: isinstance(node, Delay))

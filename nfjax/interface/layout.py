@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..coupling.connection import Connection, by_speed
-from ..coupling.gains import local_gain
+from ..coupling.gains import check_short_waves, local_gain
 from ..coupling.kernels import LocalKernel
 from ..coupling.modes import Modes, grid_modes, in_order, largest, wave_of, wavevectors
 from ..coupling.operator import Coupling, Path
@@ -140,6 +140,7 @@ def _examine(model: AbstractField) -> _Structure:
     paths = [Path.of(connection) for connection in every]
     for connection in every:
         connection.kernel.check_domain(domain)
+        check_short_waves(connection.kernel, domain)
 
     def passed(points: int) -> Modes:
         return in_order({k for one in every for k in one.kernel.modes(domain, points)})

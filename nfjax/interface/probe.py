@@ -14,9 +14,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from .._compile import lean_jit
 from .._errors import AccuracyWarning, warn
 from .._tracing import concrete
+from ..coupling.broad_kernels import relative_gains_from
 from ..coupling.connection import synapse_of
 from ..coupling.domains import MAX_POINTS
-from ..coupling.gains import decaying_terms, wave_gains
+from ..coupling.gains import decaying_terms
 from ..coupling.modes import largest
 from ..parameters.parts import Scalar
 from ..parameters.profiles import map_profiles, profile_values
@@ -419,17 +420,19 @@ def check_model(model: AbstractField, *, any_time: bool = False) -> None:
 
 @lean_jit
 def _faint_beyond(model: AbstractField) -> Bool[Array, " grids"] | None:
-    """For grids of 2, 4, 8, ... points, whether the broad kernels pass little that they lack."""
+    """For grids of 2, 4, 8, ... points, whether the waves that they lack have only faint gains.
+
+    Only wrapped kernels count. The result is `None` if the model has none.
+    """
     domain = model.domain
     terms = [term for link in connections(model) for _, term in decaying_terms(link.kernel)]
     if not terms:
         return None
-    numbers = 2 ** np.arange(MAX_POINTS.bit_length() // domain.dim)
-    numbers = numbers[numbers**domain.dim <= MAX_POINTS // 2**domain.dim]
-    modes = tuple(tuple(k) for n in numbers for k in (n * np.eye(domain.dim, dtype=int)).tolist())
-    gains = jnp.stack([abs(wave_gains(kernel, domain, modes)) for kernel in terms])
-    shares = (gains[:, 1:] / gains.max(axis=1, keepdims=True)).max(axis=0)
-    return jax.lax.cummax(shares.reshape(-1, domain.dim).max(axis=1), reverse=True) < _FAINT
+    # A grid of 2n points lacks the waves from n on.
+    orders = 2 ** np.arange(MAX_POINTS.bit_length() // domain.dim)
+    orders = orders[orders**domain.dim <= MAX_POINTS // 2**domain.dim]
+    shares = jnp.stack([relative_gains_from(term, domain, orders) for term in terms])
+    return jax.lax.cummax(shares.max(axis=0), reverse=True) < _FAINT
 
 
 def default_points(model: AbstractField, uniform_start: bool = True) -> int:
