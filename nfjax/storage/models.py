@@ -1,8 +1,22 @@
-"""A model as JSON for its structure and arrays for its numbers."""
+"""A model as JSON for its structure and arrays for its numbers.
+
+Each node of the model becomes one of these in the JSON:
+
+    {"class": name, "fields": {...}}        a built-in class (see `classes.py`)
+    {"own_class": name, "fields": {...}}    a user's module
+    {"own_holder": name, "fields": {...}}   a dict, a named tuple or a frozen dataclass
+    {"own_value": name}                     what cannot be saved, such as a function
+    {"array": entry}, {"constant": entry}   numbers, which are in that entry of the archive
+    a list                                  a tuple
+    null, a boolean, a number or a string   itself
+
+To load the three `own_` kinds, the caller passes a model `like` the saved one. The node at the same
+place in that model is called the twin, and supplies the class or the value.
+"""
 
 import dataclasses
 import json
-from typing import cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -10,53 +24,31 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import require_x64
-from ..coupling.broad_kernels import ExponentialKernel, FunctionKernel, GaussianKernel
-from ..coupling.connection import Connection, Plasticity
-from ..coupling.domains import Network, Ring, Torus
-from ..coupling.fourier_kernel import FourierKernel
-from ..coupling.kernels import CosineKernel, KernelSum, LocalKernel, MatrixKernel, UniformKernel
-from ..coupling.synapses import AlphaSynapse, Delay, ExponentialSynapse, GammaDelay, SynapseChain
+from ..coupling.connection import Connection
+from ..coupling.kernels import MatrixKernel
 from ..interface.field import AbstractField
-from ..interface.forcing import Forcing
 from ..interface.frame import rotates
-from ..models.kuramoto import KuramotoField
-from ..models.qif import Population, QIFField
+from ..models.qif import Population
 from ..models.theta import ThetaField
 from ..models.two_population import TwoPopulationField
 from ..models.winfree import WinfreeField
-from ..parameters.parts import Profile, is_frozen_record, put, settle
+from ..parameters.parts import is_frozen_record, put, settle
 from ..parameters.profiles import varies
 from ..parameters.trees import children, note_names, rebuild
 from .archive import Arrays
+from .classes import built_in_classes, oldest_format
 
-_SINCE_FORMAT_2 = (
-    *(ExponentialKernel, GaussianKernel, FunctionKernel, KernelSum),
-    *(KuramotoField, Plasticity, Profile),
-)
-# The fields that format 1 lacks, with the values that they have there. Those are not written.
-_ADDED: dict[type, dict[str, object]] = {
+# The fields that format 2 added, with the values that they implicitly have in format 1.
+_FIELDS_SINCE_FORMAT_2: dict[type, dict[str, float | None]] = {
     Connection: {"reversal": None, "plasticity": None},
     MatrixKernel: {"distances": None, "speed": 1.0},
 }
-# The fields that are single numbers in format 1.
-_UNIFORM: dict[type, tuple[str, ...]] = {
+# The fields that cannot vary in space in format 1.
+_UNIFORM_IN_FORMAT_1: dict[type, tuple[str, ...]] = {
     ThetaField: ("gamma",),
     TwoPopulationField: ("gamma",),
     WinfreeField: ("delta",),
     Population: ("delta", "tau", "gap"),
-}
-# The only classes that a file can name without the caller's help. The names are part of the format.
-_BUILT_IN = {
-    cls.__name__: cls
-    for cls in (
-        *(ThetaField, TwoPopulationField, WinfreeField, QIFField, Population),
-        *(Connection, Forcing, Ring, Torus, Network),
-        *(UniformKernel, CosineKernel, FourierKernel),
-        *(MatrixKernel, LocalKernel),
-        *(Delay, ExponentialSynapse, AlphaSynapse),
-        *(GammaDelay, SynapseChain),
-        *_SINCE_FORMAT_2,
-    )
 }
 
 
@@ -64,68 +56,19 @@ class ModelMismatch(ValueError):
     """The file needs a user's own model, and was given none or another."""
 
 
-def _contents(node: object) -> dict[str, object]:
-    if is_frozen_record(node) and not isinstance(node, eqx.Module):
-        return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}  # pyright: ignore
-    return children(node)
-
-
-def _added(cls: type) -> dict[str, object]:
-    return next((fields for base, fields in _ADDED.items() if issubclass(cls, base)), {})
-
-
-def _fits_format_1(node: object) -> bool:
-    uniform = [name for base, names in _UNIFORM.items() if isinstance(node, base) for name in names]
-    if isinstance(node, _SINCE_FORMAT_2) or any(varies(getattr(node, name)) for name in uniform):
-        return False
-    if isinstance(node, AbstractField) and (rotates(node) or node.slow_variables()):
-        return False
-    return all(np.array_equal(getattr(node, name), old) for name, old in _added(type(node)).items())  # pyright: ignore
-
-
 def encode_model(model: AbstractField) -> Arrays:
+    """The entries that hold a model. They include `nfjax_format` if it needs more than format 1."""
     require_x64(model)
-    arrays = {}
+    encoder = _Encoder()
+    structure = encoder.encode(model, "model")
+    return {"model": json.dumps(structure), **encoder.arrays}
 
-    def needs_format(number: int) -> None:
-        arrays["nfjax_format"] = max(number, arrays.get("nfjax_format", 1))
 
-    def encode(node: object, path: str) -> object:
-        if isinstance(node, jax.Array | np.ndarray):
-            if path in arrays:
-                raise ValueError(f"Two parameters have the path {path}. Take the dot out of a key.")
-            arrays[path] = np.asarray(node)
-            return {"array": path}
-        if node is None or isinstance(node, bool | int | float | str):
-            return node
-        name, contents = type(node).__name__, _contents(node)
-        for note in note_names(node):
-            if contents[note] is None:
-                del contents[note]
-            else:
-                needs_format(3)
-        if _fits_format_1(node):
-            contents = {key: contents[key] for key in contents if key not in _added(type(node))}
-        else:
-            needs_format(2)
-        items = {key: encode(item, f"{path}.{key}") for key, item in contents.items()}
-        if isinstance(node, eqx.Module):
-            return {
-                "class" if _BUILT_IN.get(name) is type(node) else "own_class": name,
-                "fields": items,
-            }
-        if type(node) is tuple:
-            return list(items.values())
-        if items or isinstance(node, complex | np.number):
-            needs_format(2)
-            if items:
-                return {"own_holder": name, "fields": items}
-            arrays[path] = np.asarray(node)
-            return {"constant": path}
-        # Such as a function. It comes from `like`.
-        return {"own_value": name}
-
-    return {"model": json.dumps(encode(model, "model")), **arrays}
+def decode_model(arrays: Arrays, like: AbstractField | None) -> AbstractField:
+    """Rebuild the model of a file. `like` supplies the classes and values that are the user's."""
+    require_x64()
+    structure = json.loads(str(arrays["model"]))
+    return cast(AbstractField, _Decoder(arrays, like).decode(structure, like))
 
 
 def borrows(arrays: Arrays) -> bool:
@@ -133,41 +76,142 @@ def borrows(arrays: Arrays) -> bool:
     return '"own_value"' in str(arrays["model"])
 
 
-def decode_model(arrays: Arrays, like: AbstractField | None) -> AbstractField:
-    require_x64()
+def _contents(node: object) -> dict[str, object]:
+    """What a node holds, by name. Unlike JAX, this looks into a plain frozen dataclass."""
+    if is_frozen_record(node) and not isinstance(node, eqx.Module):
+        fields = dataclasses.fields(node)  # pyright: ignore[reportArgumentType]
+        return {field.name: getattr(node, field.name) for field in fields}
+    return children(node)
 
-    def decode(entry: object, twin: object) -> object:
-        twins = _contents(twin)
+
+def _fields_since_format_2(cls: type) -> dict[str, float | None]:
+    for base, fields in _FIELDS_SINCE_FORMAT_2.items():
+        if issubclass(cls, base):
+            return fields
+    return {}
+
+
+def _values_fit_format_1(node: object) -> bool:
+    """Whether format 1 can hold the values of this node, if it has the node's class."""
+    for base, names in _UNIFORM_IN_FORMAT_1.items():
+        if isinstance(node, base) and any(varies(getattr(node, name)) for name in names):
+            return False
+    if isinstance(node, AbstractField) and (rotates(node) or node.slow_variables()):
+        return False
+    return all(
+        np.array_equal(getattr(node, name), implicit)  # pyright: ignore[reportArgumentType]
+        for name, implicit in _fields_since_format_2(type(node)).items()
+    )
+
+
+class _Encoder:
+    """Walks through a model, and collects its numbers and the format that it needs in `arrays`."""
+
+    def __init__(self):
+        self.arrays: Arrays = {}
+        self._built_in = built_in_classes()
+
+    def encode(self, node: object, path: str) -> object:
+        """The JSON for the node at a dotted path."""
+        if isinstance(node, jax.Array | np.ndarray):
+            if path in self.arrays:
+                raise ValueError(f"Two parameters have the path {path}. Take the dot out of a key.")
+            self.arrays[path] = np.asarray(node)
+            return {"array": path}
+        if node is None or isinstance(node, bool | int | float | str):
+            return node
+
+        name = type(node).__name__
+        contents = self._contents_to_write(node)
+        fields = {key: self.encode(item, f"{path}.{key}") for key, item in contents.items()}
+        if self._built_in.get(name) is type(node):
+            return {"class": name, "fields": fields}
+        if isinstance(node, eqx.Module):
+            return {"own_class": name, "fields": fields}
+        if type(node) is tuple:
+            return list(fields.values())
+        if fields:
+            self._require_format(2)
+            return {"own_holder": name, "fields": fields}
+        if isinstance(node, complex | np.number):
+            self._require_format(2)
+            self.arrays[path] = np.asarray(node)
+            return {"constant": path}
+        return {"own_value": name}
+
+    def _contents_to_write(self, node: object) -> dict[str, object]:
+        """The node's fields, less the unused ones that would force a newer format on the file."""
+        contents = _contents(node)
+        # A note records what the sampling of a function has lost.
+        for note in note_names(node):
+            if contents[note] is None:
+                del contents[note]
+            else:
+                self._require_format(3)
+        class_format = oldest_format(type(node), self._built_in)
+        if class_format == 1 and _values_fit_format_1(node):
+            unused = _fields_since_format_2(type(node))
+            return {name: value for name, value in contents.items() if name not in unused}
+        self._require_format(max(class_format, 2))
+        return contents
+
+    def _require_format(self, number: int) -> None:
+        self.arrays["nfjax_format"] = max(number, self.arrays.get("nfjax_format", 1))
+
+
+class _Decoder:
+    """Walks through the JSON of a file and through the caller's `like` side by side."""
+
+    def __init__(self, arrays: Arrays, like: AbstractField | None):
+        self._arrays = arrays
+        self._like = like
+        self._built_in = built_in_classes()
+
+    def decode(self, entry: object, twin: object) -> object:
+        """The node for a piece of JSON. `twin` is at the same place in `like`, or is `None`."""
         if isinstance(entry, list):
-            # Format 1 holds no complex number, so a list of them comes from the twin's array.
-            row = dict(enumerate(twin)) if isinstance(twin, jax.Array) and twin.ndim else {}
-            return tuple(decode(x, row.get(i, twins.get(str(i)))) for i, x in enumerate(entry))
+            return self._decode_tuple(entry, twin)
         if not isinstance(entry, dict):
             return entry
         if "array" in entry:
-            return jnp.asarray(arrays[entry["array"]])
+            return jnp.asarray(self._arrays[entry["array"]])
         if "constant" in entry:
-            return arrays[entry["constant"]].item()
+            return self._arrays[entry["constant"]].item()
         if "own_value" in entry and eqx.is_array(twin) and entry["own_value"] != "function":
+            # Format 1 left this number out, and the twin holds it as an array.
             return twin
-        own = entry.get("own_class", entry.get("own_holder", entry.get("own_value")))
-        if own is not None and type(twin).__name__ != own:
-            given = "" if like is None else f" `like` has {type(twin).__name__} in its place."
-            raise ModelMismatch(
-                f"The file's model has a {own}, which is not part of nfjax. Pass a model of the "
-                f"same structure, with any parameter values: load(path, like=model).{given}"
-            )
+
+        own_name = entry.get("own_class", entry.get("own_holder", entry.get("own_value")))
+        if own_name is not None:
+            self._require_twin(own_name, twin)
         if "own_value" in entry:
             return twin
-        cls: type = _BUILT_IN[entry["class"]] if own is None else type(twin)
-        names = list(twins) if own else [field.name for field in dataclasses.fields(cls)]
-        saved = _added(cls) | dict.fromkeys(note_names(cls)) | entry["fields"]
+        if own_name is not None:
+            return self._decode_instance(entry, type(twin), list(_contents(twin)), twin)
+        cls = self._built_in[entry["class"]]
+        names = [field.name for field in dataclasses.fields(cls)]
+        return self._decode_instance(entry, cls, names, twin)
+
+    def _decode_tuple(self, entries: list[object], twin: object) -> tuple[object, ...]:
+        twins = _contents(twin)
+        if isinstance(twin, jax.Array) and twin.ndim:
+            # Format 1 holds no complex number, so a list of them comes from the twin's array.
+            twins = {str(index): item for index, item in enumerate(twin)}
+        return tuple(self.decode(item, twins.get(str(index))) for index, item in enumerate(entries))
+
+    def _decode_instance(
+        self, entry: dict[str, Any], cls: type, names: list[str], twin: object
+    ) -> object:
+        """Make an instance of `cls`, whose fields are `names`, without calling its `__init__`."""
+        left_out = _fields_since_format_2(cls) | dict.fromkeys(note_names(cls))
+        saved = left_out | entry["fields"]
         if set(names) != set(saved):
             raise ModelMismatch(
                 f"The file's {cls.__name__} has the fields {sorted(entry['fields'])}, but the "
                 f"class has {sorted(names)}."
             )
-        fields = {name: decode(saved[name], twins.get(name)) for name in names}
+        twins = _contents(twin)
+        fields = {name: self.decode(saved[name], twins.get(name)) for name in names}
         if "own_holder" in entry and children(twin):
             return rebuild(twin, fields)
         node = object.__new__(cls)
@@ -176,4 +220,11 @@ def decode_model(arrays: Arrays, like: AbstractField | None) -> AbstractField:
         settle(node)
         return node
 
-    return cast(AbstractField, decode(json.loads(str(arrays["model"])), like))
+    def _require_twin(self, own_name: str, twin: object) -> None:
+        twin_name = type(twin).__name__
+        if twin_name != own_name:
+            hint = "" if self._like is None else f" `like` has {twin_name} in its place."
+            raise ModelMismatch(
+                f"The file's model has a {own_name}, which is not part of nfjax. Pass a model of "
+                f"the same structure, with any parameter values: load(path, like=model).{hint}"
+            )
