@@ -73,13 +73,20 @@ class Connection(Part):
         require(self, "synapse", AbstractSynapse | None, "Delay(1.0) or None")
 
 
-def by_speed(link: Connection) -> list[Connection]:
-    """`link` as connections whose kernels are single ones that conduct, or do not conduct."""
-    terms = terms_of(link.kernel)
+def by_speed(connection: Connection) -> list[Connection]:
+    """Split a connection into one for each term of its kernel, if any term conducts.
+
+    Solvers then never meet a sum of kernels with different speeds.
+    """
+    terms = terms_of(connection.kernel)
     if not any(term.conducts for _, term in terms):
-        return [link]
-    return [rebuild(link, {"weight": link.weight * w, "kernel": term}) for w, term in terms]
+        return [connection]
+    return [
+        rebuild(connection, {"weight": connection.weight * factor, "kernel": term})
+        for factor, term in terms
+    ]
 
 
-def synapse_of(link: Connection) -> AbstractSynapse:
-    return Instantaneous() if link.synapse is None else link.synapse
+def synapse_of(connection: Connection) -> AbstractSynapse:
+    """The connection's synapse, with `Instantaneous` in place of `None`."""
+    return Instantaneous() if connection.synapse is None else connection.synapse

@@ -18,6 +18,7 @@ from .modes import Modes, wavevectors
 # Positions as fractions of the domain's sides.
 Units = Float[ArrayLike, "dim points"]
 
+# The most points that a grid can have in all, which bounds the memory of a run.
 MAX_POINTS = 2**18
 
 
@@ -30,7 +31,8 @@ class AbstractDomain(Part):
 
     @property
     @abc.abstractmethod
-    def default_points(self) -> int: ...
+    def default_points(self) -> int:
+        """The usual size of a first grid."""
 
     @property
     @abc.abstractmethod
@@ -39,15 +41,15 @@ class AbstractDomain(Part):
 
     @abc.abstractmethod
     def positions(self, units: Units) -> Float[ArrayLike, "..."]:
-        """The `x` that users see."""
+        """Convert fractions of the domain's sides to the positions `x` that users see."""
 
     @abc.abstractmethod
     def locate(self, x: UserArray) -> Float[Array, "dim points"]:
-        """The inverse of `positions`."""
+        """Check a user's positions, and convert them to fractions of the domain's sides."""
 
     @abc.abstractmethod
     def basis(self, modes: Modes, units: Units) -> Float[Array, "modes points"]:
-        """Basis functions that are orthonormal in the mean over the domain."""
+        """The basis functions at some positions. They are orthonormal in the mean over space."""
 
     @abc.abstractmethod
     def size(self, modes: Modes) -> int:
@@ -55,26 +57,31 @@ class AbstractDomain(Part):
 
     @abc.abstractmethod
     def profile(self, values: Spatial, label: str) -> Spatial:
-        """Check the samples of a parameter, and give them one axis a dimension."""
+        """Check the samples of a parameter, and reshape them to one axis for each dimension."""
 
     @abc.abstractmethod
     def interpolate(self, values: Spatial, units: Units) -> Float[Array, " points"]:
-        """A profile at any positions."""
+        """The values of a profile at any positions."""
 
     def resample(
         self, values: Spatial, points: int, shift: Float[Array | np.ndarray, " dim"] | None = None
     ) -> Float[Array, " points"]:
         """A profile on the grid of `points` a side, moved by `shift` cells."""
         for axis in range(self.translations):
-            values = _fourier.resample(values, axis, points, None if shift is None else shift[axis])
+            offset = None if shift is None else shift[axis]
+            values = _fourier.resample(values, axis, points, offset)
         return values.ravel()
 
     def check_points(self, points: int) -> int:
+        """Return a user's number of points a side, or raise if the domain does not allow it."""
         return whole_number("points", points, 1, round(MAX_POINTS ** (1 / self.dim)))
 
     def describe(self, points: int) -> str:
-        """The grid in words."""
-        return "1 point" if points == 1 else f"{' × '.join([str(points)] * self.dim)} points"
+        """The size of a grid in words, such as "32 × 32 points"."""
+        if points == 1:
+            return "1 point"
+        sides = [str(points)] * self.dim
+        return f"{' × '.join(sides)} points"
 
     def cells(
         self, points: int | Int[Array | np.ndarray, ""], index: Int[Array | np.ndarray, " points"]
@@ -83,6 +90,7 @@ class AbstractDomain(Part):
         return [index // points ** (self.dim - 1 - axis) % points for axis in range(self.dim)]
 
     def units(self, points: int) -> Float[np.ndarray, "dim points"]:
+        """The points of a grid, as fractions of the domain's sides."""
         return np.array(self.cells(points, np.arange(points**self.dim))) / points
 
     def grid(self, points: int) -> Float[ArrayLike, "..."]:
@@ -91,26 +99,36 @@ class AbstractDomain(Part):
 
 
 class AbstractPeriodicDomain(AbstractDomain):
+    """A ring or a torus. Its basis functions are waves."""
+
     @property
     @abc.abstractmethod
-    def sides(self) -> Float[Array, " dim"]: ...
+    def sides(self) -> Float[Array, " dim"]:
+        """The length along each direction."""
 
     def positions(self, units: Units) -> Float[ArrayLike, "..."]:
         # NumPy where possible, so that users' functions of x can use it too.
-        sides = concrete(self.sides)
-        x = (self.sides if sides is None else sides)[:, None] * units
+        known = concrete(self.sides)
+        sides = self.sides if known is None else known
+        x = sides[:, None] * units
         return x[0] if self.dim == 1 else x
 
     def locate(self, x: UserArray) -> Float[Array, "dim points"]:
         x = jnp.asarray(real_array("x", x))
-        x = as_vector(x) if self.dim == 1 else x
-        if (x.ndim > 1) if self.dim == 1 else (x.ndim not in (1, 2) or len(x) != self.dim):
-            wanted = "(points,)" if self.dim == 1 else f"({self.dim}, points)"
+        if self.dim == 1:
+            x = as_vector(x)
+            fits = x.ndim <= 1
+            wanted = "(points,)"
+        else:
+            fits = x.ndim in (1, 2) and len(x) == self.dim
+            wanted = f"({self.dim}, points)"
+        if not fits:
             raise ValueError(f"x must have shape {wanted}; got {x.shape}.")
         return x.reshape(self.dim, -1) / self.sides[:, None]
 
     def basis(self, modes: Modes, units: Units) -> Float[Array, "modes points"]:
-        angles = 2 * np.pi * jnp.asarray(units).T @ wavevectors(modes, self.dim)[1:].T.astype(float)
+        k = wavevectors(modes, self.dim)[1:].astype(float)
+        angles = 2 * np.pi * jnp.asarray(units).T @ k.T
         return _fourier.basis(angles).T
 
     def size(self, modes: Modes) -> int:
@@ -235,7 +253,8 @@ class Network(AbstractDomain):
         return self.nodes
 
     def profile(self, values: Spatial, label: str) -> Spatial:
-        if (values := as_vector(values)).shape != (self.nodes,):
+        values = as_vector(values)
+        if values.shape != (self.nodes,):
             raise ValueError(
                 f"{label} must be one number or {self.nodes}, one a node; got shape {values.shape}."
             )

@@ -19,6 +19,14 @@ from .domains import AbstractDomain, AbstractPeriodicDomain, Ring
 from .kernels import AbstractKernel, Signal, noted_error, require_periodic
 from .modes import Modes, box, convolve, is_leading
 
+# The samples a side that `from_function` takes, by dimension. They are many, because the
+# coefficients of a kink alias as 1/samples².
+_SAMPLES = {1: 2**18, 2: 2**10}
+# The largest component of a wavevector that it can keep, by dimension.
+_LARGEST_KEPT = {1: 4096, 2: 64}
+# A sine coefficient below this share of the largest coefficient is rounding, and is set to zero.
+_ROUNDING = 1e-14
+
 
 class FourierKernel(AbstractKernel):
     """K(x) = Σ_k cos[k] cos kx + sin[k] sin kx from k = 0, with no factor 1/2π.
@@ -48,6 +56,12 @@ class FourierKernel(AbstractKernel):
 
     def _settle(self) -> None:
         super()._settle()
+        self._settle_coefficients()
+        self._settle_wavevectors()
+        self._check_constant_sine()
+
+    def _settle_coefficients(self) -> None:
+        """Check the cosines and the sines, and pad them with zeros to one length."""
         series = [self.cos, jnp.zeros(1) if self.sin is None else self.sin]
         series = [as_vector(part) if is_real(part) else part for part in series]
         if not all(is_real(part) and part.ndim == 1 and part.size for part in series):
@@ -55,18 +69,24 @@ class FourierKernel(AbstractKernel):
         terms = max(map(len, series))
         for name, part in zip(("cos", "sin"), series, strict=True):
             put(self, name, part if len(part) == terms else jnp.pad(part, (0, terms - len(part))))
-        if self.wavevectors is not None:
-            table = np.asarray(_read_wavevectors(self.wavevectors))
-            if table.dtype.kind not in "iu" or table.ndim not in (1, 2) or len(table) != terms:
-                raise ValueError(
-                    f"FourierKernel.wavevectors must be whole numbers, one wavevector for each "
-                    f"of the {terms} coefficients; got {self.wavevectors!r}."
-                )
-            put(self, "wavevectors", tuple(map(tuple, table.reshape(terms, -1).tolist())))
-        self._check_constant_sine()
+
+    def _settle_wavevectors(self) -> None:
+        """Check any wavevectors, and store them as tuples, which a static field needs."""
+        if self.wavevectors is None:
+            return
+        terms = len(self.cos)
+        table = np.asarray(_read_wavevectors(self.wavevectors))
+        if table.dtype.kind not in "iu" or table.ndim not in (1, 2) or len(table) != terms:
+            raise ValueError(
+                f"FourierKernel.wavevectors must be whole numbers, one wavevector for each "
+                f"of the {terms} coefficients; got {self.wavevectors!r}."
+            )
+        put(self, "wavevectors", tuple(map(tuple, table.reshape(terms, -1).tolist())))
 
     def _check_constant_sine(self) -> None:
-        if (sines := concrete(self.sin)) is None:
+        """Warn of a sine coefficient at k = 0, which was probably meant for k = 1."""
+        sines = concrete(self.sin)
+        if sines is None:
             return
         for place, wavevector in enumerate(self._vectors):
             if sines[place] and not any(wavevector):
@@ -97,25 +117,22 @@ class FourierKernel(AbstractKernel):
                 `AccuracyWarning` gives the truncation reached.
             domain: The model's domain, if it is not the ring of length 2π.
         """
-        tol, max_modes = positive_number("tol", tol), whole_number("max_modes", max_modes, 0, 1024)
+        tol = positive_number("tol", tol)
+        max_modes = whole_number("max_modes", max_modes, 0, 1024)
         domain = Ring() if domain is None else domain
-        # Many samples, because a kink's coefficients alias as 1/samples².
-        side = 2**18 if domain.dim == 1 else 2**10
-        x = domain.positions((domain.units(side) + 0.5) % 1 - 0.5)
-        samples = as_vector(read_array("The kernel", function(np.asarray(x))))
-        samples = np.broadcast_to(samples, (side**domain.dim,))
-        if samples.dtype.kind == "c" or not np.isfinite(samples).all():
-            raise ValueError("The kernel must be real and finite at every x, including x = 0.")
-        samples = samples.reshape((side,) * domain.dim).astype(float)
+        samples = _sample_period(function, domain)
         spectrum = np.fft.fftn(samples) / samples.size
         largest = np.abs(spectrum).max() or 1.0
-        vectors = [(0,) * domain.dim, *box(domain.dim, 4096 if domain.dim == 1 else 64)]
+
+        # Keep the mean, and the longest of the waves that exceed the tolerance.
+        vectors = [(0,) * domain.dim, *box(domain.dim, _LARGEST_KEPT[domain.dim])]
         gains = spectrum[tuple(np.transpose(vectors))]
-        sizes = np.abs(gains) / largest
-        needed = np.flatnonzero(sizes[1:] > tol) + 1
+        needed = np.flatnonzero(np.abs(gains[1:]) / largest > tol) + 1
         if domain.dim == 1:
+            # On a ring the coefficients run through k = 0, 1, 2, ... with no gap.
             needed = np.arange(1, needed.max(initial=0) + 1)
         kept = np.concatenate([[0], needed[:max_modes]])
+
         dropped = np.abs(spectrum) / largest
         for sign in (1, -1):
             dropped[tuple(sign * np.array(vectors)[kept].T)] = 0
@@ -128,10 +145,12 @@ class FourierKernel(AbstractKernel):
                 AccuracyWarning,
                 stacklevel=2,
             )
+        # Each wave but the mean stands for both of ±k.
         series = gains[kept] * np.where(kept, 2, 1)
+        has_sine = np.abs(series.imag) > _ROUNDING * np.abs(series).max()
         return cls(
-            series.real,
-            np.where(np.abs(series.imag) > 1e-14 * np.abs(series).max(), -series.imag, 0.0),
+            cos=series.real,
+            sin=np.where(has_sine, -series.imag, 0.0),
             wavevectors=None if domain.dim == 1 else [vectors[i] for i in kept],
             truncation=as_parameter(truncation),
             sampled_on=tuple(np.asarray(domain.sides).tolist()),
@@ -140,27 +159,37 @@ class FourierKernel(AbstractKernel):
 
     @property
     def _vectors(self) -> Modes:
+        """The wavevector of each coefficient."""
         return self.wavevectors or tuple((k,) for k in range(len(self.cos)))
 
     def modes(self, domain: AbstractDomain, points: int) -> Modes:
-        return tuple(max(k, _opposite(k)) for k in self._vectors if any(k))
+        return tuple(_leading(k) for k in self._vectors if any(k))
 
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
-        place = {k: row for row, k in enumerate([(0,) * domain.dim, *modes])}
-        signs = np.array([is_leading(k) - is_leading(_opposite(k)) for k in self._vectors])
-        rows = np.array([place[max(k, _opposite(k))] for k in self._vectors])
-        half, empty = jnp.prod(require_periodic(self, domain).sides) / 2, jnp.zeros(len(place))
-        even = empty.at[rows].add(half * (2 - abs(signs)) * self.cos)
-        return convolve(signal, even, empty.at[rows].add(-half * signs * self.sin))
+        row_of = {k: row for row, k in enumerate([(0,) * domain.dim, *modes])}
+        rows = np.array([row_of[_leading(k)] for k in self._vectors])
+        # A term that is given at −k has the same cosine as at k, and the opposite sine.
+        signs = np.array([_sign(k) for k in self._vectors])
+        # Convolving with a cos kx + b sin kx multiplies exp(ikx) by (a − ib) · area/2. A constant
+        # multiplies the mean by a · area.
+        half_area = jnp.prod(require_periodic(self, domain).sides) / 2
+        zeros = jnp.zeros(len(row_of))
+        even = zeros.at[rows].add(half_area * np.where(signs == 0, 2, 1) * self.cos)
+        odd = zeros.at[rows].add(-half_area * signs * self.sin)
+        return convolve(signal, even, odd)
 
     def check_domain(self, domain: AbstractDomain) -> None:
+        """Raise unless `domain` has the wavevectors' dimension, and any size that was sampled."""
         domain = require_periodic(self, domain)
         if len(self._vectors[0]) != domain.dim:
             raise ValueError(
                 f"On a {type(domain).__name__}, FourierKernel needs `wavevectors` with "
                 f"{domain.dim} component(s) each."
             )
-        if self.sampled_on is None or (sides := concrete(domain.sides)) is None:
+        if self.sampled_on is None:
+            return
+        sides = concrete(domain.sides)
+        if sides is None:
             return
         if not all(map(math.isclose, sides, self.sampled_on)):
             raise ValueError(
@@ -169,14 +198,36 @@ class FourierKernel(AbstractKernel):
             )
 
 
-def _opposite(wavevector: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(-i for i in wavevector)
+def _sample_period(
+    function: Callable[[np.ndarray], UserArray], domain: AbstractPeriodicDomain
+) -> Float[np.ndarray, "*samples"]:
+    """Sample a kernel between minus and plus half of each side, in the order that an FFT takes."""
+    side = _SAMPLES[domain.dim]
+    x = domain.positions((domain.units(side) + 1 / 2) % 1 - 1 / 2)
+    samples = as_vector(read_array("The kernel", function(np.asarray(x))))
+    samples = np.broadcast_to(samples, (side**domain.dim,))
+    if samples.dtype.kind == "c" or not np.isfinite(samples).all():
+        raise ValueError("The kernel must be real and finite at every x, including x = 0.")
+    return samples.reshape((side,) * domain.dim).astype(float)
+
+
+def _leading(wavevector: tuple[int, ...]) -> tuple[int, ...]:
+    """The one of ±k that a basis lists."""
+    return wavevector if is_leading(wavevector) else tuple(-i for i in wavevector)
+
+
+def _sign(wavevector: tuple[int, ...]) -> int:
+    """1 if a basis lists this wavevector, −1 if it lists its opposite, and 0 for k = 0."""
+    if not any(wavevector):
+        return 0
+    return 1 if is_leading(wavevector) else -1
 
 
 def _read_wavevectors(given: UserArray | None) -> Modes | None:
+    """A user's wavevectors as lists. Whole numbers among them become integers."""
     if given is None:
         return None
     table = np.asarray(read_array("FourierKernel.wavevectors", given))
-    # A frame of nullable integers arrives as reals.
+    # A pandas frame of nullable integers arrives as floats.
     whole = table.dtype.kind == "f" and bool(np.all(table == np.round(table)))
     return (table.astype(int) if whole else table).tolist()

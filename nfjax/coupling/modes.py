@@ -15,7 +15,7 @@ Numbers = TypeVar("Numbers", np.ndarray, Array)
 
 
 class _Hashed(tuple[tuple[int, ...], ...]):
-    """A long list is a static argument of every call, so it is hashed only once."""
+    """A tuple that computes its hash once. Long lists of modes are static arguments of calls."""
 
     code: int
 
@@ -34,7 +34,7 @@ def is_leading(wavevector: tuple[int, ...]) -> bool:
 
 
 def in_order(modes: Iterable[tuple[int, ...]]) -> Modes:
-    """Longest waves first."""
+    """Sort wavevectors into the order of a basis, with the longest waves first."""
     return _Hashed(sorted(modes, key=lambda k: (sum(i * i for i in k), k)))
 
 
@@ -42,23 +42,25 @@ def in_order(modes: Iterable[tuple[int, ...]]) -> Modes:
 def box(dim: int, largest: int) -> Modes:
     """All wavevectors with no component beyond `largest`, in order."""
     every = np.indices((2 * largest + 1,) * dim).reshape(dim, -1).T - largest
+    # They are in lexicographic order, so zero is in the middle and the leading ones follow it.
     return in_order(map(tuple, every[len(every) // 2 + 1 :].tolist()))
 
 
 def grid_modes(dim: int, points: int) -> Modes:
-    """All that a grid tells apart."""
+    """All the wavevectors that a grid of `points` points a side can tell apart."""
     return box(dim, (points - 1) // 2)
 
 
 @functools.lru_cache(maxsize=64)
 def wavevectors(modes: Modes, dim: int) -> Int[np.ndarray, "waves dim"]:
-    """As a table, with zero in front."""
+    """The modes as a read-only table, with k = 0 as an extra first row."""
     table = np.array([(0,) * dim, *modes], int)
     table.flags.writeable = False
     return table
 
 
 def largest(modes: Modes) -> int:
+    """The largest component of any of the wavevectors, or 0 if there are none."""
     return int(abs(wavevectors(modes, len(modes[0]))).max()) if modes else 0
 
 
@@ -72,27 +74,38 @@ def convolve(
     even: Inexact[Array | np.ndarray, "waves *last"],
     odd: Inexact[Array | np.ndarray, "waves *last"] | None = None,
 ) -> Inexact[Array, "modes *columns"]:
-    """Multiply each exp(±ik·x) by even ± i·odd, which can vary along the signal's last axis."""
-    index, column = np.arange(len(signal)), (-1, *(1,) * (signal.ndim - even.ndim), *even.shape[1:])
-    result = even[wave_of(len(signal))].reshape(column) * signal
+    """Multiply each exp(±ik·x) in `signal` by even ± i·odd.
+
+    The gains have one row for each row of `wavevectors`. They can have one more axis, which goes
+    with the signal's last. In the real basis, a cos + b sin becomes
+
+        (even · a + odd · b) cos + (even · b − odd · a) sin.
+    """
+    waves = wave_of(len(signal))
+    shape = (-1, *(1,) * (signal.ndim - even.ndim), *even.shape[1:])
+    result = even[waves].reshape(shape) * signal
     if odd is None:
         return jnp.asarray(result)
-    # A cosine gains from its sine, and the sine loses from it.
-    sign = np.where(index % 2, 1, -1) * (index > 0)
-    crossed = (sign * odd[wave_of(len(signal))].T).T.reshape(column)
-    return jnp.add(result, crossed * signal[index + sign])
+    # The step from each row to its partner: 1 from a cosine, −1 from a sine, 0 from the mean.
+    rows = np.arange(len(signal))
+    step = np.where(rows % 2, 1, -1)
+    step[0] = 0
+    signed_odd = (step * odd[waves].T).T.reshape(shape)
+    return jnp.add(result, signed_odd * signal[rows + step])
 
 
 @functools.lru_cache(maxsize=64)
 def places_in(source: Modes, target: Modes) -> Int[np.ndarray, " modes"]:
-    """Where each of the target's basis functions stands in the source, or −1."""
-    place = {k: 2 * index + 1 for index, k in enumerate(source)}
-    pairs = ([place[k], place[k] + 1] if k in place else [-1, -1] for k in target)
-    return np.array([0, *(row for pair in pairs for row in pair)])
+    """The row of each of the target's basis functions in the source, or −1 if it has none."""
+    cosine_row = {k: 2 * index + 1 for index, k in enumerate(source)}
+    rows = [0]
+    for k in target:
+        rows += [cosine_row[k], cosine_row[k] + 1] if k in cosine_row else [-1, -1]
+    return np.array(rows)
 
 
 def rebase(series: Numbers, source: Modes, target: Modes, axis: int) -> Numbers:
-    """`series` in other modes along `axis`. New ones are zero."""
+    """Convert `axis` of a series from one basis to another. Modes that are new get zero."""
     if source == target:
         return series
     xp = np if isinstance(series, np.ndarray) else jnp

@@ -4,9 +4,14 @@ On a network each pair of nodes has a lag of its own. On a ring or a torus each 
 
     ∫ G(r) y(t − r/speed) dr,
 
-where G(r) is what the kernel holds at the distance r, times that wave. G oscillates as fast as the
-wave does, while y is smooth. So the lags are cut into panels, y is replaced on each by a polynomial
-through a few lags, and only the integrals of G against those polynomials need a fine rule.
+where y is that wave's amplitude in the source, and G(r) is the kernel at the distance r times the
+wave there. G oscillates as fast as the wave does, while y is smooth. So the lags are cut into
+panels, and on each panel y is replaced by the polynomial through a few lags d_j:
+
+    y(t − d) ≈ Σ_j L_j(d) y(t − d_j),        gain_j = ∫ G(r) L_j(r/speed) dr.
+
+Only the gains need a fine quadrature rule, and they are computed once. As in a digital filter, a
+lag with its gain is called a tap.
 """
 
 import abc
@@ -26,46 +31,75 @@ from scipy.special import j0
 from .._errors import SizeLimitError
 from .modes import convolve
 
+# The most gains (lags × waves) that a kernel's taps can hold, which bounds their memory.
 MAX_TAPS = 2**25
-# The lags in a panel. They interpolate a wave that turns by `PANEL_TURN` in it to ten digits.
-PANEL_LAGS, PANEL_TURN = 12, 3.0
+# The lags in a panel.
+PANEL_LAGS = 12
+# They interpolate a signal to ten digits if its phase turns by this many radians in the panel.
+PANEL_TURN = 3.0
 # A kernel ends where this share of it is left.
 _TAIL = 1e-11
+# Its end is looked for at these multiples of its longest decay length.
+_MASS_EDGES = np.geomspace(1e-6, 50, 2048)
 # Perturbations are followed while they decay by no more than e to this power over the whole reach,
 # so that the lost tail does not matter.
 _TAIL_GROWTH = 6.0
-# The fine rule has this many nodes for every so many radians.
-_FINE_NODES, _FINE_TURN = 16, 12.0
+# The Gauss nodes in each cell of the fine rule.
+_FINE_NODES = 16
+# The most radians by which G turns in one such cell, which those nodes integrate to rounding.
+_FINE_TURN = 12.0
+# The fewest cells, so that they resolve the kernel's own shape where the waves are long.
+_FEWEST_CELLS = 64
+# The first cell is cut at these shares of its width, to resolve a peak or a pole at zero.
+_FIRST_CELL_CUTS = 3.0 ** np.arange(-16, 0)
+# The most entries (nodes × waves) of G that are held at once.
+_BLOCK = 2**22
+# A bound on short waves tries these multiples of the lowest wavenumber. One would not do, since
+# the gain of a sum of exponentials can pass through zero on its way down.
+_HALF_OCTAVES = 2 ** (np.arange(8) / 2)
 
 Lags = Float[Array | np.ndarray, "rows #modes"]
 
 
 class Taps(NamedTuple):
-    """Lags with their gains: a row for each lag of all waves, or for each node that receives."""
+    """Lags with their gains.
+
+    On a ring or a torus, each row is one lag that all waves share, and each column is a wave. On a
+    network, each row is a node that receives, and each column is a node that sends.
+    """
 
     lags: Lags
+    # The even and the odd part of the gains, as `convolve` takes them. A network has no odd part.
     even: Float[Array | np.ndarray, "rows columns"]
-    # As in `convolve`. A network has none.
     odd: Float[Array | np.ndarray, "rows waves"] | None
 
     def sum(self, signals: Float[Array, "rows modes"]) -> Float[Array, " modes"]:
-        """What is delivered, given each mode's signal at the lags."""
+        """What the kernel delivers now, given each mode of its source at the lags."""
         if self.odd is None:
             return jnp.sum(self.even * signals, axis=1)
         return convolve(signals.T, self.even.T, self.odd.T).sum(axis=1)
 
     def padded(self) -> "Taps":
-        """In one of a few sizes, so that compilations are few."""
+        """Add taps of no gain until the rows are a power of two, so that compilations are few."""
         if self.odd is None:
             return self
-        spare = ((0, 2 ** math.ceil(math.log2(len(self.lags))) - len(self.lags)), (0, 0))
-        lags, even, odd = map(np.asarray, self)
-        return Taps(np.pad(lags, spare, "edge"), np.pad(even, spare), np.pad(odd, spare))
+        rows = len(self.lags)
+        padding = ((0, 2 ** math.ceil(math.log2(rows)) - rows), (0, 0))
+        return Taps(
+            lags=np.pad(np.asarray(self.lags), padding, "edge"),
+            even=np.pad(np.asarray(self.even), padding),
+            odd=np.pad(np.asarray(self.odd), padding),
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Spread(abc.ABC):
-    """Each lag d of the kernel counts weight · cos(rate · d + phase), and is `offset` longer."""
+    """The delays of one connection whose kernel conducts, in NumPy.
+
+    What the kernel delivers after a lag d is multiplied by weight · cos(rate · d + phase), and
+    arrives `offset` later still. The weight is the connection's, and the offset is its synapse's
+    delay. The rate and the phase are zero except in a frame that turns.
+    """
 
     weight: float = dataclasses.field(default=1.0, kw_only=True)
     offset: float = dataclasses.field(default=0.0, kw_only=True)
@@ -73,6 +107,7 @@ class Spread(abc.ABC):
     phase: float = dataclasses.field(default=0.0, kw_only=True)
 
     def but(self, **changes: float) -> Self:
+        """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
     def _factor(self, lags: np.ndarray) -> np.ndarray:
@@ -85,29 +120,37 @@ class Spread(abc.ABC):
 
     @property
     def lag(self) -> float:
-        """The one delay that it is most like, for how far into the left half-plane to search."""
+        """A single delay that stands for all, in choosing how far left to look for exponents."""
         return self.reach
 
     @abc.abstractmethod
     def taps(self, panel: float) -> Taps:
-        """For signals that are close to polynomials over times as long as `panel`."""
+        """The taps, for signals that are close to polynomials over times as long as `panel`."""
 
     @abc.abstractmethod
-    def _sizes(self, counted: Callable[[np.ndarray], np.ndarray]) -> float:
-        """A bound on the gain, if each lag counts as much as `counted` says."""
+    def _gain_bound(self, factor_at: Callable[[np.ndarray], np.ndarray]) -> float:
+        """A bound on the kernel's gain, if what it sends at each lag is scaled by `factor_at`."""
 
     def strength(self, edge: float) -> float:
-        """A bound on the gain for exp(λt), wherever Re λ > edge."""
-        return abs(self.weight) * self._sizes(lambda lags: np.exp(-edge * (lags + self.offset)))
+        """A bound on the gain for any signal exp(λt) with Re λ > `edge`."""
+        return abs(self.weight) * self._gain_bound(
+            lambda lags: np.exp(-edge * (lags + self.offset))
+        )
 
     def share_within(self, time: float) -> float:
-        """How much of the gain arrives within `time`, but not at once."""
-        early = self._sizes(lambda lags: (0 < lags + self.offset) & (lags + self.offset < time))
-        return early / (self._sizes(np.ones_like) or 1.0)
+        """The share of the gain that arrives within `time`, but not at once."""
+
+        def is_early(lags: np.ndarray) -> np.ndarray:
+            delays = lags + self.offset
+            return (0 < delays) & (delays < time)
+
+        return self._gain_bound(is_early) / (self._gain_bound(np.ones_like) or 1.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PairSpread(Spread):
+    """The delays on a network, where each pair of nodes has a lag and a weight of its own."""
+
     lags: Float[np.ndarray, "nodes nodes"]
     weights: Float[np.ndarray, "nodes nodes"]
 
@@ -116,17 +159,27 @@ class PairSpread(Spread):
         return self.offset + float(self.lags.max())
 
     def taps(self, panel: float) -> Taps:
-        return Taps(self.lags + self.offset, self.weights * self._factor(self.lags), None)
+        gains = self.weights * self._factor(self.lags)
+        return Taps(lags=self.lags + self.offset, even=gains, odd=None)
 
-    def _sizes(self, counted: Callable[[np.ndarray], np.ndarray]) -> float:
-        sizes = abs(self.weights) * counted(self.lags)
+    def _gain_bound(self, factor_at: Callable[[np.ndarray], np.ndarray]) -> float:
+        sizes = abs(self.weights) * factor_at(self.lags)
+        # The 2-norm of a matrix is at most the geometric mean of its 1-norm and its ∞-norm.
         return math.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max())
+
+
+class _Masses(NamedTuple):
+    """How the modulus of a kernel is distributed over distance, up to the kernel's end."""
+
+    distances: Float[np.ndarray, " cells"]
+    masses: Float[np.ndarray, " cells"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class WaveSpread(Spread):
-    """For the kernel Σ amplitudes · exp(−decays · |x|), on the right and on the left of zero."""
+    """The delays on a ring or a torus, for the kernel Σ amplitudes · exp(−decays · |x|)."""
 
+    # One row for the right of zero, and one for the left.
     amplitudes: Complex[np.ndarray, "2 terms"]
     decays: Complex[np.ndarray, " terms"]
     speed: float
@@ -135,99 +188,149 @@ class WaveSpread(Spread):
     dim: int
 
     def _sides(self, r: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, "2 nodes"]:
-        """The kernel's mass in a unit of distance. In the plane, each side is half a circle."""
+        """The kernel's mass per unit of distance, on each side. A plane's side is a half circle."""
         values = np.real(self.amplitudes @ np.exp(-np.outer(self.decays, r)))
         return values if self.dim == 1 else np.pi * r * values
 
     @functools.cached_property
-    def _masses(self) -> tuple[np.ndarray, np.ndarray]:
-        """Distances up to the kernel's end, and how much of its modulus lies at each."""
-        edges = np.geomspace(1e-6, 50, 2048) / np.real(self.decays).min()
+    def _masses(self) -> _Masses:
+        edges = _MASS_EDGES / np.real(self.decays).min()
         r = np.sqrt(edges[1:] * edges[:-1])
         masses = abs(self._sides(r)).sum(axis=0) * np.diff(edges)
-        kept = np.cumsum(masses[::-1])[::-1] >= _TAIL * masses.sum()
-        return r[kept], masses[kept]
+        mass_beyond = np.cumsum(masses[::-1])[::-1]
+        kept = mass_beyond >= _TAIL * masses.sum()
+        return _Masses(distances=r[kept], masses=masses[kept])
+
+    @property
+    def _end(self) -> float:
+        """The distance at which the kernel is cut off."""
+        return float(self._masses.distances[-1])
 
     @property
     def reach(self) -> float:
-        return self.offset + float(self._masses[0][-1]) / self.speed
+        return self.offset + self._end / self.speed
 
     @property
     def lag(self) -> float:
         return self.offset + (self.reach - self.offset) / _TAIL_GROWTH
 
-    def _sizes(self, counted: Callable[[np.ndarray], np.ndarray]) -> float:
+    def _gain_bound(self, factor_at: Callable[[np.ndarray], np.ndarray]) -> float:
         r, masses = self._masses
-        return float(masses @ counted(r / self.speed))
+        return float(masses @ factor_at(r / self.speed))
 
     def gain_beyond(self, number: float, exponent: complex) -> float:
-        """The largest gain of the waves with |k| ≥ `number`, for signals up to exp(exponent · t).
+        """The largest gain of the waves with |k| ≥ `number`.
 
-        Those are the signals that oscillate no faster and decay no faster than that one.
-        A wave that travels at the conduction speed gathers the whole kernel, however short it is.
-        Waves that are twice as short have left that peak behind, and their gain only falls.
+        It holds for signals that oscillate no faster and decay no faster than exp(exponent · t).
+
+        A wave that travels at the conduction speed, with |k| = frequency/speed, gathers the whole
+        kernel in phase, however short it is. Near that peak the only bound is `strength`. Waves
+        that are at least twice as short have left the peak behind, and their gain falls.
         """
         frequency = abs(exponent.imag) + abs(self.rate)
         if 2 * frequency > self.speed * number:
             return self.strength(exponent.real)
+        # The transform of exp(−p|x|) is 1/(p ± ik) on each side of a line, and 2πp/(p² + k²)^(3/2)
+        # in a plane.
         p = self.decays + complex(exponent.real, frequency) / self.speed
-        # A few octaves, since an exponential sum's gain can pass through zero on its way down.
-        k = number * 2 ** (np.arange(8) / 2)[:, None]
+        k = number * _HALF_OCTAVES[:, None]
         right, left = self.amplitudes
         if self.dim == 1:
-            gains = [np.sum(right / (p + 1j * x) + left / (p - 1j * x), axis=1) for x in (k, -k)]
+            k = np.vstack([k, -k])
+            gains = np.sum(right / (p + 1j * k) + left / (p - 1j * k), axis=1)
         else:
-            gains = np.sum(2 * np.pi * right * p / (p * np.sqrt(1 + (k / p) ** 2)) ** 3, axis=1)
+            root = p * np.sqrt(1 + (k / p) ** 2)
+            gains = np.sum(2 * np.pi * right * p / root**3, axis=1)
         return abs(self.weight) * math.exp(-exponent.real * self.offset) * np.abs(gains).max()
 
     def labels(self) -> Complex[np.ndarray, " waves"]:
-        """Never zero, equal for waves that fare alike, and complex if they have an odd part."""
-        return 1 + self.numbers * (1 + 1j * np.any(self.amplitudes[0] != self.amplitudes[1]))
+        """A number for each wave that stands in for its gain, where waves are sorted into kinds.
+
+        Waves with equal labels have equal gains at every frequency. A label is never zero. It is
+        complex if the kernel is lopsided, so that k and −k differ.
+        """
+        lopsided = np.any(self.amplitudes[0] != self.amplitudes[1])
+        return 1 + self.numbers * complex(1, 1 if lopsided else 0)
 
     def taps(self, panel: float) -> Taps:
         panels = math.ceil((self.reach - self.offset) / panel)
-        # A little finer than was asked for, so that nearby requests share their work.
+        # Round up to three leading bits, so that nearby requests share their taps.
         stride = 2 ** max(panels.bit_length() - 3, 0)
         panels = stride * math.ceil(panels / stride)
-        if (size := PANEL_LAGS * panels * len(self.numbers)) > MAX_TAPS:
+        size = PANEL_LAGS * panels * len(self.numbers)
+        if size > MAX_TAPS:
             raise SizeLimitError(
                 f"The conduction delays need {size:.3g} numbers (lags × waves), beyond the limit "
                 f"of {MAX_TAPS:.3g}. Use fewer points, or a higher speed."
             )
-        if panels not in self._known:
-            self._known[panels] = self._integrate(panels)
-        return self._known[panels]
+        if panels not in self._taps_by_panels:
+            self._taps_by_panels[panels] = self._integrate(panels)
+        return self._taps_by_panels[panels]
 
     @functools.cached_property
-    def _known(self) -> dict[int, Taps]:
+    def _taps_by_panels(self) -> dict[int, Taps]:
+        """The taps that have been computed so far."""
         return {}
 
-    def _integrate(self, panels: int) -> Taps:
-        end = float(self._masses[0][-1])
-        turns = end * (self.numbers.max() + abs(self.rate) / self.speed) / _FINE_TURN
-        cells = panels * math.ceil(max(turns, 64) / panels)
-        # Cells that shrink towards zero resolve a peak or a pole there.
-        cuts = np.concatenate([[0], 3.0 ** np.arange(-16, 0), np.arange(1, cells + 1)]) / cells
-        (nodes, weights), own = legendre.leggauss(_FINE_NODES), legendre.leggauss(PANEL_LAGS)[0]
-        shares = (cuts[:-1, None] + np.outer(np.diff(cuts), (nodes + 1) / 2)).ravel()
-        r, (number, place) = end * shares, np.divmod(panels * shares, 1)
-        weights = end * np.outer(np.diff(cuts), weights / 2).ravel() * self._factor(r / self.speed)
-        tables = (legendre.legvander(x, PANEL_LAGS - 1) for x in (own, 2 * place - 1))
-        lagrange = np.linalg.solve(*(table.T for table in tables)) * weights
-        rows = PANEL_LAGS * number.astype(int) + np.arange(PANEL_LAGS)[:, None]
+    def _fine_rule(self, panels: int) -> tuple[Float[np.ndarray, " nodes"], scipy.sparse.csr_array]:
+        """A quadrature rule for all the taps at once.
+
+        Returns:
+            Some distances, and the matrix that takes G at those distances to the gain of each lag.
+        """
+        end = self._end
+        needed = end * (self.numbers.max() + abs(self.rate) / self.speed) / _FINE_TURN
+        # Each panel has a whole number of cells, since the polynomials jump between panels.
+        cells = panels * math.ceil(max(needed, _FEWEST_CELLS) / panels)
+        edges = np.concatenate([[0], _FIRST_CELL_CUTS, np.arange(1, cells + 1)]) / cells
+        widths = np.diff(edges)
+
+        nodes, node_weights = legendre.leggauss(_FINE_NODES)
+        shares = (edges[:-1, None] + np.outer(widths, (nodes + 1) / 2)).ravel()
+        r = end * shares
+        weights = end * np.outer(widths, node_weights / 2).ravel() * self._factor(r / self.speed)
+
+        # Evaluate each panel's Lagrange polynomials L_j at its nodes, through Legendre's basis.
+        panel, place_in_panel = np.divmod(panels * shares, 1)
+        at_lags = legendre.legvander(_panel_nodes(), PANEL_LAGS - 1)
+        at_nodes = legendre.legvander(2 * place_in_panel - 1, PANEL_LAGS - 1)
+        entries = np.linalg.solve(at_lags.T, at_nodes.T) * weights
+
+        rows = PANEL_LAGS * panel.astype(int) + np.arange(PANEL_LAGS)[:, None]
         columns = np.broadcast_to(np.arange(len(r)), rows.shape)
-        rule = scipy.sparse.csr_array((lagrange.ravel(), (rows.ravel(), columns.ravel())))
-        (right, left), (numbers, kinds) = self._sides(r), np.unique_inverse(self.numbers)
-        even, odd = [], []
-        for block in np.array_split(numbers, -(-len(numbers) * len(r) // 2**22)):
-            angles = np.outer(r, block)
+        return r, scipy.sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())))
+
+    def _integrate(self, panels: int) -> Taps:
+        """Compute the taps, with the kernel's reach cut into this many panels.
+
+        On a line, G is (right + left) cos kr in its even part and (left − right) sin kr in its odd
+        part. In a plane the mean of a wave round a circle is J0(kr), which replaces the cosine.
+        """
+        r, rule = self._fine_rule(panels)
+        right, left = self._sides(r)
+        lopsided = (left - right).any()
+        # On a torus many waves share one |k|.
+        distinct, which = np.unique_inverse(self.numbers)
+        even = []
+        odd = []
+        for numbers in np.array_split(distinct, math.ceil(len(distinct) * len(r) / _BLOCK)):
+            angles = np.outer(r, numbers)
             wave = np.cos(angles) if self.dim == 1 else j0(angles)
             even.append(rule @ ((right + left)[:, None] * wave))
-            lopsided = (left - right).any()
-            odd.append(
-                rule @ ((left - right)[:, None] * np.sin(angles)) if lopsided else 0 * even[-1]
-            )
-        lags = end / self.speed * np.add.outer(np.arange(panels), (own + 1) / 2) / panels
+            if lopsided:
+                odd.append(rule @ ((left - right)[:, None] * np.sin(angles)))
+            else:
+                odd.append(np.zeros_like(even[-1]))
+        places = np.add.outer(np.arange(panels), (_panel_nodes() + 1) / 2)
+        lags = self._end / self.speed * places / panels
         return Taps(
-            self.offset + lags.reshape(-1, 1), *(np.hstack(x)[:, kinds] for x in (even, odd))
+            lags=self.offset + lags.reshape(-1, 1),
+            even=np.hstack(even)[:, which],
+            odd=np.hstack(odd)[:, which],
         )
+
+
+@functools.cache
+def _panel_nodes() -> Float[np.ndarray, " lags"]:
+    """Where the lags stand in a panel that runs from −1 to 1: at the Gauss nodes."""
+    return legendre.leggauss(PANEL_LAGS)[0]

@@ -19,7 +19,10 @@ FEW_MODES = 17
 
 @functools.lru_cache(maxsize=32)
 def _bins(modes: Modes, dim: int, points: int) -> tuple[Int[np.ndarray, " waves"], np.ndarray]:
-    """Where each wavevector stands in a flattened real FFT, and whether it stands there as −k."""
+    """The bin of each wavevector in a flattened real FFT, and whether that bin holds −k.
+
+    A real FFT keeps only the waves whose last component is not negative.
+    """
     k = wavevectors(modes, dim)
     flipped = k[:, -1] < 0
     shape = (points,) * (dim - 1) + (points // 2 + 1,)
@@ -29,23 +32,34 @@ def _bins(modes: Modes, dim: int, points: int) -> tuple[Int[np.ndarray, " waves"
 
 @functools.lru_cache(maxsize=32)
 def _sources(modes: Modes, dim: int, points: int) -> tuple[np.ndarray, np.ndarray]:
-    """For the real and imaginary part of each bin: the coefficient that fills it, and a factor."""
-    k, half = wavevectors(modes, dim), points // 2 + 1
-    index = np.zeros((2, *(points,) * (dim - 1), half), int)
+    """How to fill the bins of a real FFT from a series, as series[index] · factor.
+
+    The first axis of both results runs over the real and the imaginary part of a bin. The series
+    √2 (a cos + b sin) puts (a ∓ ib)/√2 into the bin of ±k, wherever the FFT keeps that bin.
+    """
+    k = wavevectors(modes, dim)
+    shape = (points,) * (dim - 1) + (points // 2 + 1,)
+    index = np.zeros((2, *shape), int)
     factor = np.zeros(index.shape)
     for sign in (1, -1):
-        rows = np.flatnonzero(sign * k[1:, -1] >= 0) + 1
-        place = tuple((sign * k[rows] % points).T)
-        index[0][place], index[1][place] = 2 * rows - 1, 2 * rows
-        factor[0][place], factor[1][place] = np.sqrt(0.5), -sign * np.sqrt(0.5)
+        waves = np.flatnonzero(sign * k[1:, -1] >= 0) + 1
+        bins = tuple((sign * k[waves] % points).T)
+        # The cosines fill the real parts, and the sines the imaginary parts.
+        index[0][bins] = 2 * waves - 1
+        index[1][bins] = 2 * waves
+        factor[0][bins] = np.sqrt(1 / 2)
+        factor[1][bins] = -sign * np.sqrt(1 / 2)
+    # The mean.
     factor[0].flat[0] = 1.0
     return index, factor * points**dim
 
 
 class Transform(eqx.Module):
-    """Both ways, along the last axis. The grid can be moved by `shift` cells."""
+    """Converts the last axis of an array between spatial modes and the points of a grid."""
 
+    # The basis functions on the grid, if they are few. Otherwise an FFT takes their place.
     table: Float[Array, "modes points"] | None
+    # How many cells the grid is moved by, along each direction.
     shift: Float[Array | np.ndarray, " dim"] | None
     modes: Modes = eqx.field(static=True)
     points: int = eqx.field(static=True)
@@ -60,46 +74,57 @@ class Transform(eqx.Module):
         points: int,
         shift: Float[Array | np.ndarray, " dim"] | None = None,
     ) -> "Transform":
+        """The transform for a grid of `points` points a side, moved by `shift` cells."""
         table = None
         if domain.translations and domain.size(modes) <= FEW_MODES:
             cells = jnp.stack(domain.cells(points, jnp.arange(points**domain.dim)))
-            table = domain.basis(
-                modes, (cells if shift is None else cells + shift[:, None]) / points
-            )
-        return cls(table, shift, modes, points, domain.translations)
+            if shift is not None:
+                cells = cells + shift[:, None]
+            table = domain.basis(modes, cells / points)
+        return cls(table=table, shift=shift, modes=modes, points=points, dim=domain.translations)
 
     def _moved(self, series: Array, sign: int) -> Array:
+        """The series of f(x + sign · shift), given that of f(x)."""
         if self.shift is None:
             return series
         angles = 2 * np.pi * sign / self.points * (wavevectors(self.modes, self.dim) @ self.shift)
         return multiply(series, jnp.cos(angles), jnp.sin(angles))
 
     def to_grid(self, series: Float[Array, "*batch modes"]) -> Float[Array, "*batch points"]:
+        """The values of a series at the points of the grid."""
         if not self.dim:
             return series * math.sqrt(self.points)
         if self.table is not None:
             return series @ self.table
-        # A grid too coarse for the modes is part of a finer one.
+        # If the grid is too coarse for the modes, take every so many points of a finer one.
         stride = 2 * largest(self.modes) // self.points + 1
-        index, factor = _sources(self.modes, self.dim, stride * self.points)
+        fine = stride * self.points
+        index, factor = _sources(self.modes, self.dim, fine)
         series = self._moved(series, 1)
-        spectrum = jax.lax.complex(
-            *(series[..., i] * f for i, f in zip(index, factor, strict=True))
+        real = series[..., index[0]] * factor[0]
+        imag = series[..., index[1]] * factor[1]
+        values = jnp.fft.irfftn(
+            jax.lax.complex(real, imag), (fine,) * self.dim, range(-self.dim, 0)
         )
-        values = jnp.fft.irfftn(spectrum, (stride * self.points,) * self.dim, range(-self.dim, 0))
-        return values[..., *(slice(None, None, stride),) * self.dim].reshape(*series.shape[:-1], -1)
+        strides = (slice(None, None, stride),) * self.dim
+        return values[..., *strides].reshape(*series.shape[:-1], -1)
 
     def to_modes(self, values: Float[Array, "*batch points"]) -> Float[Array, "*batch modes"]:
+        """The coefficients of the modes in some values on the grid. Other waves are dropped."""
         if not self.dim:
             return values / math.sqrt(self.points)
-        count, batch = values.shape[-1], values.shape[:-1]
+        count = values.shape[-1]
+        batch = values.shape[:-1]
         if self.table is not None:
             return values @ self.table.T / count
         cube = values.reshape(*batch, *(self.points,) * self.dim)
         spectrum = jnp.fft.rfftn(cube, axes=range(-self.dim, 0)).reshape(*batch, -1)
         bins, flipped = _bins(self.modes, self.dim, self.points)
         wave = wave_of(2 * len(self.modes) + 1)
-        sine = (np.arange(len(wave)) % 2 == 0) & (wave > 0)
-        factor = np.where(wave > 0, np.sqrt(2), 1) * np.where(sine & ~flipped[wave], -1, 1) / count
+        is_sine = (np.arange(len(wave)) % 2 == 0) & (wave > 0)
+        # The bin of ±k holds count · (a ∓ ib)/√2, for the series √2 (a cos + b sin).
+        scale = np.where(wave > 0, np.sqrt(2), 1)
+        sign = np.where(is_sine & ~flipped[wave], -1, 1)
         picked = spectrum[..., bins[wave]]
-        return self._moved(jnp.where(sine, picked.imag, picked.real) * factor, -1)
+        series = jnp.where(is_sine, picked.imag, picked.real) * (scale * sign / count)
+        return self._moved(series, -1)

@@ -20,17 +20,25 @@ from ..interface.sites import Sites
 from ..interface.slow import slow_at_rest, still_drive
 from ..interface.states import State, points_of
 
+# The most intervals that a history can hold. With the next number, it bounds a run's memory.
 MAX_HISTORY = 2**19
-# Time steps × outputs × modes.
+# The most intervals × outputs × modes.
 _MAX_REMEMBERED = 2**25
-# The most that a rotating signal turns within one cubic of its past.
+# A periodic past gets this many cubics for each of its samples. That keeps the error of
+# interpolation below that of the samples.
+_CUBICS_PER_SAMPLE = 4
+# The most radians by which a rotating signal turns within one cubic. The error is about turn⁴/384.
 _TURN = 0.02
+# A divisor is kept above this, to avoid 0/0.
+_TINY = 1e-300
 
 Numbers = TypeVar("Numbers", np.ndarray, Array)
 
 
 def check_history(intervals: float, signals: int) -> None:
-    if intervals > (most := min(MAX_HISTORY, _MAX_REMEMBERED // signals)):
+    """Raise if a history of so many intervals, of so many signals each, would be too large."""
+    most = min(MAX_HISTORY, _MAX_REMEMBERED // signals)
+    if intervals > most:
         raise SizeLimitError(
             f"The delay spans {intervals:.0f} time steps, beyond the limit of {most} in this "
             "simulation. Raise tol. `solve` takes a delay of any length."
@@ -52,8 +60,11 @@ class History(NamedTuple):
     ends: Float[np.ndarray, "intervals 4 outputs modes"]
 
     def __call__(self, t: Float[Array, ""]) -> Float[Array, "outputs modes"]:
+        """The outputs at time `t`. Beyond either end, the nearest cubic is extrapolated."""
         index = jnp.maximum(jnp.sum(self.starts <= t) - 1, 0)
-        start, width, (y0, d0, y1, d1) = (jnp.asarray(part)[index] for part in self)
+        start = jnp.asarray(self.starts)[index]
+        width = jnp.asarray(self.widths)[index]
+        y0, d0, y1, d1 = jnp.asarray(self.ends)[index]
         return _cubic((t - start) / width, y0, width * d0, y1, width * d1)
 
     def before(
@@ -63,36 +74,49 @@ class History(NamedTuple):
         source: int,
         now: Float[Array, " modes"],
     ) -> Float[Array, "rows modes"]:
-        """One output at the times t − lags, given its value at t.
+        """The output `source` at the times t − lags, given its value `now` at t.
 
-        Beyond the last interval its cubic is carried on, with a quartic term that meets that value.
+        Short lags fall beyond the history's end, at s > 1 in its last interval. There the cubic is
+        extrapolated, and a multiple of s² (s − 1)² is added so that it reaches `now` at t. That
+        quartic changes no value or slope at the ends of the interval.
         """
         starts, widths, ends = map(jnp.asarray, self)
 
-        def carried(ts: Array) -> tuple[Array, Array]:
+        def cubic_and_quartic(ts: Array) -> tuple[Array, Array]:
             index = jnp.maximum(jnp.searchsorted(starts, ts, side="right") - 1, 0)
-            s, width = (ts - starts[index]) / widths[index], widths[index]
-            y0, d0, y1, d1 = (
-                ends[index[:, 0], n, source]
-                if ts.shape[1] == 1
-                else ends[index, n, source, np.arange(ts.shape[1])]
-                for n in range(4)
-            )
-            return _cubic(s, y0, width * d0, y1, width * d1), (s * jnp.maximum(s - 1, 0)) ** 2
+            width = widths[index]
+            s = (ts - starts[index]) / width
+            if ts.shape[1] == 1:
+                # All modes are read at the same times.
+                y0, d0, y1, d1 = (ends[index[:, 0], n, source] for n in range(4))
+            else:
+                modes = np.arange(ts.shape[1])
+                y0, d0, y1, d1 = (ends[index, n, source, modes] for n in range(4))
+            cubic = _cubic(s, y0, width * d0, y1, width * d1)
+            quartic = (s * jnp.maximum(s - 1, 0)) ** 2
+            return cubic, quartic
 
-        (values, bends), (last, most) = carried(t - lags), carried(t[None, None])
-        return values + jnp.where(lags > 0, bends / jnp.maximum(most, 1e-300), 1) * (now - last)
+        cubic, quartic = cubic_and_quartic(t - lags)
+        cubic_now, quartic_now = cubic_and_quartic(t[None, None])
+        share = jnp.where(lags > 0, quartic / jnp.maximum(quartic_now, _TINY), 1)
+        return cubic + share * (now - cubic_now)
 
-    def misses(self, count: int) -> Float[np.ndarray, " count"]:
-        """How far each of the last intervals ends from the cubic before it, carried on."""
-        y0, d0, y1, d1 = np.moveaxis(self.ends[-count - 1 : -1], 1, 0)
-        width = self.widths[-count - 1 : -1, None, None]
+    def extrapolation_errors(self, count: int) -> Float[np.ndarray, " count"]:
+        """For each of the last intervals, how far the cubic before it misses the value at its end."""
+        previous = slice(-count - 1, -1)
+        y0, d0, y1, d1 = np.moveaxis(self.ends[previous], 1, 0)
+        width = self.widths[previous, None, None]
         s = 1 + self.widths[-count:, None, None] / width
-        return abs(_cubic(s, y0, width * d0, y1, width * d1) - self.ends[-count:, 2]).max((1, 2))
+        predicted = _cubic(s, y0, width * d0, y1, width * d1)
+        return abs(predicted - self.ends[-count:, 2]).max(axis=(1, 2))
 
     def since(self, t: float) -> "History":
+        """The part of the history that is needed from time `t` on."""
         first = max(int(np.searchsorted(self.starts, t)) - 1, 0)
-        return History(*(part[first:] for part in self))
+        return self.intervals(slice(first, None))
+
+    def intervals(self, which: slice) -> "History":
+        return History(starts=self.starts[which], widths=self.widths[which], ends=self.ends[which])
 
 
 class FieldState(NamedTuple):
@@ -102,12 +126,14 @@ class FieldState(NamedTuple):
     z: Complex[np.ndarray, "populations points"]
     # One row for each stage of each connection's filter, in order. The slow variables are last.
     filters: Float[np.ndarray, "stages modes"]
+    # The past of the outputs, if the model has a delay.
     history: History | None
 
 
 def slow_values(model: AbstractField, state: FieldState) -> dict[str, Float[np.ndarray, " points"]]:
     """The slow variables on the state's grid."""
-    if not (names := model.slow_variables()):
+    names = model.slow_variables()
+    if not names:
         return {}
     modes = jnp.asarray(state.filters[-len(names) :])
     values = on_grid(model, modes, points_of(model, state.z))
@@ -117,7 +143,7 @@ def slow_values(model: AbstractField, state: FieldState) -> dict[str, Float[np.n
 def with_slow(
     model: AbstractField, state: FieldState, given: Mapping[str, Float[np.ndarray, " points"]]
 ) -> FieldState:
-    """`state` with other values of some slow variables."""
+    """A copy of `state` in which the slow variables that are `given` have those values."""
     if not given:
         return state
     values = np.array(list({**slow_values(model, state), **given}.values()))
@@ -129,6 +155,7 @@ def with_slow(
 def on_grid(
     model: AbstractField, series: Float[Array, "*batch modes"], points: int
 ) -> Float[Array, "*batch points"]:
+    """The values of some series in the model's spatial modes, on a grid."""
     return grid_transform(model, points).to_grid(series)
 
 
@@ -136,6 +163,7 @@ def on_grid(
 def _in_modes(
     model: AbstractField, values: Float[np.ndarray, "*batch points"], points: int
 ) -> Float[Array, "*batch modes"]:
+    """The inverse of `on_grid`."""
     return grid_transform(model, points).to_modes(jnp.asarray(values))
 
 
@@ -147,22 +175,28 @@ def _resting(
     given: Float[np.ndarray, "slow points"],
     free: Bool[np.ndarray, " slow"],
 ) -> Float[Array, "slow points"]:
-    sites, transform, w = Sites.grid(model, points), grid_transform(model, points), jnp.asarray(z)
-    return slow_at_rest(
-        sites, w, lambda y: still_drive(sites, transform, w, y), jnp.asarray(given), free
-    )
+    """`slow_at_rest` on a grid, under the drive that a constant state causes."""
+    sites = Sites.grid(model, points)
+    transform = grid_transform(model, points)
+    fixed_z = jnp.asarray(z)
+
+    def drive_of(slow: Array) -> Array:
+        return still_drive(sites, transform, fixed_z, slow)
+
+    return slow_at_rest(sites, fixed_z, drive_of, jnp.asarray(given), free)
 
 
 def slow_start(
     model: AbstractField, z: State, given: Mapping[str, Float[np.ndarray, " points"]]
 ) -> Float[np.ndarray, "slow points"]:
-    """All the slow variables. Those not given are at rest, or zero if they have no rest."""
-    names, count = model.slow_variables(), z.shape[-1]
+    """The start of every slow variable. One that is not given is at rest, or failing that zero."""
+    names = model.slow_variables()
+    count = z.shape[-1]
     values = np.array([given.get(name, np.zeros(count)) for name in names]).reshape(-1, count)
     free = np.array([name not in given for name in names], bool)
-    return (
-        np.asarray(_resting(model, points_of(model, z), z, values, free)) if free.any() else values
-    )
+    if not free.any():
+        return values
+    return np.asarray(_resting(model, points_of(model, z), z, values, free))
 
 
 @lean_jit
@@ -197,6 +231,53 @@ def _rates_of(
     return rates
 
 
+def _periodic_history(
+    model: AbstractField,
+    outputs: Float[np.ndarray, "outputs modes terms"],
+    samples: int,
+    period: float,
+    rotation: float,
+    reach: float,
+) -> History:
+    """The history over the time `reach` before zero, of outputs that are Fourier series in time.
+
+    The series come from this many `samples`. They hold in a frame that turns at `rotation`, and
+    the history is turned back to the frame at rest.
+    """
+    pairs = output_pairs(model)
+    is_constant = samples == 1
+    if is_constant:
+        # One cubic that is longer than the reach holds a constant exactly.
+        per_period = 1
+        width = reach + 1.0
+    else:
+        per_period = _CUBICS_PER_SAMPLE * samples
+        width = period / per_period
+    turn = width * abs(rotation) * max(pairs.orders, default=0)
+    pieces = math.ceil(turn / _TURN) or 1
+    width /= pieces
+    if not is_constant:
+        per_period *= pieces
+    check_history(reach / width, outputs[..., 0].size)
+
+    # The ends of the intervals are at the times index · width.
+    index = np.arange(-int(reach / width) - 2, 1)
+    values = host_sample(outputs, per_period)[..., index % per_period]
+    slopes = host_sample(_rates_of(outputs, period), per_period)[..., index % per_period]
+    if rotation:
+        # The derivative of exp(Gθ) y with θ = rotation · t is exp(Gθ) (y' + rotation · G y).
+        slopes = slopes + rotation * np.tensordot(pairs.generator(len(values)), values, 1)
+        angles = rotation * width * index
+        values = pairs.turned(values, angles)
+        slopes = pairs.turned(slopes, angles)
+    at_ends = np.moveaxis(np.stack([values, slopes]), -1, 0)
+    return History(
+        starts=index[:-1] * width,
+        widths=np.full(len(index) - 1, width),
+        ends=np.concatenate([at_ends[:-1], at_ends[1:]], axis=1),
+    )
+
+
 def state_after(
     model: AbstractField,
     past: Complex[np.ndarray, "times populations points"],
@@ -204,29 +285,23 @@ def state_after(
     period: float,
     rotation: float = 0.0,
 ) -> FieldState:
-    """The state at time zero, after a past that repeated these evenly spaced samples.
+    """The state at time zero, after a periodic past.
 
-    With a `rotation`, it did so in a frame that turned at that speed.
+    Args:
+        model: Any model.
+        past: z at evenly spaced times in one period, from zero. One sample means a constant past.
+        slow: The slow variables at the same times.
+        period: The period of the past.
+        rotation: The speed of the turning frame in which the past was periodic.
     """
-    links, points = links_of(model), points_of(model, past)
+    links = links_of(model)
+    points = points_of(model, past)
     if not delays(links) and not time_constants(links):
-        return FieldState(0.0, past[0], np.zeros((0, layout(model, points).size)), None)
-    samples = len(past)
+        no_filters = np.zeros((0, layout(model, points).size))
+        return FieldState(t=0.0, z=past[0], filters=no_filters, history=None)
     outputs, filters = jax.device_get(_periodic_past(model, points, past, slow, np.array(period)))
-    if not delays(links):
-        return FieldState(0.0, past[0], filters, None)
-    reach, pairs = longest_delay(links), output_pairs(model)
-    # Four cubics a sample keep the interpolation error below that of the samples.
-    fine, width = (4 * samples, period / (4 * samples)) if samples > 1 else (1, reach + 1.0)
-    shorter = math.ceil(width * abs(rotation) * max(pairs.orders, default=0) / _TURN) or 1
-    fine, width = fine * shorter if samples > 1 else 1, width / shorter
-    check_history(reach / width, outputs[..., 0].size)
-    index = np.arange(-int(reach / width) - 2, 1)
-    values = host_sample(outputs, fine)[..., index % fine]
-    slopes = host_sample(_rates_of(outputs, period), fine)[..., index % fine]
-    if rotation:
-        slopes = slopes + rotation * np.tensordot(pairs.generator(len(values)), values, 1)
-        values, slopes = (pairs.turned(x, rotation * width * index) for x in (values, slopes))
-    both = np.moveaxis(np.stack([values, slopes]), -1, 0)
-    ends, starts = np.concatenate([both[:-1], both[1:]], axis=1), index[:-1] * width
-    return FieldState(0.0, past[0], filters, History(starts, np.full(len(starts), width), ends))
+    history = None
+    if delays(links):
+        reach = longest_delay(links)
+        history = _periodic_history(model, outputs, len(past), period, rotation, reach)
+    return FieldState(t=0.0, z=past[0], filters=filters, history=history)

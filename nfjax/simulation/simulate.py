@@ -14,7 +14,7 @@ from .._errors import ConvergenceError, SizeLimitError, require_x64
 from .._tracing import require_values
 from ..interface.field import AbstractField
 from ..interface.layout import layout
-from ..interface.links import links_of, longest_delay
+from ..interface.links import Link, links_of, longest_delay
 from ..interface.scales import typical_rate
 from ..interface.sites import Sites, voltage
 from ..interface.states import points_of, read_slow, read_state, regrid, slow_row, split_start
@@ -22,7 +22,18 @@ from .memory import FieldState, on_grid, slow_values, with_slow
 from .run import AbstractStart, Run, Start, choose_points, initial_state, move, still
 from .stepper import Block
 
+# The most values of z that a trajectory can hold, which take 2 GiB.
 MAX_SAVED = 2**27
+# Without `dt`, at least this many times are saved, so that a plot looks smooth.
+_USUAL_SAMPLES = 200
+# A longer run saves this many for each unit of the model's time scale.
+_SAMPLES_PER_TIME_SCALE = 8
+# Those defaults give way once they would hold this many values.
+_USUAL_SAVED = MAX_SAVED // 16
+# Even a very large field is saved this many times.
+_FEWEST_SAMPLES = 20
+# A duration that exceeds a multiple of `dt` by this share is rounding, and gets no extra sample.
+_ROUNDING = 1e-12
 
 
 class Trajectory(Summarised, AbstractStart):
@@ -53,42 +64,53 @@ class Trajectory(Summarised, AbstractStart):
         require_x64(self)
         return Sites.grid(self.model, self.points)
 
-    def _felt(self) -> Float[Array, "times drives points"]:
+    def _drives_and_slow(self) -> Float[Array, "times drives points"]:
         """The drives, and then the slow variables."""
         require_x64(self)
         return on_grid(self.model, self._drive_modes, self.points)
 
     def drive(self) -> Float[Array, "times drives points"]:
         """The input that each point receives from the coupling."""
-        return self._felt()[:, : -len(self.model.slow_variables()) or None]
+        values = self._drives_and_slow()
+        return values[:, : values.shape[1] - len(self.model.slow_variables())]
 
     def variable(self, name: str) -> Float[Array, "times points"]:
         """One of the model's slow variables."""
-        return self._felt()[:, slow_row(self.model, name)]
+        return self._drives_and_slow()[:, slow_row(self.model, name)]
 
     def outputs(self) -> Float[Array, "times outputs points"]:
         """The signals that each point sends."""
-        return jax.vmap(self._sites().outputs)(self.z, self._felt())
+        return jax.vmap(self._sites().outputs)(self.z, self._drives_and_slow())
 
     def firing_rate(self) -> Float[Array, "times populations points"]:
         """The firing rate at each time."""
-        return jax.vmap(self._sites().firing_rate)(self.z, self._felt(), self.ts)
+        return jax.vmap(self._sites().firing_rate)(self.z, self._drives_and_slow(), self.ts)
 
     def voltage(self) -> Float[Array, "times populations points"]:
         """The mean voltage tan(θ/2) at each time."""
         return voltage(self.z)
 
-    def _resume(self, model: AbstractField, points: int) -> FieldState:
-        state, new, old = self._final, links_of(model), links_of(self.model)
-        same_memory = (
+    def _memory_suits(self, model: AbstractField) -> bool:
+        """Whether the final filters and history mean the same for `model`, and reach far enough."""
+        new = links_of(model)
+        old = links_of(self.model)
+
+        def filters_after_kernel(links: list[Link]) -> list[bool]:
+            # A filter holds a signal after its kernel if that conducts, and otherwise before it.
+            return [link.spread is not None for link in links if link.stages]
+
+        return (
             type(model) is type(self.model)
             and layout(model, self.points) == layout(self.model, self.points)
-            and [c.spread is None for c in new if c.stages]
-            == [c.spread is None for c in old if c.stages]
+            and filters_after_kernel(new) == filters_after_kernel(old)
             and list(model.slow_variables()) == list(self.model.slow_variables())
             and longest_delay(new) <= longest_delay(old)
         )
-        if same_memory:
+
+    def _resume(self, model: AbstractField, points: int) -> FieldState:
+        """The final state. If its memory does not suit `model`, it gets a constant past."""
+        state = self._final
+        if self._memory_suits(model):
             return move(model, state, points)
         slow = {
             name: regrid(model, values[None], points)[0]
@@ -106,10 +128,15 @@ class Trajectory(Summarised, AbstractStart):
 
 
 def gather(model: AbstractField, points: int, blocks: list[Block]) -> Trajectory:
-    columns = zip(*((block.ts, block.z, block.drive) for block in blocks), strict=True)
-    ts, z, drive = (jnp.asarray(np.concatenate(column)) for column in columns)
-    final = blocks[-1].state
-    return Trajectory(model=model, ts=ts, z=z, points=points, _drive_modes=drive, _final=final)
+    """Join the consecutive blocks of a run into a trajectory."""
+    return Trajectory(
+        model=model,
+        ts=jnp.asarray(np.concatenate([block.ts for block in blocks])),
+        z=jnp.asarray(np.concatenate([block.z for block in blocks])),
+        points=points,
+        _drive_modes=jnp.asarray(np.concatenate([block.drive for block in blocks])),
+        _final=blocks[-1].state,
+    )
 
 
 def simulate(
@@ -169,6 +196,7 @@ def simulate(
 def _read_start(
     model: AbstractField, z0: Start, history: AbstractStart | None, points: int | None
 ) -> FieldState:
+    """The state that the arguments of `simulate` describe."""
     if history is None:
         return initial_state(model, z0, choose_points(model, z0, points))
     if not isinstance(history, AbstractStart):
@@ -184,10 +212,12 @@ def _count_samples(
 ) -> int:
     """How many times are saved after the start."""
     if dt is None:
-        wanted = max(200, 8 * duration * typical_rate(model, points_of(model, state.z)))
-        samples = math.ceil(min(wanted, max(MAX_SAVED // 16 // state.z.size, 20)))
+        rate = typical_rate(model, points_of(model, state.z))
+        wanted = max(_USUAL_SAMPLES, _SAMPLES_PER_TIME_SCALE * duration * rate)
+        affordable = max(_USUAL_SAVED // state.z.size, _FEWEST_SAMPLES)
+        samples = math.ceil(min(wanted, affordable))
     else:
-        samples = math.ceil(duration / positive_number("dt", dt) * (1 - 1e-12))
+        samples = math.ceil(duration / positive_number("dt", dt) * (1 - _ROUNDING))
     if (samples + 1) * state.z.size > MAX_SAVED:
         raise SizeLimitError(
             f"The trajectory would hold {(samples + 1) * state.z.size:.3g} values, beyond the "

@@ -23,11 +23,42 @@ from ..parameters.parts import Scalar
 from .memory import MAX_HISTORY, FieldState, History, check_history
 from .vector_field import Field
 
+# A block holds about this many values of z at most, which bounds its memory.
+_BLOCK_VALUES = 2**21
+# However large the field, a block has room for this many intervals, to share the cost of a call.
+_SHORTEST_BLOCK = 8
+# However small the field, it has no more than this, since a block that is too coarse is lost.
+_LONGEST_BLOCK = 512
+# The solver gives up on an interval after this many steps, and the model counts as too stiff.
+_MAX_STEPS = 20_000
 # Up to this many outputs × modes, a history is too small for its spare room to matter.
 _FEW_SIGNALS = 256
+# The solver's own error can carry |z| beyond 1. This many times `tol` is not the model's fault.
+_OVERSHOOT_PER_TOL = 1e3
+# Nor is this much, however small `tol` is.
+_LEAST_OVERSHOOT = 1e-6
 
-# The state, the outputs and their slopes there, the history, and what is saved of each interval.
-_Carry = tuple[Array, Array, History | None, tuple[Array, Array, Array, Array]]
+
+class _Saved(NamedTuple):
+    """What is kept of each interval of a block. Rows beyond the last interval are padding."""
+
+    z: Complex[Array, "times populations points"]
+    drive: Float[Array, "times drives modes"]
+    steps: Int[Array, " intervals"]
+    # Whether the solver reached the end of the interval.
+    succeeded: Bool[Array, " intervals"]
+
+
+class _Carry(NamedTuple):
+    """The state of the loop over intervals."""
+
+    interval: Int[Array, ""]
+    # z and the filters, as one real vector.
+    y: Float[Array, " state"]
+    # The outputs and their slopes, with which the next cubic of the history starts.
+    outputs: Float[Array, "2 outputs modes"]
+    history: History | None
+    saved: _Saved
 
 
 class Block(NamedTuple):
@@ -43,7 +74,7 @@ class Block(NamedTuple):
 
 def block_length(z: np.ndarray) -> int:
     """How many intervals one call advances at most."""
-    return int(np.clip(2**21 // z.size, 8, 512))
+    return int(np.clip(_BLOCK_VALUES // z.size, _SHORTEST_BLOCK, _LONGEST_BLOCK))
 
 
 @lean_jit
@@ -57,9 +88,24 @@ def _advance(
     clock: Float[Array | np.ndarray, " 3"],
     counts: Int[Array | np.ndarray, " 2"],
     length: int,
-) -> tuple[
-    Array, Array, Array, Int[Array, " intervals"], Bool[Array, " intervals"], History | None
-]:
+) -> tuple[Float[Array, "stages modes"], History | None, _Saved]:
+    """Take some intervals, and stop early if the solver fails in one.
+
+    Args:
+        model: Any model.
+        points: The points a side of the grid.
+        z0: z at the start.
+        filters0: The filters and the slow variables at the start.
+        history: The past, with room for `length` more intervals.
+        taps: Those of each kernel that conducts, by the number of its connection.
+        clock: The starting time, the width of an interval and the tolerance. They share an array,
+            as the next two do, because each argument adds to the cost of a call.
+        counts: The number of intervals to take, and the number that `history` already holds.
+        length: The number of intervals that there is room to save.
+
+    Returns:
+        The final filters, the longer history, and what was saved.
+    """
     t0, width, tol = clock
     intervals, written = counts
     field = Field.of(Sites.grid(model, points), grid_transform(model, points), taps)
@@ -72,16 +118,20 @@ def _advance(
         return jax.lax.complex(real, imag).reshape(z0.shape), filters.reshape(filters0.shape)
 
     def rates(t: Scalar, y: Array, history: History | None) -> tuple[Array, Array]:
-        velocity, changes, drive = field.rates(t, *unpack(y), history)
-        return pack(velocity, changes), drive
+        """The derivative of `y`, and the drive."""
+        z, filters = unpack(y)
+        change = field.rates(t, z, filters, history)
+        return pack(change.z, change.stages), change.drive
 
-    def record(t: Scalar, y: Array, history: History | None) -> tuple[Array, Array]:
+    def observe(t: Scalar, y: Array, history: History | None) -> tuple[Array, Array]:
+        """The drive, and the outputs with their slopes in time."""
         change, drive = rates(t, y, history)
         return drive, jnp.stack(jax.jvp(field.outputs, unpack(y), unpack(change)))
 
-    def interval(index: Array, carry: _Carry) -> _Carry:
-        y, opening, history, (zs, drives, steps, fine) = carry
-        t = t0 + index * width
+    def take_interval(carry: _Carry) -> _Carry:
+        number = carry.interval
+        history = carry.history
+        t = t0 + number * width
         # A fixed interval of rescaled time keeps Diffrax's run-time checks out of the program.
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda s, y, past: width * rates(t + width * s, y, past)[0]),
@@ -89,63 +139,103 @@ def _advance(
             t0=0.0,
             t1=1.0,
             dt0=1.0,
-            y0=y,
+            y0=carry.y,
             args=history,
-            stepsize_controller=diffrax.PIDController(tol, tol),
-            max_steps=20_000,
+            stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
+            max_steps=_MAX_STEPS,
             adjoint=diffrax.ForwardMode(),
             throw=False,
         )
         y = solution.ys[0]  # pyright: ignore[reportOptionalSubscript]
-        drive, closing = record(t + width, y, history)
+        z, _ = unpack(y)
+        drive, outputs = observe(t + width, y, history)
         if history is not None:
-            new = (t, width, jnp.concatenate([opening, closing]))
-            history = History(
-                *(old.at[written + index].set(x) for old, x in zip(history, new, strict=True))  # pyright: ignore
-            )
-        saved = (
-            zs.at[index + 1].set(unpack(y)[0]),
-            drives.at[index + 1].set(drive),
-            steps.at[index].set(solution.stats["num_accepted_steps"]),
-            fine.at[index].set(solution.result == diffrax.RESULTS.successful),
+            ends = jnp.concatenate([carry.outputs, outputs])
+            history = _with_interval(history, written + number, t, width, ends)
+        succeeded = solution.result == diffrax.RESULTS.successful
+        saved = _Saved(
+            z=carry.saved.z.at[number + 1].set(z),
+            drive=carry.saved.drive.at[number + 1].set(drive),
+            steps=carry.saved.steps.at[number].set(solution.stats["num_accepted_steps"]),
+            succeeded=carry.saved.succeeded.at[number].set(succeeded),
         )
-        return y, closing, history, saved
+        return _Carry(interval=number + 1, y=y, outputs=outputs, history=history, saved=saved)
+
+    def unfinished(carry: _Carry) -> Array:
+        return (carry.interval < intervals) & carry.saved.succeeded.all()
 
     y0 = pack(z0, filters0)
-    drive, opening = record(t0, y0, history)
-    saved = (
-        jnp.broadcast_to(z0, (length + 1, *z0.shape)),
-        jnp.broadcast_to(drive, (length + 1, *drive.shape)),
-        jnp.zeros(length, int),
-        jnp.ones(length, bool),
+    drive, outputs = observe(t0, y0, history)
+    saved = _Saved(
+        z=jnp.broadcast_to(z0, (length + 1, *z0.shape)),
+        drive=jnp.broadcast_to(drive, (length + 1, *drive.shape)),
+        steps=jnp.zeros(length, int),
+        succeeded=jnp.ones(length, bool),
     )
+    start = _Carry(interval=jnp.array(0), y=y0, outputs=outputs, history=history, saved=saved)
+    end = jax.lax.while_loop(unfinished, take_interval, start)
+    _, filters = unpack(end.y)
+    return filters, end.history, end.saved
 
-    def unfinished(loop: tuple[Array, _Carry]) -> Array:
-        index, (*_, (_, _, _, fine)) = loop
-        return (index < intervals) & fine.all()
 
-    _, (y, _, history, saved) = jax.lax.while_loop(
-        unfinished,
-        lambda loop: (loop[0] + 1, interval(*loop)),
-        (jnp.array(0), (y0, opening, history, saved)),
-    )
-    return unpack(y)[1], *saved, history
+def _with_interval(
+    history: History, row: Array, start: Scalar, width: Scalar, ends: Array
+) -> History:
+    """Write one interval into a history whose arrays are traced."""
+
+    def written(old: Array | np.ndarray, new: Array) -> Array:
+        return jnp.asarray(old).at[row].set(new)
+
+    return jax.tree.map(written, history, history._make([start, width, ends]))
 
 
 def _with_room(history: History, room: int) -> History:
-    """`history` in a buffer of one of a few sizes, so that compilations are few."""
-    used, signals = len(history.starts), math.prod(history.ends.shape[2:])
+    """Pad `history` so that it can take `room` more intervals.
+
+    It gets one of a few sizes, so that compilations are few.
+    """
+    used = len(history.starts)
+    signals = math.prod(history.ends.shape[2:])
     check_history(used, signals)
-    size, growth = (2048, 4) if signals <= _FEW_SIGNALS else (64, 2)
+    is_small = signals <= _FEW_SIGNALS
+    size = 2048 if is_small else 64
+    growth = 4 if is_small else 2
     while size < used + room:
         size *= growth
-    size = min(size, MAX_HISTORY + room)
-    fills = (np.inf, 1.0, 0.0)
+    spare = min(size, MAX_HISTORY + room) - used
     return History(
-        *(
-            np.concatenate([part, np.full((size - used, *part.shape[1:]), fill)])
-            for part, fill in zip(history, fills, strict=True)
+        # An interval that starts at infinity is never read.
+        starts=np.concatenate([history.starts, np.full(spare, np.inf)]),
+        widths=np.concatenate([history.widths, np.ones(spare)]),
+        ends=np.concatenate([history.ends, np.zeros((spare, *history.ends.shape[1:]))]),
+    )
+
+
+def _check_block(
+    model: AbstractField,
+    ts: Float[np.ndarray, " times"],
+    z: Complex[np.ndarray, "times populations points"],
+    succeeded: Bool[np.ndarray, " intervals"],
+    tol: float,
+) -> None:
+    """Raise if z left the unit disc or the solver gave up, naming whichever came first."""
+    radius = np.abs(z).max(axis=(1, 2))
+    # In this form, NaN counts as outside.
+    outside = ~(radius <= 1 + max(_LEAST_OVERSHOOT, _OVERSHOOT_PER_TOL * tol))
+    failed = np.concatenate([[False], ~succeeded])
+    if not (outside | failed).any():
+        return
+    first = int(np.argmax(outside | failed))
+    if outside[first] or radius[first] > 1:
+        also = " Its slow variables must stay finite too." if model.slow_variables() else ""
+        raise ValueError(
+            f"{type(model).__name__} leaves the unit disc (or turns NaN) by t = "
+            f"{ts[first]:.4g}. Its coefficients must map the disc into itself: "
+            f"Re c1 + |conj(c0) + c2| ≤ 0.{also}"
         )
+    raise ConvergenceError(
+        f"The simulation ran out of time steps near t = {ts[first]:.4g}. The model "
+        "is stiff or nearly singular there: try a smaller dt, a larger tol, or slower filters."
     )
 
 
@@ -159,42 +249,31 @@ def advance(
     reach: float,
     taps: Mapping[int, Taps],
 ) -> Block:
-    """Take at most `block_length` intervals. `reach` is the longest delay."""
+    """Advance `state` by some intervals of equal `width`, at most `block_length` of them.
+
+    `reach` is the longest delay. The history that is older than that is dropped.
+    """
     length = block_length(state.z)
-    history = None if state.history is None else state.history.since(state.t - reach)
-    written = 0 if history is None else len(history.starts)
-    filters, z, drive, steps, fine, history = jax.device_get(
-        _advance(
-            model,
-            points,
-            state.z,
-            state.filters,
-            None if history is None else _with_room(history, length),
-            taps,
-            np.array([state.t, width, tol]),
-            np.array([intervals, written]),
-            length,
-        )
+    history = None
+    written = 0
+    if state.history is not None:
+        recent = state.history.since(state.t - reach)
+        written = len(recent.starts)
+        history = _with_room(recent, length)
+    clock = np.array([state.t, width, tol])
+    counts = np.array([intervals, written])
+    filters, history, saved = jax.device_get(
+        _advance(model, points, state.z, state.filters, history, taps, clock, counts, length)
     )
-    ts, z = state.t + width * np.arange(intervals + 1), z[: intervals + 1]
-    outside = ~(np.abs(z).max(axis=(1, 2)) <= 1 + max(1e-6, 1e3 * tol))
-    failed = np.concatenate([[False], ~fine[:intervals]])
-    if (outside | failed).any():
-        first = int(np.argmax(outside | failed))
-        if outside[first] or np.abs(z[first]).max() > 1:
-            raise ValueError(
-                f"{type(model).__name__} leaves the unit disc (or turns NaN) by t = "
-                f"{ts[first]:.4g}. Its coefficients must map the disc into itself: "
-                "Re c1 + |conj(c0) + c2| ≤ 0."
-                + " Its slow variables must stay finite too."
-                * bool(model.slow_variables())
-            )
-    if failed.any():
-        raise ConvergenceError(
-            f"The simulation ran out of time steps near t = {ts[np.argmax(failed)]:.4g}. The model "
-            "is stiff or nearly singular there: try a smaller dt, a larger tol, or slower filters."
-        )
+    ts = state.t + width * np.arange(intervals + 1)
+    z = saved.z[: intervals + 1]
+    _check_block(model, ts, z, saved.succeeded[:intervals], tol)
     if history is not None:
-        history = History(*(part[: written + intervals] for part in history))
-    final = FieldState(float(ts[-1]), z[-1].copy(), filters, history)
-    return Block(ts, z, drive[: intervals + 1], steps[:intervals], final)
+        history = history.intervals(slice(written + intervals))
+    return Block(
+        ts=ts,
+        z=z,
+        drive=saved.drive[: intervals + 1],
+        steps=saved.steps[:intervals],
+        state=FieldState(t=float(ts[-1]), z=z[-1].copy(), filters=filters, history=history),
+    )
