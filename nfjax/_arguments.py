@@ -5,7 +5,7 @@ import math
 import numbers
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,54 +19,72 @@ from ._tracing import is_traced
 if TYPE_CHECKING:
     import pandas as pd
 
-# The most entries that a sparse matrix or a range is expanded to.
+# The most entries that a sparse matrix or a range is expanded to. They take 1 GiB as floats.
 MAX_EXPANDED = 2**27
-# The most nodes of a network.
+# The most nodes of a network. Its matrix of weights is dense, and then takes 512 MiB.
 MAX_NODES = 2**13
 
 Table = TypeVar("Table", bound=np.ndarray | Array)
 
 
 class HasArray(Protocol):
+    """Anything that NumPy can convert, such as the arrays of pandas and xarray."""
+
     def __array__(self) -> np.ndarray: ...
 
 
 class HasDense(Protocol):
+    """A sparse matrix of SciPy's."""
+
     def toarray(self) -> np.ndarray: ...
 
 
 # What users may give for an array: NumPy's and JAX's, pandas', sparse ones, and nested lists.
 UserArray = ArrayLike | HasArray | HasDense | Sequence[object]
 
-_DURATIONS, _DATES = (np.timedelta64, datetime.timedelta), (np.datetime64, datetime.date)
+_DURATIONS = (np.timedelta64, datetime.timedelta)
+_DATES = (np.datetime64, datetime.date)
 
 
 class Misread(ValueError):
     """The input has numbers in it, but taking them as they are would give a wrong answer."""
 
 
+class _Unwrapped(NamedTuple):
+    """A user's input as a plain NumPy array, of any dtype."""
+
+    array: np.ndarray
+    # True at each entry that was masked or missing.
+    missing: np.ndarray
+
+
 def is_array_like(value: object) -> bool:
-    """Whether `value` is meant as numbers, be they readable or not."""
-    plain = isinstance(value, (numbers.Number, range, *_DURATIONS, *_DATES))
-    return plain or hasattr(type(value), "__array__") or scipy.sparse.issparse(value)
+    """Whether `value` is meant as a number or an array, even if `read_array` would refuse it."""
+    if isinstance(value, (numbers.Number, range, *_DURATIONS, *_DATES)):
+        return True
+    return hasattr(type(value), "__array__") or scipy.sparse.issparse(value)
 
 
 def read_array(
     name: str, value: object, *, gaps: bool = False
 ) -> Shaped[np.ndarray | Array, "..."]:
-    """`value` as an array of booleans, integers, reals or complex numbers.
+    """Convert a user's input to an array of booleans, integers, reals or complex numbers.
 
-    JAX arrays and tracers stay JAX's. Masked and missing entries become NaN if `gaps` allows them.
+    Args:
+        name: What to call the input in an error.
+        value: The input. JAX's arrays and tracers stay JAX's, and the rest become NumPy's.
+        gaps: Whether masked and missing entries become NaN. Otherwise they are an error.
     """
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(value)
     array, missing = _unwrap(name, value)
-    if array.dtype.kind in "mM":
-        raise _clock_error(name, array.dtype.kind == "M")
+    _refuse_clock_times(name, {array.dtype.kind})
     if array.dtype.kind == "O":
-        missing = missing | (gaps & np.vectorize(lambda x: x is None, otypes=[bool])(array))
+        if gaps:
+            is_none = np.vectorize(lambda item: item is None, otypes=[bool])
+            missing = missing | is_none(array)
         array = _from_objects(name, array, missing)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be numbers; got {value!r:.80}.")
@@ -80,34 +98,51 @@ def read_array(
     return np.where(missing, np.nan, array)
 
 
-def _unwrap(name: str, value: object) -> tuple[np.ndarray, np.ndarray]:
-    """A plain array, and which of its entries are masked or missing."""
-    # pandas is no dependency. If it has not been imported, nothing can be its.
+def _unwrap(name: str, value: object) -> _Unwrapped:
+    """Take the entries out of whatever holds them, and note which are masked or missing."""
+    # pandas is no dependency. If it has not been imported, no input can come from it.
     pandas = sys.modules.get("pandas")
-    if pandas is not None and any(c.__module__.startswith("pandas") for c in type(value).__mro__):
+    if pandas is not None and _comes_from_pandas(value):
         if isinstance(value, pandas.DataFrame):
             _check_labels(name, cast("pd.DataFrame", value))
         array = np.asarray(value)
-        return array, np.broadcast_to(np.asarray(pandas.isna(value), bool), array.shape)
-    if isinstance(value, range) or scipy.sparse.issparse(value):
-        size = len(value) if isinstance(value, range) else math.prod(np.shape(value))  # pyright: ignore
-        if size > MAX_EXPANDED:
-            raise Misread(f"{name} has {size:.3g} entries, beyond the limit of {MAX_EXPANDED:.3g}.")
-        value = np.asarray(value) if isinstance(value, range) else value.toarray()  # pyright: ignore
+        missing = np.asarray(pandas.isna(value), bool)
+        return _Unwrapped(array=array, missing=np.broadcast_to(missing, array.shape))
+    if isinstance(value, range):
+        _check_expanded_size(name, len(value))
+    elif scipy.sparse.issparse(value):
+        _check_expanded_size(name, math.prod(np.shape(cast(np.ndarray, value))))
+        value = cast(HasDense, value).toarray()
     elif isinstance(value, list | tuple) and not all(type(x) in (int, float) for x in value):
-        # One item at a time, because NumPy drops the masks of what it stacks.
-        arrays, masks = zip(*(_unwrap(name, item) for item in value), strict=True)
-        if kinds := {array.dtype.kind for array in arrays} & {"m", "M"}:
-            raise _clock_error(name, "M" in kinds)
-        if len({array.shape for array in arrays}) > 1:
-            raise TypeError(f"{name} must be numbers in rows of equal length; got {value!r:.80}.")
-        return np.stack(arrays), np.stack(masks)
+        return _unwrap_rows(name, value)
     array = np.asarray(value)
-    return array, np.broadcast_to(np.ma.getmask(value), array.shape)  # pyright: ignore
+    missing = np.ma.getmask(cast(np.ndarray, value))
+    return _Unwrapped(array=array, missing=np.broadcast_to(missing, array.shape))
+
+
+def _unwrap_rows(name: str, rows: Sequence[object]) -> _Unwrapped:
+    """Unwrap a list one item at a time, because NumPy drops the masks of what it stacks."""
+    unwrapped = [_unwrap(name, row) for row in rows]
+    arrays = [row.array for row in unwrapped]
+    _refuse_clock_times(name, {array.dtype.kind for array in arrays})
+    if len({array.shape for array in arrays}) > 1:
+        raise TypeError(f"{name} must be numbers in rows of equal length; got {rows!r:.80}.")
+    return _Unwrapped(array=np.stack(arrays), missing=np.stack([row.missing for row in unwrapped]))
+
+
+def _comes_from_pandas(value: object) -> bool:
+    return any(base.__module__.startswith("pandas") for base in type(value).__mro__)
+
+
+def _check_expanded_size(name: str, size: int) -> None:
+    if size > MAX_EXPANDED:
+        raise Misread(f"{name} has {size:.3g} entries, beyond the limit of {MAX_EXPANDED:.3g}.")
 
 
 def _check_labels(name: str, frame: "pd.DataFrame") -> None:
-    rows, columns = list(frame.index), list(frame.columns)
+    """Refuse a square table whose columns are its rows in another order."""
+    rows = list(frame.index)
+    columns = list(frame.columns)
     if rows != columns and len(rows) == len(columns) and set(rows) == set(columns):
         raise Misread(
             f"{name} has the same labels on its rows and columns, but in another order. Entries "
@@ -116,18 +151,29 @@ def _check_labels(name: str, frame: "pd.DataFrame") -> None:
 
 
 def _from_objects(name: str, array: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """Nullable and mixed columns hold Python objects. Numbers among them become an array."""
+    """Convert an array of Python objects, as from a nullable or mixed column, to numbers.
+
+    Missing entries become zero. If any other entry is not a number, the array comes back as it is.
+    """
     present = array[~missing]
-    if times := [item for item in present if isinstance(item, (*_DURATIONS, *_DATES))]:
-        raise _clock_error(name, isinstance(times[0], _DATES))
+    for item in present:
+        if isinstance(item, (*_DURATIONS, *_DATES)):
+            raise _clock_error(name, dates=isinstance(item, _DATES))
     if not all(isinstance(item, numbers.Number | np.bool_) for item in present):
         return array
-    imaginary = any(isinstance(item, complex | np.complexfloating) for item in present)
-    return np.where(missing, 0, array).astype(complex if imaginary else float)
+    has_complex = any(isinstance(item, complex | np.complexfloating) for item in present)
+    return np.where(missing, 0, array).astype(complex if has_complex else float)
 
 
-def _clock_error(name: str, dates: bool) -> Misread:
-    kind, elapsed = ("datetimes", "(t - t.min())") if dates else ("timedeltas", "t")
+def _refuse_clock_times(name: str, dtype_kinds: set[str]) -> None:
+    """Raise if one of NumPy's kinds is that of datetimes, "M", or of timedeltas, "m"."""
+    if dtype_kinds & {"M", "m"}:
+        raise _clock_error(name, dates="M" in dtype_kinds)
+
+
+def _clock_error(name: str, *, dates: bool) -> Misread:
+    kind = "datetimes" if dates else "timedeltas"
+    elapsed = "(t - t.min())" if dates else "t"
     return Misread(
         f"{name} holds {kind}, and a model's time has no unit. Convert them to the model's unit, "
         f'here milliseconds: {elapsed} / np.timedelta64(1, "ms")'
@@ -135,6 +181,7 @@ def _clock_error(name: str, dates: bool) -> Misread:
 
 
 def real_array(name: str, value: object, *, gaps: bool = False) -> Float[np.ndarray | Array, "..."]:
+    """Convert a user's input to an array of floats, as `read_array` does. Complex is an error."""
     array = read_array(name, value, gaps=gaps)
     if array.dtype.kind == "c":
         raise ValueError(f"{name} must be real.")
@@ -142,14 +189,24 @@ def real_array(name: str, value: object, *, gaps: bool = False) -> Float[np.ndar
 
 
 def as_vector(array: Table) -> Table:
-    """A table of one column or one row as a vector. Frames and sparse matrices have two axes."""
-    return cast(Table, array.ravel()) if array.ndim == 2 and 1 in array.shape else array
+    """Flatten a table of one column or one row, and leave any other array as it is.
+
+    A DataFrame or a sparse matrix has two axes even when it stands for a vector.
+    """
+    if array.ndim == 2 and 1 in array.shape:
+        return cast(Table, array.ravel())
+    return array
 
 
 def real_number(name: str, value: object) -> float:
-    """`value` as a Python float, which is NaN if it is not one real number."""
+    """Convert `value` to a Python float, or to NaN if it is not one real number.
+
+    The caller's check of the range then fails, with a message that says what it needs.
+    """
     try:
-        return float(value if isinstance(value, str | float) else real_array(name, value).item())
+        if isinstance(value, str | float):
+            return float(value)
+        return float(real_array(name, value).item())
     except Misread:
         raise
     except (TypeError, ValueError):
@@ -157,17 +214,24 @@ def real_number(name: str, value: object) -> float:
 
 
 def positive_number(name: str, value: object) -> float:
-    """`value` as a Python float, or an error that names the argument."""
-    if not 0 < (number := real_number(name, value)) < math.inf:
+    """Convert `value` to a positive, finite float, or raise an error that names the argument."""
+    number = real_number(name, value)
+    if not 0 < number < math.inf:
         raise ValueError(f"{name} must be a positive, finite number; got {value!r}.")
     return number
 
 
 def whole_number(name: str, value: object, least: int = 1, most: int | None = None) -> int:
-    """`value` as a Python int, or an error that names the argument."""
+    """Convert `value` to a Python int. A float such as 3.0 is accepted, and a bool is not.
+
+    Raises:
+        ValueError: If it is not a whole number, or is below `least`.
+        SizeLimitError: If it is above `most`.
+    """
     if type(value) is not int and is_array_like(value):
         array = read_array(name, value)
-        value = array.item() if array.ndim == 0 else value
+        if array.ndim == 0:
+            value = array.item()
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if type(value) is not int or value < least:

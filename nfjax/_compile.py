@@ -48,7 +48,10 @@ T = TypeVar("T")
 
 @functools.cache
 def lean_options() -> dict[str, bool | int]:
-    """Those of the options that this XLA knows. Newer ones have dropped the older emitters."""
+    """The compiler options for a kernel: as many of the lean ones as this XLA accepts.
+
+    Newer versions of XLA have dropped the older emitters, so each set is tried on a tiny function.
+    """
     if jax.default_backend() != "cpu":
         return {}
     for options in (_OLDER_EMITTERS | _CHEAPER_PASSES, _CHEAPER_PASSES):
@@ -77,26 +80,28 @@ def map_limit() -> float:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Skeleton:
-    """A pytree without its arrays."""
+    """A pytree without its arrays. It is hashable, and static under `jit`."""
 
     structure: jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     # None stands where an array was.
     leaves: tuple[object, ...]
 
     def fill(self, arrays: Sequence[ArrayLike]) -> PyTree:
+        """Rebuild the pytree, with `arrays` in the places of those that were taken out."""
         remaining = iter(arrays)
         leaves = [next(remaining) if leaf is None else leaf for leaf in self.leaves]
         return jax.tree.unflatten(self.structure, leaves)
 
 
 def _split(tree: PyTree) -> tuple[list[Array], _Skeleton]:
+    """Take a pytree apart into its arrays and everything else."""
     leaves, structure = jax.tree.flatten(tree)
     arrays = []
     for place, leaf in enumerate(leaves):
         if eqx.is_array(leaf):
             arrays.append(leaf)
             leaves[place] = None
-    return arrays, _Skeleton(structure, tuple(leaves))
+    return arrays, _Skeleton(structure=structure, leaves=tuple(leaves))
 
 
 class _Key(NamedTuple):
@@ -105,13 +110,16 @@ class _Key(NamedTuple):
     function: Callable[..., object]
     arguments: _Skeleton
     shapes: tuple[tuple[int, ...], ...]
-    # Only the outermost `jit` can have compiler options.
+    # Whether the call runs now, outside any trace. Only then can its `jit` have compiler options.
     outermost: bool
 
 
 @dataclasses.dataclass
 class _Kernel:
+    """A jitted function of its own for one `_Key`, whose code is freed when this is dropped."""
+
     run: Callable[[list[Array]], tuple[list[Array], _Skeleton]]
+    # The number of the call that last used it, counted over all kernels.
     last_used: int = 0
 
 
@@ -120,9 +128,10 @@ def _new_kernel(key: _Key) -> _Kernel:
         args, kwargs = key.arguments.fill(arrays)
         return _split(key.function(*args, **kwargs))
 
+    # JAX's logs and profiles name a compilation after its function.
     run.__name__ = run.__qualname__ = key.function.__name__
     options = lean_options() if key.outermost else {}
-    return _Kernel(jax.jit(run, compiler_options=options or None))
+    return _Kernel(run=jax.jit(run, compiler_options=options or None))
 
 
 class KernelCache:
@@ -133,10 +142,12 @@ class KernelCache:
         self._calls = itertools.count()
         self._lock = threading.RLock()
         self._counted_at = -math.inf
-        # The maps that were left when everything was last dropped.
+        # The maps that were left when everything was last dropped. They cannot be freed, so
+        # `_CROWDED` and `_ROOMY` are shares of the rest.
         self._unreleased = 0
 
     def get(self, key: _Key) -> _Kernel:
+        """Find or make the kernel for `key`, and make room first if something may compile."""
         kernel = self._kernels.get(key)
         # Under a user's `jit`, `grad` or `vmap`, a known kernel can be part of a new compilation.
         if kernel is None or not key.outermost:
@@ -144,7 +155,9 @@ class KernelCache:
                 if time.monotonic() - self._counted_at >= _SECONDS_BETWEEN_COUNTS:
                     self._make_room()
                     self._counted_at = time.monotonic()
-                kernel = kernel or self._kernels.setdefault(key, _new_kernel(key))
+                if kernel is None:
+                    # Another thread may have made it while this one waited for the lock.
+                    kernel = self._kernels.setdefault(key, _new_kernel(key))
         kernel.last_used = next(self._calls)
         return kernel
 
@@ -170,8 +183,8 @@ class KernelCache:
         self._unreleased = count_maps()
 
     def _drop_oldest_third(self) -> None:
-        keys = sorted(self._kernels, key=lambda key: self._kernels[key].last_used)
-        for key in keys[: math.ceil(len(keys) / 3)]:
+        oldest_first = sorted(self._kernels, key=lambda key: self._kernels[key].last_used)
+        for key in oldest_first[: math.ceil(len(oldest_first) / 3)]:
             del self._kernels[key]
         gc.collect()
 
@@ -180,7 +193,10 @@ _cache = KernelCache()
 
 
 def lean_jit(function: Callable[P, T]) -> Callable[P, T]:
-    """Compile `function` with the lean options. As in `filter_jit`, only arrays are traced."""
+    """Jit `function` with the lean options, and keep its compilations in the `KernelCache`.
+
+    As in Equinox's `filter_jit`, arrays are traced and every other argument is static.
+    """
     signature = inspect.signature(function)
 
     @functools.wraps(function)

@@ -1,4 +1,4 @@
-"""The errors and warnings of nfjax, and checks on arguments."""
+"""The errors and warnings of nfjax, and the check that JAX works in 64 bits."""
 
 import difflib
 import inspect
@@ -8,6 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
+
+WORKER_ADVICE = (
+    "For worker processes, as joblib's, set JAX_ENABLE_X64=1 in the environment before they start."
+)
+# How alike, from 0 to 1, a known name must be to be offered for a wrong one. This is a little more
+# generous than difflib's 0.6: a poor offer costs little, since all the names are listed anyway.
+_SIMILAR = 0.5
 
 
 class ConvergenceError(RuntimeError):
@@ -47,12 +54,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-WORKER_ADVICE = (
-    "For worker processes, as joblib's, set JAX_ENABLE_X64=1 in the environment before they start."
-)
-
-
 def has_x64() -> bool:
+    """Whether JAX's 64-bit mode is on."""
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
@@ -72,9 +75,10 @@ def require_x64(*trees: object) -> None:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, and lists them all."""
+    """The end of an error about an unknown name: the nearest known name, and a list of them all."""
     known = list(known)
-    near = difflib.get_close_matches(name, known, n=1, cutoff=0.5)
-    near = near or [k for k in known if k.lower() == name.lower()]
-    guess = f"Did you mean {near[0]!r}? " if near else ""
+    nearest = difflib.get_close_matches(name, known, n=1, cutoff=_SIMILAR)
+    if not nearest:
+        nearest = [choice for choice in known if choice.lower() == name.lower()]
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
     return f"{guess}The choices are: {', '.join(known)}."

@@ -1,4 +1,4 @@
-"""Telling values from tracers."""
+"""Telling known values from the tracers that stand for them under `jit`, `vmap` and `grad`."""
 
 from types import ModuleType
 from typing import TypeVar
@@ -13,38 +13,52 @@ T = TypeVar("T")
 
 
 def concrete(value: object) -> np.ndarray | None:
-    """The numbers in `value`, or `None` under `jit` and `vmap`. Plain `grad` has them."""
+    """The numbers in `value` as a NumPy array, or `None` if they are not known.
+
+    They are not known under `jit` and `vmap`. Under `grad` alone, a tracer still carries them.
+    """
     if isinstance(value, Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
 
 
 def is_traced(tree: object) -> bool:
+    """Whether any leaf of `tree` is a tracer."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def runs_now(arguments: object) -> bool:
-    """Whether an operation on these would be carried out, and not recorded in some trace."""
+    """Whether an operation on `arguments` would run at once, and not be recorded in a trace."""
     with eval_context():
         outermost = get_opaque_trace_state()
     if get_opaque_trace_state() == outermost:
         return True
     # Within `jit` even a constant is traced, and within plain `grad` it is not.
-    return not is_traced((arguments, jax.lax.neg(np.float32(0))))
+    constant = jax.lax.neg(np.float32(0))
+    return not is_traced((arguments, constant))
 
 
 def namespace(*values: object) -> ModuleType:
-    """NumPy for known values, since each new operation of JAX's would compile. Otherwise `jnp`."""
+    """The array library for `values`: `jax.numpy` if any is traced, and otherwise NumPy.
+
+    Outside `jit`, JAX compiles each operation for each new shape, which NumPy avoids.
+    """
     return jnp if is_traced(values) else np
 
 
 def detach(tree: T) -> T:
-    """`tree` with no derivatives attached."""
+    """Apply `stop_gradient` to the tracers in `tree`, and leave its other leaves as they are."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
 
 
 def require_values(name: str, tree: object, instead: str) -> None:
-    """Refuse tracers in a function that makes its decisions in Python."""
+    """Refuse tracers in the arguments of a function that makes its decisions in Python.
+
+    Args:
+        name: The function's name.
+        tree: Its arguments.
+        instead: A sentence that tells the user what to do in place of that.
+    """
     if is_traced(tree):
         raise TypeError(
             f"{name} adapts as it runs, so it cannot be used under jit, vmap or grad. {instead}"

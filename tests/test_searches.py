@@ -115,7 +115,7 @@ def test_the_search_does_not_simulate_long_delays(monkeypatch):
 
     def watched(transient, *limits):
         histories.append(transient.run.state.history)
-        assert transient.first < 100
+        assert transient.first_stretch < 100
         return records(transient, *limits)
 
     monkeypatch.setattr(Transient, "records", watched)

@@ -22,7 +22,7 @@ class KuramotoField(AbstractField):
     Args:
         omega0: The centre of the Lorentzian distribution of frequencies: a number, a function of
             x, samples or a `Profile`.
-        delta: Its half-width, above zero. It can vary in the same ways.
+        delta: Its half-width, above zero. It can vary in space as `omega0` can.
         strength: The coupling strength.
         alpha: The phase lag.
         kernel: The coupling in space.
@@ -36,7 +36,9 @@ class KuramotoField(AbstractField):
 
     positive = ("delta",)
     profiles = ("omega0", "delta")
-    rotating_outputs = rotating_drives = ((0, 1),)
+    # Rows 0 and 1 are the real and imaginary parts of a signal that turns as z does.
+    rotating_outputs = ((0, 1),)
+    rotating_drives = ((0, 1),)
 
     def _settle(self) -> None:
         require(self, "kernel", AbstractKernel, "CosineKernel(A=1.0)")
@@ -45,11 +47,17 @@ class KuramotoField(AbstractField):
     def coefficients(
         self, drive: Float[Array, "2 points"], x: Float[Array, "..."], t: Scalar
     ) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
-        pull = jnp.exp(-1j * self.alpha) / 2 * (drive[0] + 1j * drive[1])
-        return pull, 1j * self.omega0 - self.delta, -pull.conj()
+        # This is F/2.
+        c0 = jnp.exp(-1j * self.alpha) / 2 * (drive[0] + 1j * drive[1])
+        c1 = 1j * self.omega0 - self.delta
+        c2 = -c0.conj()
+        return c0, c1, c2
 
     def outputs(self, z: Complex[Array, "1 points"]) -> Float[Array, "2 points"]:
         return jnp.concatenate([z.real, z.imag])
 
     def coupling(self) -> list[Connection]:
-        return [Connection(part, part, self.strength, self.kernel) for part in (0, 1)]
+        return [
+            Connection(source=row, target=row, weight=self.strength, kernel=self.kernel)
+            for row in (0, 1)
+        ]

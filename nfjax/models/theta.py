@@ -12,13 +12,16 @@ from ..interface.forcing import Forcing
 from ..parameters.parts import Scalar, Spatial, as_parameter, as_structure, require
 from .pulses import MAX_SHARPNESS, pulse
 
+# The coefficients c0, c1 and c2 of a Riccati equation.
 Triple = tuple[Complex[Array, "..."], Complex[Array, "..."], Complex[Array, "..."]]
 
 
 def theta_coefficients(current: Float[Array, "..."], width: Float[ArrayLike, "..."]) -> Triple:
     """c0, c1 and c2 of z' = [(i·current − width)(1 + z)² − i(1 − z)²]/2."""
-    outer = (1j * (current - 1) - width) / 2
-    return outer, 1j * (current + 1) - width, outer
+    c0 = (1j * (current - 1) - width) / 2
+    c1 = 1j * (current + 1) - width
+    c2 = c0
+    return c0, c1, c2
 
 
 class ThetaField(AbstractField):
@@ -31,7 +34,7 @@ class ThetaField(AbstractField):
     Args:
         eta0: The centre of the Lorentzian distribution of excitabilities: a number, a function of
             x, samples on a regular grid, or a `Profile`.
-        gamma: Its half-width, above zero. It can vary in the same ways.
+        gamma: Its half-width, above zero. It can vary in space as `eta0` can.
         kappa: The coupling strength.
         kernel: The coupling in space.
         n: The sharpness of the pulse.
@@ -67,4 +70,8 @@ class ThetaField(AbstractField):
         return pulse(z, self.n)
 
     def coupling(self) -> list[Connection]:
-        return [Connection(0, 0, self.kappa, self.kernel, self.synapse)]
+        return [
+            Connection(
+                source=0, target=0, weight=self.kappa, kernel=self.kernel, synapse=self.synapse
+            )
+        ]

@@ -23,7 +23,7 @@ class TwoPopulationField(AbstractField):
 
     Args:
         eta0: The mean excitability of u: a number, a function of x, samples or a `Profile`.
-        eta_v: The same for v.
+        eta_v: The mean excitability of v, in any of those forms.
         epsilon: The modulation of the excitability of u.
         gamma: The half-width of both distributions of excitability, above zero. It can vary too.
         w_ee: The weight from u to u.
@@ -55,7 +55,9 @@ class TwoPopulationField(AbstractField):
     def coefficients(
         self, drive: Float[Array, "2 points"], x: Float[Array, "..."], t: Scalar
     ) -> Triple:
-        eta_u = self.eta0 + self.epsilon * jnp.sin(2 * jnp.pi * self.domain.locate(x)[0])
+        # On a ring of any length, the modulation is one whole wave.
+        angle = 2 * jnp.pi * self.domain.locate(x)[0]
+        eta_u = self.eta0 + self.epsilon * jnp.sin(angle)
         eta = jnp.stack(jnp.broadcast_arrays(eta_u, self.eta_v))
         return theta_coefficients(eta + drive, self.gamma)
 
@@ -63,10 +65,10 @@ class TwoPopulationField(AbstractField):
         return pulse(z, 2)
 
     def coupling(self) -> list[Connection]:
-        kernel = CosineKernel(1.0)
+        kernel = CosineKernel(A=1.0)
         return [
-            Connection(0, 0, self.w_ee, kernel),
-            Connection(1, 0, -self.w_ei, kernel),
-            Connection(0, 1, self.w_ie, kernel),
-            Connection(1, 1, -self.w_ii, kernel),
+            Connection(source=0, target=0, weight=self.w_ee, kernel=kernel),
+            Connection(source=1, target=0, weight=-self.w_ei, kernel=kernel),
+            Connection(source=0, target=1, weight=self.w_ie, kernel=kernel),
+            Connection(source=1, target=1, weight=-self.w_ii, kernel=kernel),
         ]

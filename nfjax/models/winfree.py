@@ -22,7 +22,7 @@ class WinfreeField(AbstractField):
     Args:
         omega0: The centre of the Lorentzian distribution of frequencies: a number, a function of
             x, samples or a `Profile`.
-        delta: Its half-width, above zero. It can vary in the same ways.
+        delta: Its half-width, above zero. It can vary in space as `omega0` can.
         epsilon: The coupling strength.
         kernel: The coupling in space.
     """
@@ -43,11 +43,13 @@ class WinfreeField(AbstractField):
     def coefficients(
         self, drive: Float[Array, "1 points"], x: Float[Array, "..."], t: Scalar
     ) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
-        push = drive / (2 * math.sqrt(math.pi))
-        return push, 1j * self.omega0 - self.delta, -push
+        c0 = drive / (2 * math.sqrt(math.pi))
+        c1 = 1j * self.omega0 - self.delta
+        c2 = -c0
+        return c0, c1, c2
 
     def outputs(self, z: Complex[Array, "1 points"]) -> Float[Array, "1 points"]:
         return pulse(-z, 2)
 
     def coupling(self) -> list[Connection]:
-        return [Connection(0, 0, self.epsilon, self.kernel)]
+        return [Connection(source=0, target=0, weight=self.epsilon, kernel=self.kernel)]

@@ -23,97 +23,118 @@ Labels = tuple[Hashable, ...]
 # The labels along each axis of an array, which are empty if it has none.
 Axes = tuple[Labels, ...]
 
-# By the identity of the array.
+# The labels of each living array that has some, by the array's identity.
 _axes: dict[int, Axes] = {}
 
 
-def _plain(label: object) -> Hashable:
+def _normalised(label: object) -> Hashable:
     """A label in a form that survives a CSV file, where the row 7 is the column "07"."""
     if isinstance(label, tuple):
-        return tuple(map(_plain, label))
-    text = (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
+        return tuple(map(_normalised, label))
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    text = text.strip()
     try:
         number = float(text)
     except ValueError:
         return text
     if text.isdecimal():
+        # A float would round a long identifier.
         return int(text)
     return number if np.isfinite(number) else text
 
 
-def _read_axes(given: object) -> Axes:
-    """A list has no labels of its own. The axes of each of its rows follow in turn."""
-    if isinstance(given, list | tuple):
-        rows = (row for row in given if type(row) not in (int, float))
-        return (), *(axis for row in rows for axis in _read_axes(row))
-    # Neither library is a dependency. If one has not been imported, nothing can be its.
+def _read_axes(source: object) -> Axes:
+    """Read the labels along each axis of a user's input.
+
+    A list has no labels along its own axis. After that empty entry come the axes of each row.
+    """
+    if isinstance(source, list | tuple):
+        rows = (row for row in source if type(row) not in (int, float))
+        row_axes = [axis for row in rows for axis in _read_axes(row)]
+        return ((), *row_axes)
+    # Neither library is a dependency. If one has not been imported, no input can come from it.
     pandas = sys.modules.get("pandas")
     xarray = sys.modules.get("xarray")
     indexes: Sequence[Collection[object]] = []
-    if pandas is not None and isinstance(given, pandas.Series | pandas.DataFrame):
-        indexes = given.axes  # pyright: ignore[reportAttributeAccessIssue]
-    elif xarray is not None and isinstance(given, xarray.DataArray):
-        indexes = [given.indexes.get(name, ()) for name in given.dims]  # pyright: ignore[reportAttributeAccessIssue]
-    return tuple(tuple(map(_plain, index)) if len(index) <= MAX_NODES else () for index in indexes)
+    if pandas is not None and isinstance(source, pandas.Series | pandas.DataFrame):
+        indexes = source.axes  # pyright: ignore[reportAttributeAccessIssue]
+    elif xarray is not None and isinstance(source, xarray.DataArray):
+        indexes = [source.indexes.get(name, ()) for name in source.dims]  # pyright: ignore[reportAttributeAccessIssue]
+    return tuple(map(_node_labels, indexes))
+
+
+def _node_labels(index: Collection[object]) -> Labels:
+    """The labels in one index, or none if it is too long to be a list of nodes."""
+    return tuple(map(_normalised, index)) if len(index) <= MAX_NODES else ()
 
 
 def _attach(array: T, axes: Axes) -> T:
+    """Keep `axes` as the labels of `array` until it is freed, and return the array."""
     if any(axes) and isinstance(array, jax.Array) and id(array) not in _axes:
         _axes[id(array)] = axes
         weakref.finalize(array, _axes.pop, id(array), None)
     return array
 
 
-def with_labels_of(given: object, array: T) -> T:
-    """`array`, which was made from `given`, with the labels of that kept beside it."""
-    if isinstance(given, jax.Array):
-        return _attach(array, _axes.get(id(given), ()))
-    return _attach(array, _read_axes(given))
+def with_labels_of(source: object, array: T) -> T:
+    """Give `array` the labels of `source`, the input that it was made from, and return it."""
+    if isinstance(source, jax.Array):
+        return _attach(array, _axes.get(id(source), ()))
+    return _attach(array, _read_axes(source))
 
 
 def _is_shuffle(first: Labels, second: Labels) -> bool:
+    """Whether these are the same labels in different orders."""
     return first != second and Counter(first) == Counter(second)
 
 
 def in_row_order(name: str, matrix: T) -> T:
-    """A square table with its columns in the order of its rows, if they have the same labels."""
+    """Reorder a table's columns, with a warning, if their labels are a shuffle of its rows'.
+
+    Anything else comes back as it is.
+    """
     axes = _axes.get(id(matrix), ())
-    if len(axes) != 2 or not isinstance(matrix, jax.Array) or not _is_shuffle(*axes):
+    if len(axes) != 2 or not isinstance(matrix, jax.Array):
         return matrix
     rows, columns = axes
-    places = {label: place for place, label in enumerate(columns)}
-    if matrix.shape != (len(places), len(places)):
+    if not _is_shuffle(rows, columns):
+        return matrix
+    column_of = {label: place for place, label in enumerate(columns)}
+    # If a label comes twice, there is no telling which column goes with which row.
+    if matrix.shape != (len(column_of), len(column_of)):
         return matrix
     warn(
         f"{name} has the same labels on its rows and columns, but in another order. Its columns "
         "have been put in the order of its rows. Reorder them yourself to be rid of this warning."
     )
-    ordered = jax.device_put(np.asarray(matrix)[:, [places[label] for label in rows]])
+    order = [column_of[label] for label in rows]
+    ordered = jax.device_put(np.asarray(matrix)[:, order])
     return cast(T, _attach(ordered, (rows, rows)))
 
 
-def _labelled(node: object, path: str) -> Iterator[tuple[str, Labels]]:
+def _labelled_axes(node: object, path: str) -> Iterator[tuple[str, Labels]]:
+    """The labels along each axis of each array in `node`, with the path of the array."""
     for labels in _axes.get(id(node), ()):
         yield path, labels
     for name, child in named_children(node).items():
-        yield from _labelled(child, f"{path}.{name}" if path else name)
+        yield from _labelled_axes(child, f"{path}.{name}" if path else name)
 
 
 def check_node_order(model: object, nodes: int) -> None:
     """Warn if two of a network's arrays list the same nodes in different orders."""
     if not _axes:
         return
-    earlier: list[tuple[str, Labels]] = []
-    for path, labels in _labelled(model, ""):
+    seen: list[tuple[str, Labels]] = []
+    for path, labels in _labelled_axes(model, ""):
         if len(labels) != nodes:
             continue
-        for other, first in earlier:
-            if _is_shuffle(first, labels):
-                place = next(n for n in range(nodes) if first[n] != labels[n])
+        for other_path, other in seen:
+            if _is_shuffle(other, labels):
+                place = next(n for n in range(nodes) if other[n] != labels[n])
                 warn(
-                    f"{other} and {path} have the same labels, but in another order: node {place} "
-                    f"is {first[place]!r} in one and {labels[place]!r} in the other. Entries are "
-                    "read by position, so put them in one order, with `.loc` or `.sel`."
+                    f"{other_path} and {path} have the same labels, but in another order: node "
+                    f"{place} is {other[place]!r} in one and {labels[place]!r} in the other. "
+                    "Entries are read by position, so put them in one order, with `.loc` or `.sel`."
                 )
                 return
-        earlier.append((path, labels))
+        seen.append((path, labels))

@@ -1,7 +1,7 @@
 """Finding and replacing the parameters of a model that vary in space."""
 
 from collections.abc import Callable, Iterator
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -11,60 +11,90 @@ from .trees import children, rebuild
 T = TypeVar("T")
 
 
+class _Varying(NamedTuple):
+    """A parameter that varies in space, with the part and the field that hold it."""
+
+    part: Part
+    name: str
+    value: Spatial | Profile
+
+
 def varies(value: object) -> bool:
-    """Whether a parameter is more than one number."""
-    return callable(value) or isinstance(value, Profile) or bool(np.ndim(cast(Spatial, value)))
+    """Whether a parameter is a function, a `Profile` or samples, and not just one number."""
+    return callable(value) or isinstance(value, Profile) or np.ndim(cast(Spatial, value)) > 0
 
 
-def _varying(node: object) -> Iterator[tuple[Part, str, Spatial | Profile]]:
-    """Each parameter that varies, with the part and the field that hold it."""
+def _find_varying(node: object) -> Iterator[_Varying]:
+    """Each parameter in `node` that varies in space."""
     for part in parts(node):
-        for name in () if isinstance(part, Profile) else part.profiles:
+        # A `Profile` counts once, as the value of the field that holds it.
+        if isinstance(part, Profile):
+            continue
+        for name in part.profiles:
             value = getattr(part, name)
+            # A tuple has one entry for each population.
             entries = value if isinstance(value, tuple) else (value,)
-            yield from ((part, name, entry) for entry in entries if varies(entry))
+            for entry in entries:
+                if varies(entry):
+                    yield _Varying(part=part, name=name, value=entry)
 
 
-def _replace(node: T, function: Callable[[Spatial | Profile, str], object]) -> T:
-    if next(_varying(node), None) is None:
+def has_profiles(node: object) -> bool:
+    """Whether any parameter in `node` varies in space."""
+    return next(_find_varying(node), None) is not None
+
+
+def profile_values(node: object) -> list[Spatial]:
+    """The samples of each parameter in `node` that varies in space."""
+    return [values_of(varying.value) for varying in _find_varying(node)]
+
+
+def _replace_varying(node: T, function: Callable[[Spatial | Profile, str], object]) -> T:
+    """Copy `node`, with `function(value, label)` in place of each parameter that varies."""
+    if not has_profiles(node):
         return node
 
-    def visit(value: object, label: str) -> object:
+    def replace_field(value: object, label: str) -> object:
         if isinstance(value, tuple):
-            return tuple(visit(item, label) for item in value)
+            return tuple(replace_field(item, label) for item in value)
         return function(cast(Spatial, value), label) if varies(value) else value
 
-    own = node.profiles if isinstance(node, Part) else ()
-    changed = {
-        name: visit(child, label_of(node, name)) if name in own else _replace(child, function)
-        for name, child in children(node).items()
-    }
+    may_vary = node.profiles if isinstance(node, Part) else ()
+    changed = {}
+    for name, child in children(node).items():
+        if name in may_vary:
+            changed[name] = replace_field(child, label_of(node, name))
+        else:
+            changed[name] = _replace_varying(child, function)
     return rebuild(node, changed)
 
 
 def map_profiles(node: T, function: Callable[[Spatial], Spatial]) -> T:
-    """`node` with `function(samples)` in place of each parameter that varies."""
-    return _replace(node, lambda value, _: function(values_of(value)))
+    """Copy `node`, with `function(samples)` in place of each parameter that varies.
+
+    A `Profile` is first reduced to its samples. The results are not checked.
+    """
+    return _replace_varying(node, lambda value, label: function(values_of(value)))
 
 
 def sample_profiles(node: T, sample: Callable[[Spatial, str], Spatial]) -> T:
-    """`node` with `sample(given, label)` in place of each function or array, and checked."""
+    """Copy `node`, with samples in place of what a user gave for each parameter that varies.
 
-    def one(value: Spatial | Profile, label: str) -> object:
+    Args:
+        node: A model that is being built.
+        sample: Takes a function of x or an array, and a label for errors, and returns samples.
+            A `Profile` has only its shape sampled, so that its offset and scale stay parameters.
+
+    Raises:
+        ValueError: If the samples are outside the range of their field.
+    """
+
+    def sample_one(value: Spatial | Profile, label: str) -> object:
         if isinstance(value, Profile):
             return rebuild(value, {"shape": sample(value.shape, label)})
         return sample(value, label)
 
-    sampled = _replace(node, one)
-    for part, name, value in _varying(sampled):
-        check_numbers(part, name, values_of(value))
+    sampled = _replace_varying(node, sample_one)
+    for varying in _find_varying(sampled):
+        check_numbers(varying.part, varying.name, values_of(varying.value))
     return sampled
-
-
-def profile_values(node: object) -> list[Spatial]:
-    """The samples of the parameters in `node` that vary."""
-    return [values_of(value) for _, _, value in _varying(node)]
-
-
-def has_profiles(node: object) -> bool:
-    return next(_varying(node), None) is not None

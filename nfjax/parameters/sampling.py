@@ -9,7 +9,7 @@ places and 0 where the function is smooth.
 
 import itertools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,47 +21,55 @@ Samples = TypeVar("Samples", bound=np.ndarray | Array)
 # A function's values on a grid that has been moved by some part of a cell along each direction.
 Sampler = Callable[[Float[np.ndarray, " dim"]], Float[np.ndarray | Array, "*samples"]]
 
-# A difference of this order is blind to waves that have more than about five samples each.
+# Roughness is read from a difference of this order, which is blind to waves that have more than
+# about five samples each.
 _ORDER = 64
-# That difference is this many times smaller than `bend` at the narrowest features.
+# At the narrowest features, that difference is this many times smaller than `bend`.
 _DILUTION = 200
-# Against the largest sample, differences below this are rounding.
+# Differences below this share of the largest sample are rounding.
 _ROUNDING = 1e-12
-# Between its samples a function strays from a straight line by up to its second difference, as at
-# a jump. What strays by more than this many second differences is a feature that they do not show.
+# Between its samples a function departs from a straight line by up to its second difference, as at
+# a jump. A departure of more than this many second differences is a feature that they do not show.
 _EXPLAINED = 1.05
-# Against the largest sample, hidden features below this are ignored.
+# Hidden features below this share of the largest sample are ignored.
 _FAINT = 1e-9
-# By dimension: how many times finer the grid of the search for features is than a profile's usual
-# one, and then the strides through it that give more samples.
+# Features are looked for on a grid that is finer than a profile's usual one. For each dimension,
+# these are the strides through that fine grid that may be kept. The first gives the usual grid.
 _STRIDES = {1: (64, 16, 4, 1), 2: (4, 2)}
-# Samples that have lost this much are given up for more that lose nothing. The loss at a jump or a
-# kink falls too slowly to get from here to rounding, so those keep their few.
+# Samples whose mean has lost this share of the largest are given up for more that lose nothing. The
+# loss at a jump or a kink falls too slowly to get from here to rounding, so those keep their few.
 _WORTH_MORE = 1e-9
 
 
 def bend(values: Samples, axis: int) -> Samples:
-    """A quarter of the second difference."""
+    """A quarter of the second difference of periodic samples along `axis`."""
     xp = namespace(values)
     return (xp.roll(values, 1, axis) - 2 * values + xp.roll(values, -1, axis)) / 4
 
 
 def _envelope(values: Samples, axis: int) -> Samples:
-    """The largest modulus within two samples."""
+    """At each sample, the largest modulus within two samples of it along `axis`."""
     xp = namespace(values)
     return xp.stack([xp.roll(abs(values), step, axis) for step in range(-2, 3)]).max(axis=0)
 
 
 def rough_share(values: Samples, axis: int) -> Samples:
-    """How much of the `bend` at each sample is not that of a smooth function, from 0 to 1."""
+    """How much of the `bend` at each sample is not that of a smooth function, from 0 to 1.
+
+    Up to its sign, `bend` multiplies the wave of f cycles a sample by sin²(πf). A far higher power
+    of sin(πf) passes only the shortest waves, which a smooth function lacks. The share compares
+    the two.
+    """
     xp = namespace(values)
     values = xp.moveaxis(values, axis, -1)
     count = values.shape[-1]
     gains = np.sin(np.pi * np.fft.rfftfreq(count)) ** _ORDER
-    difference = xp.fft.irfft(gains * xp.fft.rfft(values), count)
-    rough = _DILUTION * xp.maximum(_envelope(difference, -1) - _ROUNDING * abs(values).max(), 0)
+    high_difference = xp.fft.irfft(gains * xp.fft.rfft(values), count)
+    above_rounding = _envelope(high_difference, -1) - _ROUNDING * abs(values).max()
+    rough = _DILUTION * xp.maximum(above_rounding, 0)
     whole = xp.maximum(_envelope(bend(values, -1), -1), rough)
-    return xp.moveaxis(rough / xp.where(whole > 0, whole, 1), -1, axis)
+    share = rough / xp.where(whole > 0, whole, 1)
+    return xp.moveaxis(share, -1, axis)
 
 
 def mean_error(values: Samples) -> Samples:
@@ -71,71 +79,109 @@ def mean_error(values: Samples) -> Samples:
 
 
 def _known_equal(first: np.ndarray | Array, second: np.ndarray | Array) -> bool | None:
-    """Whether two arrays are equal, or None if they are traced."""
+    """Whether two arrays are equal, or None if either is traced."""
     one = concrete(first)
     other = concrete(second)
-    return None if one is None or other is None else np.array_equal(one, other)
+    if one is None or other is None:
+        return None
+    return np.array_equal(one, other)
 
 
 def subdivided(sample: Sampler, first: Samples, parts: int) -> Samples | None:
-    """The function on a grid `parts` times as fine as that of `first`, its own samples.
+    """Sample a function on a finer grid, by interleaving shifted copies of its usual grid.
 
-    Every call has a grid of the first one's shape, so a function may normalise itself on its grid.
-    The result is None if the function has no values between its samples: if it draws random
-    numbers, returns a fixed table, or fails there.
+    Every call has a grid of the usual shape, so a function may normalise itself on its grid.
+
+    Args:
+        sample: The function.
+        first: Its samples on the usual grid.
+        parts: How many times finer the new grid is, in each direction.
+
+    Returns:
+        The samples, or None if the function has no values between those of `first`. That is so if
+        it draws random numbers, returns a fixed table, or fails there.
     """
     dim = first.ndim
     try:
-        moved = [sample(np.zeros(dim))]
-        if _known_equal(first, moved[0]) is False:
+        again = sample(np.zeros(dim))
+        is_random = _known_equal(first, again) is False
+        if is_random:
             return None
         shifts = list(itertools.product(np.arange(parts) / parts, repeat=dim))
-        moved += [sample(np.array(shift)) for shift in shifts[1:]]
+        copies = [again] + [sample(np.array(shift)) for shift in shifts[1:]]
     except (ValueError, IndexError):
         return None
-    if all(_known_equal(first, values) for values in moved):
+    is_fixed_table = all(_known_equal(first, copy) for copy in copies)
+    if is_fixed_table:
         return None
-    xp = namespace(moved)
-    table = xp.stack(moved).reshape(*(parts,) * dim, *first.shape)
-    interleaved = [axis for side in range(dim) for axis in (dim + side, side)]
-    return table.transpose(interleaved).reshape([parts * side for side in first.shape])
+    xp = namespace(copies)
+    # The axes are the shift in each direction, and then the cell in each direction.
+    table = xp.stack(copies).reshape((parts,) * dim + first.shape)
+    cell_then_shift = [axis for side in range(dim) for axis in (dim + side, side)]
+    return table.transpose(cell_then_shift).reshape([parts * side for side in first.shape])
+
+
+def _thinned(values: Samples, stride: int) -> Samples:
+    """Every `stride`-th sample in each direction."""
+    return cast(Samples, values[(slice(None, None, stride),) * values.ndim])
+
+
+def _joined_by_lines(
+    values: Float[np.ndarray, "*samples"], stride: int, axis: int
+) -> Float[np.ndarray, "*finer"]:
+    """Interpolate periodic samples linearly, on a grid `stride` times as fine along `axis`."""
+    values = np.moveaxis(values, axis, -1)
+    rise = np.roll(values, -1, -1) - values
+    lines = values[..., None] + rise[..., None] * np.arange(stride) / stride
+    return np.moveaxis(lines.reshape(*lines.shape[:-2], -1), -1, axis)
 
 
 def hides_features(fine: Float[np.ndarray, "*samples"], stride: int, faint: float) -> bool:
-    """Whether `fine` has features above `faint` of which every `stride`-th sample gives no sign."""
-    coarse = fine[(slice(None, None, stride),) * fine.ndim]
+    """Whether `fine` has features above `faint` of which every `stride`-th sample gives no sign.
+
+    Those samples are joined by straight lines. A feature is hidden if it departs from the lines by
+    more than the second differences nearby can explain.
+    """
+    coarse = _thinned(fine, stride)
+    # A second difference is 4 times the `bend`.
     allowed = 4 * _EXPLAINED * sum(abs(bend(coarse, axis)) for axis in range(fine.ndim))
-    line = coarse
+    lines = coarse
     for axis in range(fine.ndim):
         allowed = np.repeat(_envelope(np.asarray(allowed), axis), stride, axis)
-        line = np.moveaxis(line, axis, -1)
-        rise = np.roll(line, -1, -1) - line
-        line = line[..., None] + rise[..., None] * np.arange(stride) / stride
-        line = np.moveaxis(line.reshape(*line.shape[:-2], -1), -1, axis)
-    return bool(np.any(abs(fine - line) > allowed + faint))
+        lines = _joined_by_lines(lines, stride, axis)
+    return bool(np.any(abs(fine - lines) > allowed + faint))
 
 
 def telling_samples(sample: Sampler, dim: int) -> tuple[Float[Array, "*samples"], bool]:
-    """The fewest samples that give a sign of every feature, and whether there are such.
+    """Take the fewest samples of a function that give a sign of each of its features.
 
     They are those of the sampler's own grid, unless a finer one finds a spike between them or a
     wave that they take for a longer one, or shows that a sharp edge is smooth.
+
+    Returns:
+        The samples, and a flag that is false if even the finest that may be kept hide a feature.
     """
-    first = sample(np.zeros(dim))
+    usual = sample(np.zeros(dim))
     strides = _STRIDES[dim]
-    fine = None if concrete(first) is None else subdivided(sample, first, strides[0])
-    if fine is None or (values := concrete(fine)) is None:
-        return jnp.asarray(first), True
-    size = abs(values).max()
-
-    def every(stride: int) -> tuple[slice, ...]:
-        return (slice(None, None, stride),) * dim
-
-    stride = next((n for n in strides if not hides_features(values, n, _FAINT * size)), None)
+    fine = None if concrete(usual) is None else subdivided(sample, usual, strides[0])
+    values = concrete(fine)
+    if fine is None or values is None:
+        return jnp.asarray(usual), True
+    stride = _choose_stride(values, strides)
     if stride is None:
-        return jnp.asarray(fine[every(strides[-1])]), False
-    if mean_error(values[every(stride)]) > _WORTH_MORE * size:
-        finer = (n for n in strides if 1 < n < stride)
-        smooth = (n for n in finer if mean_error(values[every(n)]) < _ROUNDING * size)
-        stride = next(smooth, stride)
-    return jnp.asarray(fine[every(stride)]), True
+        return jnp.asarray(_thinned(fine, strides[-1])), False
+    return jnp.asarray(_thinned(fine, stride)), True
+
+
+def _choose_stride(fine: Float[np.ndarray, "*samples"], strides: tuple[int, ...]) -> int | None:
+    """The longest of the `strides` through `fine` that does it justice, or None if none does."""
+    size = abs(fine).max()
+    longest = next((n for n in strides if not hides_features(fine, n, _FAINT * size)), None)
+    if longest is None:
+        return None
+    if mean_error(_thinned(fine, longest)) > _WORTH_MORE * size:
+        # An edge that is sharp at this stride may be smooth at a shorter one.
+        for stride in strides:
+            if 1 < stride < longest and mean_error(_thinned(fine, stride)) < _ROUNDING * size:
+                return stride
+    return longest

@@ -1,4 +1,8 @@
-"""Walking through whatever holds a model's numbers, and naming them by dotted paths."""
+"""Walking through whatever holds a model's numbers, and naming them by dotted paths.
+
+A path such as "connections.1.synapse.tau" has one name for each level: a field, a key, or a place
+in a list. It can go on into an array, with an index, "real" or "imag".
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
@@ -16,7 +20,9 @@ T = TypeVar("T")
 
 
 def _one_level(node: object) -> tuple[dict[str, object], Callable[[list[object]], object]]:
+    """The direct children of any pytree by name, and a function that builds it from new ones."""
     items, structure = jax.tree.flatten_with_path(node, is_leaf=lambda item: item is not node)
+    # If `node` is itself a leaf, its one item has an empty key.
     named = {jax.tree_util.keystr(key, simple=True): item for key, item in items if key}
     return named, structure.unflatten
 
@@ -29,11 +35,15 @@ def children(node: object) -> dict[str, object]:
         return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
     if type(node) is tuple:
         return {str(index): item for index, item in enumerate(node)}
-    return _one_level(node)[0]
+    named, _ = _one_level(node)
+    return named
 
 
 def note_field() -> None:
-    """A field in which a part notes what sampling has lost. It is data, but has no path."""
+    """Declare a note: a field in which a part records what sampling has lost.
+
+    A note is data, as a parameter is, but users do not see it and it has no path.
+    """
     return eqx.field(default=None, kw_only=True, repr=False, metadata={"note": True})
 
 
@@ -44,21 +54,24 @@ def note_names(node: object) -> list[str]:
 
 
 def named_children(node: object) -> dict[str, object]:
-    """The children that users see and can name."""
+    """The children that users see and can name, which are all but the notes."""
     notes = note_names(node)
     return {name: child for name, child in children(node).items() if name not in notes}
 
 
 def without_notes(node: T) -> T:
-    """`node` as a release would hold it that keeps no notes."""
-    if not (held := children(node)):
+    """Copy `node` with every note set to `None`, as it is in a file that was saved without them."""
+    held = children(node)
+    if not held:
         return node
     changed = {name: without_notes(child) for name, child in held.items()}
-    return rebuild(node, changed | dict.fromkeys(note_names(node)))
+    for name in note_names(node):
+        changed[name] = None
+    return rebuild(node, changed)
 
 
 def rebuild(node: T, changed: Mapping[str, object]) -> T:
-    """A copy of `node` with some other children. Nothing is converted or checked."""
+    """Copy `node` with the `changed` children, which are neither converted nor checked."""
     if isinstance(node, eqx.Module):
         new = object.__new__(type(node))
         vars(new).update(vars(node), **changed)
@@ -76,32 +89,38 @@ def paths(node: object, prefix: str = "") -> Iterator[str]:
 
 
 def _entry(array: jax.Array, name: str) -> jax.Array | None:
+    """The part of an array that an index, "real" or "imag" names, or None if it has none such."""
     if array.ndim and name.isdigit() and int(name) < len(array):
         return array[int(name)]
-    return getattr(array, name) if name in ("real", "imag") and jnp.iscomplexobj(array) else None
-
-
-def _like(array: jax.Array, entry: np.ndarray | jax.Array) -> np.ndarray | jax.Array:
-    if entry.dtype.kind == "c" and array.dtype.kind != "c":
-        raise TypeError("An entry of a real array must be real.")
-    return entry.astype(array.dtype)
+    if name in ("real", "imag") and jnp.iscomplexobj(array):
+        return getattr(array, name)
+    return None
 
 
 def _with_entry(array: jax.Array, name: str, entry: object) -> jax.Array:
+    """Copy `array`, with a user's `entry` in place of the part that `name` names."""
     if name.isdigit():
-        return array.at[int(name)].set(_like(array, read_array(f"Entry {name}", entry)))
-    entry = jnp.asarray(real_array(f"The {name} part", entry))
-    return entry + 1j * array.imag if name == "real" else array.real + 1j * entry
+        values = read_array(f"Entry {name}", entry)
+        if values.dtype.kind == "c" and array.dtype.kind != "c":
+            raise TypeError("An entry of a real array must be real.")
+        return array.at[int(name)].set(values.astype(array.dtype))
+    values = jnp.asarray(real_array(f"The {name} part", entry))
+    if name == "real":
+        return values + 1j * array.imag
+    return array.real + 1j * values
 
 
 def get_path(root: object, path: str) -> object:
+    """The value at a dotted path. If there is none, the error suggests a path that exists."""
     if not isinstance(path, str):
         raise TypeError(f"A parameter is named by a string such as 'kernel.A'; got {path!r}.")
     node = root
     for name in path.split("."):
-        if name in (named := named_children(node)):
+        named = named_children(node)
+        entry = _entry(node, name) if isinstance(node, jax.Array) else None
+        if name in named:
             node = named[name]
-        elif isinstance(node, jax.Array) and (entry := _entry(node, name)) is not None:
+        elif entry is not None:
             node = entry
         elif not named and dataclasses.is_dataclass(node) and hasattr(node, name):
             raise ValueError(
@@ -109,34 +128,45 @@ def get_path(root: object, path: str) -> object:
                 "constant. To make it a parameter, let that class be an `equinox.Module`."
             )
         else:
-            known = list(paths(root))
-            inner = [full for full in known if full.endswith("." + path)]
-            hint = suggestion(inner[0] if inner else path, known)
-            raise ValueError(f"{type(root).__name__} has no parameter {path!r}. {hint}")
+            raise _unknown_path_error(root, path)
     return node
+
+
+def _unknown_path_error(root: object, path: str) -> ValueError:
+    known = list(paths(root))
+    # The user may have left out the start of the path, as in "A" for "kernel.A".
+    completions = [full for full in known if full.endswith("." + path)]
+    hint = suggestion(completions[0] if completions else path, known)
+    return ValueError(f"{type(root).__name__} has no parameter {path!r}. {hint}")
 
 
 def set_paths(
     node: T, changes: Mapping[str, object], settle: Callable[[object], None] = lambda node: None
 ) -> T:
-    """A copy of `node` with new values at paths that are known to exist.
+    """Copy `node`, with new values at some paths.
 
-    `settle` is called on each holder that was copied, innermost first.
+    Args:
+        node: A model, or anything that one holds.
+        changes: The new value for each path, which must exist. The empty path is `node` itself.
+        settle: Is called on each holder that was copied, innermost first, to convert and check it.
     """
     node = cast(T, changes.get("", node))
-    groups: dict[str, dict[str, object]] = {}
+    changes_by_child: dict[str, dict[str, object]] = {}
     for path, value in changes.items():
         if path:
-            head, _, rest = path.partition(".")
-            groups.setdefault(head, {})[rest] = value
-    if not groups:
+            child, _, rest = path.partition(".")
+            changes_by_child.setdefault(child, {})[rest] = value
+    if not changes_by_child:
         return node
     if eqx.is_array(node):
         array = jnp.asarray(node)
-        for name, inner in groups.items():
+        for name, inner in changes_by_child.items():
             array = _with_entry(array, name, set_paths(_entry(array, name), inner))
         return cast(T, array)
     old = children(node)
-    new = rebuild(node, {key: set_paths(old[key], inner, settle) for key, inner in groups.items()})
-    settle(new)
-    return new
+    changed = {
+        name: set_paths(old[name], inner, settle) for name, inner in changes_by_child.items()
+    }
+    copy = rebuild(node, changed)
+    settle(copy)
+    return copy

@@ -1,12 +1,15 @@
 """The periodic solution in one pass, by a fourth-order Magnus method.
 
-With z = n/d the Riccati equation is linear: (n, d)' = [[c1/2, c0], [−c2, −c1/2]] (n, d). The
-propagator over a period is the Möbius map whose fixed point starts the periodic solution, and
-the maps of the steps carry that point to every other time.
+Each step acts on z as a Möbius map (`step.py`). Their product is the propagator over a period.
+Its attracting fixed point starts the periodic solution, and the maps of the steps then carry that
+point to every other time.
+
+Both passes are loops over the steps. If there are many steps and few equations, the period is cut
+into segments that are worked on side by side. A lane is one segment of one equation.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, cast
+from typing import ClassVar, NamedTuple, cast
 
 import diffrax
 import jax
@@ -17,13 +20,19 @@ from jaxtyping import Array, ArrayLike, Complex, Inexact
 from .mobius import Mobius, Values
 from .step import Samples, Step, StepSlopes, step_map
 
-# A turn of a loop costs as much as the arithmetic of about this many equations. With fewer, and at
-# least `_LONG` steps, segments of the period are worked on side by side.
-_LANES, _LONG = 128, 2048
+# A turn of a loop costs as much as the arithmetic of about this many lanes, so up to this many come
+# nearly free.
+_LANES = 128
+# Segments add a second, shorter problem to compile and solve. That pays only in a period of at
+# least this many steps,
+_LONG = 2048
+# and only if it can be cut into at least this many segments.
+_FEWEST_SEGMENTS = 4
 
 _Time = bool | int | float | Array | np.ndarray
-# The real and imaginary parts of a Möbius map's four entries.
+# The real and imaginary parts of a Möbius map's four entries. Diffrax warns on a complex state.
 _Pairs = tuple[tuple[Array, Array], ...]
+_IDENTITY = ((1.0, 0.0), (0.0, 0.0), (0.0, 0.0), (1.0, 0.0))
 
 
 def _to_pairs(mobius: Mobius) -> _Pairs:
@@ -31,11 +40,14 @@ def _to_pairs(mobius: Mobius) -> _Pairs:
 
 
 def _from_pairs(pairs: _Pairs) -> Mobius:
-    return Mobius(*(jax.lax.complex(*pair) for pair in pairs))
+    return Mobius._make(jax.lax.complex(real, imag) for real, imag in pairs)
 
 
 class _MagnusSolver(diffrax.AbstractSolver):
-    """Advances the propagator, as real pairs, in unit steps. The term supplies each step's map."""
+    """A Diffrax solver whose state is the propagator, and whose time counts the steps.
+
+    Its term gives the map of the step that starts at t, and not a derivative.
+    """
 
     term_structure: ClassVar[type] = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., diffrax.AbstractLocalInterpolation]] = (
@@ -66,19 +78,21 @@ class _MagnusSolver(diffrax.AbstractSolver):
         before = _from_pairs(y0)
         # Only ratios matter, and long periods would overflow. A disc map never has a small d.
         scale = 1 / (abs(before.d.real) + abs(before.d.imag))
-        after = _from_pairs(terms.vf(t0, y0, args)).after(before)
-        y1 = jax.tree.map(lambda x: scale * x, _to_pairs(after))
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+        this_step = _from_pairs(terms.vf(t0, y0, args))
+        y1 = jax.tree.map(lambda x: scale * x, _to_pairs(this_step.after(before)))
+        dense_info = {"y0": y0, "y1": y1}
+        # There is no error estimate, and no state of the solver's own.
+        return y1, None, dense_info, None, diffrax.RESULTS.successful
 
 
 def _propagate(maps: Step) -> Mobius:
-    """The propagator over all the steps, at one point."""
+    """The product of the maps of all the steps in one lane."""
     steps = len(maps.mean)
 
     def map_of_step(t: _Time, y: _Pairs, args: None) -> _Pairs:
         # Diffrax forms t as steps · (k/steps), which can fall just short of k.
         index = jnp.round(jnp.asarray(t)).astype(int)
-        step = Step(*(jax.lax.dynamic_index_in_dim(x, index, 0, False) for x in maps))
+        step = Step._make(jax.lax.dynamic_index_in_dim(x, index, keepdims=False) for x in maps)
         return _to_pairs(step.mobius)
 
     solution = diffrax.diffeqsolve(
@@ -87,105 +101,136 @@ def _propagate(maps: Step) -> Mobius:
         t0=0,
         t1=steps,
         dt0=1,
-        y0=((1.0, 0.0), (0.0, 0.0), (0.0, 0.0), (1.0, 0.0)),
+        y0=_IDENTITY,
         max_steps=steps,
         adjoint=diffrax.ForwardMode(),
         throw=False,
     )
     finished = solution.result == diffrax.RESULTS.successful
-    ends = _from_pairs(cast(_Pairs, solution.ys))
-    return Mobius(*(jnp.where(finished, entry[0], jnp.nan) for entry in ends))
+    # Each entry has a leading axis for the one saved time.
+    saved = _from_pairs(cast(_Pairs, solution.ys))
+    return Mobius._make(jnp.where(finished, entry[0], jnp.nan) for entry in saved)
 
 
 def segments_for(steps: int, equations: int) -> int:
-    """Into how many segments to cut the period, so that a loop over few equations is short."""
+    """Into how many equal segments to cut the period: a power of two, and 1 for no cut."""
+    if steps < _LONG:
+        return 1
     segments = 1
-    while steps >= _LONG and 2 * segments * equations <= _LANES and not steps % (2 * segments):
+    while 2 * segments * equations <= _LANES and steps % (2 * segments) == 0:
         segments *= 2
-    return segments if segments >= 4 else 1
+    return segments if segments >= _FEWEST_SEGMENTS else 1
 
 
 def side_by_side(
     values: Inexact[Array, "steps ..."], segments: int
-) -> Inexact[Array, "some lanes"]:
-    """The segments as if they were further equations."""
+) -> Inexact[Array, "length lanes"]:
+    """Cut the steps into segments, and lay those out as if they were further equations."""
     length = len(values) // segments
     return values.reshape(segments, length, -1).swapaxes(0, 1).reshape(length, -1)
 
 
-def end_to_end(values: Inexact[Array, "some lanes"], segments: int) -> Inexact[Array, "steps n"]:
+def end_to_end(
+    values: Inexact[Array, "length lanes"], segments: int
+) -> Inexact[Array, "steps equations"]:
+    """Undo `side_by_side`."""
     length = len(values)
     return values.reshape(length, segments, -1).swapaxes(0, 1).reshape(length * segments, -1)
 
 
 def _periodic_under(maps: Step) -> Values:
-    """The periodic solution for maps of shape (steps, equations)."""
+    """The periodic z at the start of each step, for maps of shape (steps, equations)."""
     steps, equations = maps.mean.shape
     segments = segments_for(steps, equations)
-    maps = Step(*(side_by_side(entry, segments) for entry in maps))
-    whole = jax.vmap(_propagate, in_axes=1)(maps)
+    lanes = Step._make(side_by_side(entry, segments) for entry in maps)
+    propagators = jax.vmap(_propagate, in_axes=1)(lanes)
     if segments == 1:
-        start = whole.fixed_point()
+        start = propagators.fixed_point()
     else:
         # Each segment is one step of a shorter problem of the same kind.
-        shorter = Step(*(entry.reshape(segments, -1) for entry in Step.of(whole)))
-        start = _periodic_under(shorter).ravel()
-    return end_to_end(jax.lax.scan(lambda z, step: (step(z), z), start, maps)[1], segments)
+        segment_maps = Step._make(entry.reshape(segments, -1) for entry in Step.of(propagators))
+        start = _periodic_under(segment_maps).ravel()
+    _, z = jax.lax.scan(lambda z, step: (step(z), z), start, lanes)
+    return end_to_end(z, segments)
 
 
 @jax.jit
 def _periodic_nodes(first: Samples, second: Samples) -> Values:
     shape = first[0].shape
+    steps = shape[0]
     # The steps' exponentials do not depend on the state, so they are all formed at once, which is
     # three times faster than forming each inside the loop.
-    maps = Step(*(entry.reshape(shape[0], -1) for entry in step_map(first, second)))
+    maps = Step._make(entry.reshape(steps, -1) for entry in step_map(first, second))
     return _periodic_under(maps).reshape(shape)
 
 
 @jax.custom_jvp
 def periodic_nodes(first: Samples, second: Samples) -> Values:
-    """The attracting periodic solution at the start of each step. The steps are the first axis."""
+    """The attracting periodic solution at the start of each step.
+
+    Args:
+        first: The samples at the first Gauss node. Their first axis runs over the steps, and any
+            others over independent equations. The result has the same shape.
+        second: The samples at the second Gauss node.
+    """
     return _periodic_nodes(first, second)
 
 
 def running_product(gains: Complex[Array, "steps *batch"]) -> tuple[Values, Array]:
-    """The product of all the gains, and of those before each step."""
-    return jax.lax.scan(lambda p, a: (p * a, p), jnp.ones_like(gains[0]), gains)
+    """The product of all the gains, and for each step the product of the gains before it."""
+    one = jnp.ones_like(gains[0])
+    return jax.lax.scan(lambda product, gain: (product * gain, product), one, gains)
+
+
+class _Affine(NamedTuple):
+    """The map δz ↦ gain δz + push, of one step or of several in turn."""
+
+    gain: Array
+    push: Array
 
 
 def periodic_recurrence(gains: Values, pushes: Values) -> Values:
-    """δz at the end of each step, for δz_{k+1} = gains_k δz_k + pushes_k and δz periodic."""
-    shape, segments = gains.shape, segments_for(len(gains), gains[0].size)
-    gains, pushes = side_by_side(gains, segments), side_by_side(pushes, segments)
+    """Solve δz_{k+1} = gains_k δz_k + pushes_k for the periodic δz, at the end of each step.
 
-    def whole(
-        carry: tuple[Array, Array], step: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], None]:
-        return (step[0] * carry[0], step[0] * carry[1] + step[1]), None
+    The steps compose to one map δz ↦ gain δz + push for the whole period. Its fixed point,
+    push/(1 − gain), is δz at the start, and a second pass carries that to the other times.
+    """
+    shape = gains.shape
+    segments = segments_for(len(gains), gains[0].size)
+    lanes = _Affine(gain=side_by_side(gains, segments), push=side_by_side(pushes, segments))
 
-    def each(dz: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        dz = step[0] * dz + step[1]
+    def compose(so_far: _Affine, step: _Affine) -> tuple[_Affine, None]:
+        return _Affine(gain=step.gain * so_far.gain, push=step.gain * so_far.push + step.push), None
+
+    def advance(dz: Array, step: _Affine) -> tuple[Array, Array]:
+        dz = step.gain * dz + step.push
         return dz, dz
 
-    rest = jnp.ones_like(gains[0]), jnp.zeros_like(pushes[0])
-    (multiplier, end), _ = jax.lax.scan(whole, rest, (gains, pushes))
+    identity = _Affine(gain=jnp.ones_like(lanes.gain[0]), push=jnp.zeros_like(lanes.push[0]))
+    whole, _ = jax.lax.scan(compose, identity, lanes)
     if segments == 1:
-        start = end * (1 / (1 - multiplier))
+        start = whole.push * (1 / (1 - whole.gain))
     else:
-        ends = periodic_recurrence(multiplier.reshape(segments, -1), end.reshape(segments, -1))
-        start = jnp.roll(ends, 1, axis=0).ravel()
-    return end_to_end(jax.lax.scan(each, start, (gains, pushes))[1], segments).reshape(shape)
+        # Each segment is one step of a shorter recurrence, and starts where the one before ends.
+        segment_ends = periodic_recurrence(
+            whole.gain.reshape(segments, -1), whole.push.reshape(segments, -1)
+        )
+        start = jnp.roll(segment_ends, 1, axis=0).ravel()
+    _, dz = jax.lax.scan(advance, start, lanes)
+    return end_to_end(dz, segments).reshape(shape)
 
 
 def nodes_change(
     samples: tuple[Samples, Samples], change: tuple[Samples, Samples], z: Values
 ) -> Values:
-    """The exact derivative of `periodic_nodes`: a scalar recurrence, closed by periodicity.
+    """The exact derivative of z = `periodic_nodes(*samples)` along a `change` in the samples.
 
-    It is linear in the change, so JAX can transpose it for reverse mode.
+    It is a scalar recurrence, closed by periodicity. That is linear in the change, so JAX can
+    transpose it for reverse mode.
     """
     slopes = StepSlopes.at(samples, z)
-    return jnp.roll(periodic_recurrence(slopes.gain, slopes.push(change)), 1, axis=0)
+    at_step_ends = periodic_recurrence(slopes.gain, slopes.push(change))
+    return jnp.roll(at_step_ends, 1, axis=0)
 
 
 @periodic_nodes.defjvp

@@ -8,9 +8,13 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 Values = Complex[Array, "*batch"]
 
+# A fixed point counts as repelling only if the ratio of the map's eigenvalues exceeds 1 by this
+# much. In a nearly neutral map, rounding decides which of the two is the larger.
+_CLEARLY_REPELS = 1e-9
+
 
 def times(factor: Float[ArrayLike, "..."], z: Complex[Array, "..."]) -> Complex[Array, "..."]:
-    """A real factor times z. With `*` it would be made complex, at three times the work."""
+    """Multiply z by a real factor. `*` would make the factor complex, at three times the work."""
     return jax.lax.complex(factor * z.real, factor * z.imag)
 
 
@@ -39,36 +43,61 @@ class Mobius(NamedTuple):
         return (self.a * z + self.b) * reciprocal(self.c * z + self.d)
 
     def after(self, first: "Mobius") -> "Mobius":
+        """The map that applies `first` and then this one: the product of their matrices."""
         return Mobius(
-            self.a * first.a + self.b * first.c,
-            self.a * first.b + self.b * first.d,
-            self.c * first.a + self.d * first.c,
-            self.c * first.b + self.d * first.d,
+            a=self.a * first.a + self.b * first.c,
+            b=self.a * first.b + self.b * first.d,
+            c=self.c * first.a + self.d * first.c,
+            d=self.c * first.b + self.d * first.d,
         )
 
     def fixed_point(self) -> Values:
-        """The attracting fixed point."""
-        gap, trace = self.d - self.a, self.a + self.d
+        """The attracting fixed point.
+
+        The fixed points solve c z² + gap z − b = 0, with gap = d − a. With root² = gap² + 4bc,
+
+            z₊ = 2b/(gap + root),     z₋ = (−gap − root)/2c.
+
+        There c z± + d = (trace ± root)/2, which are the eigenvalues of the matrix. The map's slope
+        at z₊ is (trace − root)/(trace + root), so z₊ attracts if its eigenvalue is the larger.
+        """
+        gap = self.d - self.a
+        trace = self.a + self.d
         root = jnp.sqrt(gap**2 + 4 * self.b * self.c)
-        # The sign that does not cancel gives the smaller fixed point. Unlike attraction, that
-        # can be told in a nearly neutral map, so it is overruled only if it clearly repels.
+        # With the sign for which gap + root does not cancel, z₊ is the smaller fixed point. Unlike
+        # attraction, that can be told in a nearly neutral map, so z₊ is taken unless it repels.
         root = jnp.where((gap.conj() * root).real < 0, -root, root)
-        repels = abs(trace - root) > (1 + 1e-9) * abs(trace + root)
-        return jnp.where(repels, (-gap - root) / (2 * self.c), 2 * self.b / (gap + root))
+        repels = abs(trace - root) > (1 + _CLEARLY_REPELS) * abs(trace + root)
+        larger = (-gap - root) / (2 * self.c)
+        smaller = 2 * self.b / (gap + root)
+        return jnp.where(repels, larger, smaller)
 
     @classmethod
     def through(cls, z: Complex[Array, " 3"], w: Complex[Array, " 3"]) -> "Mobius":
-        """The map that takes three points z to three points w."""
+        """The map that takes three points z to three points w.
+
+        Each pair gives a linear equation, a z + b − c z w − d w = 0. Cramer's rule solves the three
+        of them up to a common factor.
+        """
 
         def det(u: Array, v: Array, y: Array) -> Array:
             return jnp.dot(u, jnp.cross(v, y))
 
-        # Measured from one of them, since points that nearly coincide would cancel.
-        one, centre, w = jnp.ones_like(z), w[1], w - w[1]
-        a, b, c, d = det(z * w, w, one), det(z * w, z, w), det(z, w, one), det(z * w, z, one)
-        return cls(a + centre * c, b + centre * d, c, d)
+        one = jnp.ones_like(z)
+        # The images may nearly coincide, and would then cancel. So they are measured from one of
+        # them, which is added back at the end.
+        centre = w[1]
+        w = w - centre
+        a = det(z * w, w, one)
+        b = det(z * w, z, w)
+        c = det(z, w, one)
+        d = det(z * w, z, one)
+        return cls(a=a + centre * c, b=b + centre * d, c=c, d=d)
 
 
 def equilibrium(c0: Values, c1: Values, c2: Values) -> Values:
-    """The attracting zero of c0 + c1 z + c2 z², in the form that does not cancel."""
+    """The attracting equilibrium of z' = c0 + c1 z + c2 z², in the form that does not cancel.
+
+    The slope there is c1 + 2 c2 z = −√(c1² − 4 c0 c2), whose real part is not positive.
+    """
     return 2 * c0 / (jnp.sqrt(c1**2 - 4 * c0 * c2) - c1)

@@ -23,7 +23,20 @@ from .methods import (
 )
 from .step import Samples
 
+# The most steps times equations, which bounds the memory: a complex array of them takes 256 MiB.
 _MAX_SAMPLES = 2**24
+# Rounding keeps two solutions from agreeing to better than about this.
+_SMALLEST_TOL = 1e-13
+# With next to no damping, rounding can leave the multiplier's modulus this far above 1.
+_NEUTRAL = 1e-9
+# The size of the coefficients is judged at this many phases. It is a prime, so that they do not
+# keep step with a harmonic that a user is likely to have.
+_PROBES = 61
+# The first try has this many steps for each unit of that size, which makes each step's exponent
+# small,
+_STEPS_FOR_EACH_UNIT = 4
+# and at least this many, so that small coefficients are still well sampled in time.
+_FEWEST_STEPS = 128
 
 CoefficientFunction = Callable[[Float[Array, ""]], tuple[ArrayLike, ArrayLike, ArrayLike]]
 
@@ -71,11 +84,12 @@ def periodic_riccati(
         ConvergenceError: If there is no such solution, or `tol` is out of reach.
     """
     require_x64()
-    chosen = read_method(method)
-    nodes = by_magnus if chosen is None else functools.partial(by_trajectories, chosen)
+    trajectories = read_method(method)
+    solve = by_magnus if trajectories is None else functools.partial(by_trajectories, trajectories)
     period = jnp.asarray(real_array("period", period))
-    if (known := concrete(period)) is not None:
-        positive_number("period", known)
+    known_period = concrete(period)
+    if known_period is not None:
+        positive_number("period", known_period)
 
     def scaled(phase: Array) -> Samples:
         values = coefficients(period * phase)
@@ -85,41 +99,74 @@ def periodic_riccati(
         return c0, c1, c2
 
     equations = jax.eval_shape(scaled, jnp.zeros(()))[0].size
-    most = min(MAX_STEPS, _MAX_SAMPLES // equations)
+    max_steps = min(MAX_STEPS, _MAX_SAMPLES // equations)
     if steps is None:
-        if (tol := positive_number("tol", tol)) < 1e-13:
-            raise ValueError(f"tol = {tol:g} is out of reach: rounding limits it to about 1e-13.")
-        z, multiplier = _to_tolerance(nodes, scaled, tol, most)
+        z, multiplier = _to_tolerance(solve, scaled, _read_tol(tol), max_steps)
     else:
-        z, multiplier = nodes(scaled, whole_number("steps", steps, 1, most))
-    converged = jnp.all(abs(z) < 1, axis=0) & (abs(multiplier) < 1 + 1e-9)
-    if throw and (flags := concrete(converged)) is not None and not flags.all():
+        z, multiplier = solve(scaled, whole_number("steps", steps, 1, max_steps))
+    converged = jnp.all(abs(z) < 1, axis=0) & (abs(multiplier) < 1 + _NEUTRAL)
+    if throw:
+        _require_converged(converged)
+    return RiccatiSolution(
+        ts=period * jnp.linspace(0, 1, len(z) + 1),
+        z=jnp.concatenate([z, z[:1]]),
+        multiplier=multiplier,
+        converged=converged,
+    )
+
+
+def _read_tol(tol: float) -> float:
+    tol = positive_number("tol", tol)
+    if tol < _SMALLEST_TOL:
+        raise ValueError(
+            f"tol = {tol:g} is out of reach: rounding limits it to about {_SMALLEST_TOL:g}."
+        )
+    return tol
+
+
+def _require_converged(converged: Bool[Array, "*batch"]) -> None:
+    """Raise if some equation is known to have failed. Under `jit` and `vmap` that is not known."""
+    flags = concrete(converged)
+    if flags is not None and not flags.all():
         raise ConvergenceError(
             "The Riccati equation has no attracting periodic solution inside the unit disc. The "
             "coefficients must be finite and map the disc into itself, as they do if "
             "Re c1 + |conj(c0) + c2| < 0. If they do, take more steps."
         )
-    ts = period * jnp.linspace(0, 1, len(z) + 1)
-    return RiccatiSolution(ts, jnp.concatenate([z, z[:1]]), multiplier, converged)
+
+
+def _first_steps(scaled: Scaled, max_steps: int) -> int:
+    """How many steps to try first: a power of two that follows the size of the coefficients."""
+    probed = jax.vmap(scaled)(jnp.arange(_PROBES) / _PROBES)
+    size = concrete(abs(jnp.stack(probed)).max())
+    if size is None:
+        raise ValueError("Under jit and vmap, give periodic_riccati the number of `steps`.")
+    wanted = np.clip(np.nan_to_num(_STEPS_FOR_EACH_UNIT * size), _FEWEST_STEPS, max_steps)
+    return 2 ** int(np.ceil(np.log2(wanted)))
 
 
 def _to_tolerance(
-    nodes: Callable[[Scaled, int], Nodes], scaled: Scaled, tol: float, most: int
+    solve: Callable[[Scaled, int], Nodes], scaled: Scaled, tol: float, max_steps: int
 ) -> Nodes:
-    sizes = concrete(abs(jnp.stack(jax.vmap(scaled)(jnp.arange(61) / 61))).max())
-    if sizes is None:
-        raise ValueError("Under jit and vmap, give periodic_riccati the number of `steps`.")
-    steps = 2 ** int(np.ceil(np.log2(np.clip(np.nan_to_num(4 * sizes), 128, most))))
-    coarse, error = None, np.inf
-    while steps <= most:
-        z, multiplier = nodes(scaled, steps)
+    """Double the steps until z changes by less than `tol`.
+
+    If z is outside the disc after a doubling, it is returned at once, for the caller to report.
+    """
+    steps = _first_steps(scaled, max_steps)
+    coarse = None
+    error = np.inf
+    while steps <= max_steps:
+        z, multiplier = solve(scaled, steps)
         fine = np.asarray(concrete(z))
-        if not (abs(fine) < 1).all() and coarse is not None:
-            return z, multiplier
-        if coarse is not None and (error := abs(fine[::2] - coarse).max()) < tol:
-            return z, multiplier
-        coarse, steps = fine, 2 * steps
+        if coarse is not None:
+            if not (abs(fine) < 1).all():
+                return z, multiplier
+            error = abs(fine[::2] - coarse).max()
+            if error < tol:
+                return z, multiplier
+        coarse = fine
+        steps *= 2
     raise ConvergenceError(
-        f"tol = {tol:g} is out of reach: the error is {error:.1e} at the limit of {most} steps. "
-        "Raise tol, or solve fewer equations at once."
+        f"tol = {tol:g} is out of reach: the error is {error:.1e} at the limit of {max_steps} "
+        "steps. Raise tol, or solve fewer equations at once."
     )

@@ -9,12 +9,11 @@ from .._display import Report, status_line
 from .._errors import ConvergenceError
 from .._fourier import tails
 from .._tracing import require_values
-from ..equations.grid import MAX_HARMONICS, MAX_STEPS, MAX_UNKNOWNS, check_size
+from ..equations.grid import MAX_HARMONICS, MAX_STEPS, MAX_UNKNOWNS, Resolution, check_size
 from ..equations.ladder import harmonics_for, rung
 from ..equations.local import drive_scale
 from ..equations.newton import Root
 from ..interface.field import AbstractField
-from ..interface.layout import layout
 from ..interface.probe import check_model
 from ..interface.scales import forcing_detail, require_damping
 from ..riccati.methods import AbstractRiccatiMethod, read_method
@@ -30,6 +29,38 @@ from .transient import Transient
 _CLEAN = 2e-3
 # One that repeats to within this share has settled, and a longer one would give the same guess.
 _SETTLED = 1e-6
+# For this many times the first stretch, the search waits for a clean record.
+_WAIT_FOR_CLEAN = 8
+# For this many, it waits to see whether the period doubles.
+_WAIT_FOR_DOUBLING = 16
+# It does not wait beyond this share of `max_time`, which the last stretch passes despite rounding.
+_NEARLY_ALL = 0.999
+
+# However coarse the samples are, at least this many harmonics are examined for their decay.
+_FEWEST_EXAMINED = 16
+# The harmonics that a guess leaves out may take this share of `tol`. The rest is for the steps and
+# the points.
+_SHARE_OF_TOL = 1 / 4
+# Whatever `tol` is, they are not sought below this share of the drive's size, where the record's
+# spectrum shows its sampling,
+_SAMPLING_FLOOR = 1e-6
+# or below this share of the mismatch, where it shows the transient.
+_TRANSIENT_FLOOR = 1e-3
+# And they are never above this share of the drive's size, so that the guess keeps its shape.
+_COARSEST = 1e-3
+# A guess has this many steps in each unit of the model's time scale. Refinement can add more.
+_STEPS_IN_A_TIME_SCALE = 8
+# A `tol` that is looser than this gets fewer, by its fourth root, as the steps are of fourth order.
+_USUAL_TOL = 1e-6
+
+# An orbit whose period is below this share of the repeat's is one that the repeat went round twice
+# or more. It lies between 1/2 and 1.
+_REDUCED = 0.75
+# Newton's method has found the simulated orbit if it moved the guess by less than this share of the
+# swing,
+_NEAR_SWING = 0.25
+# plus this share of the size, which serves an orbit that has next to no swing.
+_NEAR_SIZE = 1e-5
 # An estimated error beyond this says only that the resolution is far too coarse.
 _MEANINGFUL = 1.0
 
@@ -53,9 +84,9 @@ def find_orbit(
 
     Args:
         model: Any model.
-        start: An initial state (as for `simulate`), a `Trajectory` to carry
-            on, a `SteadyState` to push off, or an `Orbit`. An orbit goes straight to Newton's
-            method, so it can be unstable; only if that fails is it simulated.
+        start: An initial state (as for `simulate`), a `Trajectory` to carry on, a `SteadyState`
+            to push off, or an `Orbit`. An orbit goes straight to Newton's method, so it can be
+            unstable; only if that fails is it simulated.
         tol: The relative error allowed in the period and the drive, from the parts of the
             resolution that are not pinned.
         points: Pins the number of grid points along a side.
@@ -64,8 +95,8 @@ def find_orbit(
         max_time: How long to simulate before giving up. The default is some thousands of the
             model's own time scale.
         progress: Whether a long search shows what it is doing.
-        method: `Magnus()` by default. With `ThreeTrajectories(solver)`, the default's orbit is the
-            guess from which that far slower method solves.
+        method: `Magnus()` by default. `ThreeTrajectories(solver)` is far slower, so it starts
+            from the orbit that the default finds.
 
     Raises:
         ConvergenceError: If the motion settles to a steady state or never repeats, if Newton's
@@ -75,13 +106,15 @@ def find_orbit(
     with status_line(progress, "find_orbit") as report:
         check_model(model)
         tol = check_tol(tol)
-        chosen = read_method(method)
+        trajectories = read_method(method)
         pins = read_pins(model, points, harmonics, steps)
         max_time = None if max_time is None else positive_number("max_time", max_time)
         require_damping(model)
-        orbit = refine(_search(model, start, pins, tol, max_time, report), tol, report)
-        # A result's fields are rebuilt by Magnus steps, so it needs their resolution anyway.
-        orbit = orbit if chosen is None else refine(orbit, tol, report, chosen)
+        orbit = _search(model, start, pins, tol, max_time, report)
+        orbit = refine(orbit, tol, report)
+        if trajectories is not None:
+            # A result's fields are rebuilt by Magnus steps, so it needs their resolution anyway.
+            orbit = refine(orbit, tol, report, trajectories)
     warn_of_loss(orbit, tol)
     return cast(Orbit, wrap(orbit))
 
@@ -94,42 +127,23 @@ def _search(
     max_time: float | None,
     report: Report,
 ) -> Solution:
+    """Find the orbit at some first resolution: directly from an orbit, or else by simulation."""
     if not isinstance(start, Orbit):
-        return _settle(model, start, pins, tol, max_time, report)
-    given = read_solution(start, "find_orbit")
+        return _by_simulation(model, start, pins, tol, max_time, report)
+    solution = read_solution(start, "find_orbit")
     try:
-        return converge(adopt(model, given, pins))[0]
-    except ConvergenceError as failure:
+        orbit, _ = converge(adopt(model, solution, pins))
+        return orbit
+    except ConvergenceError as newton_error:
         try:
-            return _settle(model, start, pins, tol, max_time, report)
+            return _by_simulation(model, start, pins, tol, max_time, report)
         except ConvergenceError as error:
             raise ConvergenceError(
-                f"From the orbit given: {failure} From a simulation: {error}", error.best
+                f"From the orbit given: {newton_error} From a simulation: {error}", error.best
             ) from None
 
 
-def _first_guess(
-    transient: Transient, record: Record, repeat: Repeat, pins: dict[str, int], tol: float
-) -> Solution:
-    sizes = layout(transient.model, transient.points)
-    record, rotation = record.in_frame(repeat.period)
-    visible = int(np.clip(repeat.period / (record.ts[1] - record.ts[0]) / 2, 16, MAX_HARMONICS))
-    lost = np.asarray(tails(record.series(repeat.period, visible, transient.forcing))) / record.size
-    # Below this floor the spectrum shows the transient and the sampling, not the orbit.
-    floor = max(1e-6, 1e-3 * repeat.mismatch * record.swing / record.size)
-    harmonics = harmonics_for(lost, min(max(tol / 4, floor), 1e-3))
-    most = max(MAX_UNKNOWNS // (sizes.drives * sizes.size) // 4, 1)
-    steps = 8 * repeat.period * transient.typical_rate * min(1, (1e-6 / tol) ** 0.25)
-    # Fewer steps could all miss a narrow pulse of the forcing.
-    steps = max(steps, 2 * repeat.period / forcing_detail(transient.model))
-    needed = min(harmonics, most, MAX_HARMONICS), min(steps, MAX_STEPS)
-    resolution = rung(transient.model, transient.points, *needed, pins)
-    check_size(transient.model, resolution)
-    series = record.series(repeat.period, resolution.harmonics, transient.forcing)
-    return Solution.of(transient.model, series, repeat.period, resolution, tuple(pins), rotation)
-
-
-def _settle(
+def _by_simulation(
     model: AbstractField,
     start: Start,
     pins: dict[str, int],
@@ -143,26 +157,22 @@ def _settle(
         # Without a push, even an unstable state would stay where it is.
         transient.push()
     report("simulating")
-    failure = ""
+    # What the last stretch showed, and how Newton's method last failed, for the error at the end.
     fading = False
     repeat = None
+    failure = ""
     for record in transient.records(max_time):
-        if transient.forcing is None and record.is_steady():
-            raise ConvergenceError(
-                f"The simulation settled to a steady state by t = {transient.elapsed:.4g}, so "
-                "this start leads to no orbit. Try other parameters or another start, or pass this "
-                "error's `best` to `find_steady_state`. If that state is unstable, as it can be "
-                "when the start has a symmetry, `find_orbit` pushes off from it.",
-                transient.trajectory(),
-            )
+        if transient.forcing_period is None and record.is_steady():
+            raise _settled_error(transient)
         fading = record.is_fading()
-        patient = transient.elapsed < min(16 * transient.first, 0.999 * (max_time or np.inf))
-        if (repeat := record.repeat(transient.forcing, patient)) is None:
+        patient = _may_wait(transient, _WAIT_FOR_DOUBLING, max_time)
+        repeat = record.repeat(transient.forcing_period, patient)
+        if repeat is None:
             continue
         # A clean record shows the resolution that the orbit needs, and each wrong one costs a
         # compilation, which takes far longer than another stretch.
-        rough = max(repeat.mismatch, record.noise) > _CLEAN
-        if rough and patient and transient.elapsed < 8 * transient.first:
+        is_rough = max(repeat.mismatch, record.noise) > _CLEAN
+        if is_rough and _may_wait(transient, _WAIT_FOR_CLEAN, max_time):
             continue
         guess = _first_guess(transient, record, repeat, pins, tol)
         report(f"solving with {guess.describe()}")
@@ -171,26 +181,108 @@ def _settle(
         except ConvergenceError as error:
             outcome = f"failed: {error}"
         else:
-            if orbit.period < 0.75 * repeat.period or _near(orbit, root, guess, record, repeat):
+            was_reduced = orbit.period < _REDUCED * repeat.period
+            if was_reduced or _is_near(orbit, root, guess, record, repeat):
                 return orbit.recast(orbit.resolution._replace(**pins))
             outcome = f"ended far from that cycle, with {guess.describe()}."
         failure = f"Newton's method from a cycle of length {repeat.period:.5g} {outcome}"
         if "harmonics" in pins and repeat.mismatch < _SETTLED:
+            # Another stretch would give the same guess at the same resolution.
             break
     verdict = _verdict(transient, repeat, fading, pins)
     advice = (
         "Try a larger `max_time`, another start, or `continue_branch` from other parameters. This "
         "error's `best` is the end of the simulation."
     )
-    message = " ".join(filter(None, [verdict, failure, advice]))
+    message = " ".join(sentence for sentence in (verdict, failure, advice) if sentence)
     raise ConvergenceError(message, transient.trajectory())
+
+
+def _may_wait(transient: Transient, first_stretches: int, max_time: float | None) -> bool:
+    """Whether the simulation is still shorter than that many first stretches, and will go on."""
+    will_go_on = max_time is None or transient.elapsed < _NEARLY_ALL * max_time
+    return will_go_on and transient.elapsed < first_stretches * transient.first_stretch
+
+
+def _first_guess(
+    transient: Transient, record: Record, repeat: Repeat, pins: dict[str, int], tol: float
+) -> Solution:
+    """The last cycle of the record, at the resolution that it seems to need."""
+    framed, rotation = record.in_frame(repeat.period)
+    resolution = _first_resolution(transient, framed, repeat, pins, tol)
+    series = framed.series(repeat.period, resolution.harmonics, transient.forcing_period)
+    return Solution.of(
+        model=transient.model,
+        series=series,
+        period=repeat.period,
+        resolution=resolution,
+        pinned=tuple(pins),
+        rotation=rotation,
+    )
+
+
+def _first_resolution(
+    transient: Transient, record: Record, repeat: Repeat, pins: dict[str, int], tol: float
+) -> Resolution:
+    """The lowest resolution on the ladder at which the cycle is likely to meet `tol`."""
+    harmonics = _harmonics_needed(transient, record, repeat, tol)
+    steps = _steps_needed(transient, repeat.period, tol)
+    resolution = rung(transient.model, transient.points, harmonics, steps, pins)
+    check_size(transient.model, resolution)
+    return resolution
+
+
+def _harmonics_needed(transient: Transient, record: Record, repeat: Repeat, tol: float) -> float:
+    """Read the number of harmonics off the decay of the last cycle's spectrum."""
+    nyquist = repeat.period / record.spacing / 2
+    examined = int(np.clip(nyquist, _FEWEST_EXAMINED, MAX_HARMONICS))
+    series = record.series(repeat.period, examined, transient.forcing_period)
+    losses = np.asarray(tails(series)) / record.size
+    transient_floor = _TRANSIENT_FLOOR * repeat.mismatch * record.swing / record.size
+    allowed_loss = min(max(_SHARE_OF_TOL * tol, _SAMPLING_FLOOR, transient_floor), _COARSEST)
+    # A harmonic has two terms, so this takes half of the unknowns, and leaves room to round up.
+    signals = transient.layout.drives * transient.layout.size
+    affordable = max(MAX_UNKNOWNS // signals // 4, 1)
+    return min(harmonics_for(losses, allowed_loss), affordable, MAX_HARMONICS)
+
+
+def _steps_needed(transient: Transient, period: float, tol: float) -> float:
+    """Estimate the number of time steps from the model's time scale and its forcing."""
+    for_looser_tol = min(1, (_USUAL_TOL / tol) ** (1 / 4))
+    for_dynamics = _STEPS_IN_A_TIME_SCALE * period * transient.typical_rate * for_looser_tol
+    # Fewer steps could all miss a narrow pulse of the forcing.
+    for_forcing = 2 * period / forcing_detail(transient.model)
+    return min(max(for_dynamics, for_forcing), MAX_STEPS)
+
+
+def _is_near(orbit: Solution, root: Root, guess: Solution, record: Record, repeat: Repeat) -> bool:
+    """Whether the `orbit` that Newton's method found is the one that the simulation approaches."""
+    distance = np.linalg.norm(np.asarray(orbit.series) - np.asarray(guess.series))
+    allowed = _NEAR_SWING * record.swing + _NEAR_SIZE * record.size
+    if distance >= allowed and "harmonics" in guess.pinned and repeat.mismatch < _CLEAN:
+        # A coarse resolution moves the orbit by as much as its error, which the result will show.
+        error = float(orbit.errors(root).total())
+        if error < _MEANINGFUL:
+            allowed += error * drive_scale(orbit.series)
+    return bool(distance < allowed)
+
+
+def _settled_error(transient: Transient) -> ConvergenceError:
+    return ConvergenceError(
+        f"The simulation settled to a steady state by t = {transient.elapsed:.4g}, so "
+        "this start leads to no orbit. Try other parameters or another start, or pass this "
+        "error's `best` to `find_steady_state`. If that state is unstable, as it can be "
+        "when the start has a symmetry, `find_orbit` pushes off from it.",
+        transient.trajectory(),
+    )
 
 
 def _verdict(
     transient: Transient, repeat: Repeat | None, fading: bool, pins: dict[str, int]
 ) -> str:
-    """What the last stretch of a simulation shows, when no orbit has been confirmed."""
-    if fading and transient.forcing is None:
+    """Say what the last stretch of a simulation shows, when no orbit has been confirmed."""
+    is_forced = transient.forcing_period is not None
+    if fading and not is_forced:
         return (
             f"The oscillation is still fading at t = {transient.elapsed:.4g}, probably to a steady "
             "state."
@@ -200,22 +292,10 @@ def _verdict(
         if "harmonics" in pins:
             verdict += " The pinned resolution may be too coarse for it: raise it, or leave it out."
         return verdict
-    forced = ""
-    if transient.forcing is not None:
-        forced = f" with a multiple of the forcing period (at most {MAX_CYCLES})"
+    lags_tried = ""
+    if is_forced:
+        lags_tried = f" with a multiple of the forcing period (at most {MAX_CYCLES})"
     return (
-        f"The simulation never repeats{forced} up to t = {transient.elapsed:.4g}. It may be "
+        f"The simulation never repeats{lags_tried} up to t = {transient.elapsed:.4g}. It may be "
         "quasi-periodic or chaotic, or still on its way."
     )
-
-
-def _near(orbit: Solution, root: Root, guess: Solution, record: Record, repeat: Repeat) -> bool:
-    """Whether `orbit` is the one that the simulation approaches."""
-    distance = np.linalg.norm(np.asarray(orbit.series) - np.asarray(guess.series))
-    allowed = 0.25 * record.swing + 1e-5 * record.size
-    if distance >= allowed and "harmonics" in guess.pinned and repeat.mismatch < _CLEAN:
-        # A coarse resolution moves the orbit by as much as its error, which the result will show.
-        error = float(orbit.errors(root).total())
-        if error < _MEANINGFUL:
-            allowed += error * drive_scale(orbit.series)
-    return bool(distance < allowed)

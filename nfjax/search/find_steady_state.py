@@ -40,6 +40,12 @@ _CLOSE = 0.15
 _STRETCHES = 4
 # They take about 4,000 intervals. Sharp pulses that pass through a delay can take millions.
 _MAX_INTERVALS = 2**15
+# Besides its mean, an orbit gives this many guesses, at evenly spaced times. Each costs a solve.
+_SNAPSHOTS = 8
+# A state counts as uniform if its other spatial modes hold less than this share of the drive.
+_UNIFORM = 1e-4
+# Added to a sum of squares, so that z = 0 has the speed 0 and not NaN.
+_TINY = 1e-300
 
 
 def find_steady_state(
@@ -59,8 +65,8 @@ def find_steady_state(
 
     Args:
         model: Any model without forcing.
-        start: An initial state (as for `simulate`), a `Trajectory`, a
-            `SteadyState`, or an `Orbit`, for the state nearest to its mean.
+        start: An initial state (as for `simulate`), a `Trajectory`, a `SteadyState` or an
+            `Orbit`. An orbit gives the state nearest to its mean.
         tol: The relative error allowed in the drive.
         points: Pins the number of grid points along a side.
         progress: Whether a long search shows what it is doing.
@@ -73,7 +79,7 @@ def find_steady_state(
         check_model(model)
         require_unforced(model)
         tol = check_tol(tol)
-        pins = read_pins(model, points, None, None)
+        pins = read_pins(model, points, harmonics=None, steps=None)
         require_damping(model)
         state = _search(model, start, pins, tol, report)
     warn_of_loss(state, tol)
@@ -83,6 +89,7 @@ def find_steady_state(
 def _search(
     model: AbstractField, start: Start, pins: dict[str, int], tol: float, report: Report
 ) -> Solution:
+    """Find the state and refine it to `tol`: directly from a solution, or as from a rough start."""
     if isinstance(start, AbstractSolution):
         guess = adopt(model, _centre(read_solution(start, "find_steady_state")), pins)
         try:
@@ -91,31 +98,35 @@ def _search(
             # A state that was found but is too coarse, or drifts, must not give way to another.
             if error.best is not None or guess.newton().status == Status.DRIFTS:
                 raise
-    found = _from_rough_start(Transient(model, start, pins.get("points"), report), pins, report)
-    return refine(found.recast(found.resolution._replace(**pins)), tol, report)
+    transient = Transient(model, start, pins.get("points"), report)
+    state = _from_rough_start(transient, pins, report)
+    return refine(state.recast(state.resolution._replace(**pins)), tol, report)
 
 
 def _from_rough_start(transient: Transient, pins: dict[str, int], report: Report) -> Solution:
-    """By Newton's method, then by simulation, and then by the homotopy."""
-    model = transient.model
-    z = transient.run.state.z
-    slow = slow_start(model, z, slow_values(model, transient.run.state))
-    series, rotation = _guess_from(model, z, slow, transient.points)
-    resolution = Resolution.constant(transient.points)
-    check_size(model, resolution)
-    guess = Solution.of(model, series, 1.0, resolution, tuple(pins), rotation)
+    """Find a state on the transient's grid. The first of these that exists is taken:
+
+    1. The state that Newton's method finds from the start, if it is close to the start.
+    2. The state that a simulation settles to, or oscillates about.
+    3. The state that Newton's method found, however far away.
+    4. The state that the homotopy reaches.
+    """
+    start = transient.run.state.z
+    guess = _guess_at_start(transient, pins)
     report(f"solving with {guess.describe()}")
-    direct = _solved(guess)
-    if direct is not None:
-        distance = np.sqrt(np.mean(np.abs(np.asarray(direct.evaluate("z")) - z) ** 2))
-        if distance < _CLOSE:
-            return direct
-    found = None
+    direct = _try_newton(guess)
+    if direct is not None and _distance(direct, start) < _CLOSE:
+        return direct
+    simulated = None
     # A model can be too stiff or too large to simulate, and still have a steady state.
     with contextlib.suppress(ConvergenceError, SizeLimitError):
-        found = _by_simulation(transient, guess, direct, report)
+        simulated = _by_simulation(transient, guess, direct, report)
+    if simulated is not None:
+        return simulated
+    if direct is not None:
+        return direct
     try:
-        return found or direct or follow_homotopy(guess, report)
+        return follow_homotopy(guess, report)
     except ConvergenceError as error:
         raise ConvergenceError(
             f"No steady state was found from the start, or from a simulation of it. {error}",
@@ -123,57 +134,102 @@ def _from_rough_start(transient: Transient, pins: dict[str, int], report: Report
         ) from None
 
 
-def _by_simulation(
-    transient: Transient, guess: Solution, direct: Solution | None, report: Report
-) -> Solution | None:
-    """The state that the motion settles to or oscillates about, unless `direct` suits better."""
-    transient.drop_slow_delays()
-    report("simulating")
-    for record in itertools.islice(transient.records(None, _MAX_INTERVALS), _STRETCHES):
-        framed, rotation = record.in_frame(None)
-        found = _solved(guess.but(framed.mean(), 1.0, rotation))
-        if found is None:
-            continue
-        # The mean of a pattern that moves is uniform, which is not what a patterned start asks for.
-        lost = _uniform(found) and not record.is_steady()
-        return None if lost and direct is not None and not _uniform(direct) else found
-    return None
-
-
-def _solved(guess: Solution) -> Solution | None:
-    try:
-        return converge(guess)[0]
-    except ConvergenceError:
-        return None
-
-
-def _centre(solution: Solution) -> Solution:
-    """The steady state nearest to the mean of an orbit, or failing that the mean itself."""
-    mean = solution.recast(Resolution.constant(solution.points))
-    series = np.asarray(solution.series)
-    if not solution.periodic or forcing_period(solution.model) is not None:
-        return mean
-    # The mean of a large oscillation can lie closer to the basin of a distant state.
-    moments = host_sample(series, 8)
-    guesses = [series[..., :1], *np.split(moments, 8, axis=-1)]
-    attempts = (_solved(mean.but(guess, 1.0, mean.rotation)) for guess in guesses)
-    found = [state for state in attempts if state is not None]
-    distances = [np.linalg.norm(np.asarray(one.series) - series[..., :1]) for one in found]
-    return found[np.argmin(distances)] if found else mean
+def _guess_at_start(transient: Transient, pins: dict[str, int]) -> Solution:
+    """The drive that the start would cause if it stood still, as a guess at a steady state."""
+    model = transient.model
+    state = transient.run.state
+    slow = slow_start(model, state.z, slow_values(model, state))
+    series, rotation = _drive_and_speed(model, state.z, slow, transient.points)
+    resolution = Resolution.constant(transient.points)
+    check_size(model, resolution)
+    return Solution.of(
+        model=model,
+        series=series,
+        period=1.0,
+        resolution=resolution,
+        pinned=tuple(pins),
+        rotation=rotation,
+    )
 
 
 @lean_jit
-def _guess_from(
-    model: AbstractField, z: State, slow: Float[np.ndarray, "slow points"], points: int
+def _drive_and_speed(
+    model: AbstractField, start: State, slow: Float[np.ndarray, "slow points"], points: int
 ) -> tuple[Series, Scalar]:
-    """The drive that a state causes, and the mean speed at which it turns."""
-    sites, transform, w = Sites.grid(model, points), grid_transform(model, points), jnp.asarray(z)
-    drive = still_drive(sites, transform, w, jnp.asarray(slow))
-    velocity = sites.coefficients(drive, jnp.zeros(())).velocity(w)
-    speed = jnp.vdot(w, velocity).imag / (jnp.vdot(w, w).real + 1e-300)
+    """The drive that a state causes, and the mean speed at which the state turns."""
+    sites = Sites.grid(model, points)
+    transform = grid_transform(model, points)
+    z = jnp.asarray(start)
+    drive = still_drive(sites, transform, z, jnp.asarray(slow))
+    velocity = sites.coefficients(drive, jnp.zeros(())).velocity(z)
+    # The speed that fits z' = i · speed · z best, by least squares.
+    speed = jnp.vdot(z, velocity).imag / (jnp.vdot(z, z).real + _TINY)
     return transform.to_modes(drive)[..., None], speed
 
 
-def _uniform(state: Solution) -> bool:
+def _by_simulation(
+    transient: Transient, guess: Solution, direct: Solution | None, report: Report
+) -> Solution | None:
+    """Find the state that the motion settles to or oscillates about, from the mean of its drive.
+
+    The result is None if there is none, or if `direct`, the state that Newton's method found from
+    the start, suits the start better.
+    """
+    transient.drop_slow_delays()
+    report("simulating")
+    records = transient.records(max_time=None, max_intervals=_MAX_INTERVALS)
+    for record in itertools.islice(records, _STRETCHES):
+        framed, rotation = record.in_frame(period=None)
+        state = _try_newton(guess.but(series=framed.mean(), period=1.0, rotation=rotation))
+        if state is None:
+            continue
+        # The mean of a pattern that moves is uniform, which is not what a patterned start asks for.
+        may_have_lost_pattern = _is_uniform(state) and not record.is_steady()
+        if may_have_lost_pattern and direct is not None and not _is_uniform(direct):
+            return None
+        return state
+    return None
+
+
+def _centre(solution: Solution) -> Solution:
+    """The steady state nearest to the mean of an orbit, or failing that the mean itself.
+
+    A steady state is its own mean. A forced orbit's model has no steady states to look for.
+    """
+    mean = solution.recast(Resolution.constant(solution.points))
+    if not solution.periodic or forcing_period(solution.model) is not None:
+        return mean
+    series = np.asarray(solution.series)
+    mean_drive = series[..., :1]
+    # The mean of a large oscillation can lie closer to the basin of a distant state.
+    snapshots = np.split(host_sample(series, _SNAPSHOTS), _SNAPSHOTS, axis=-1)
+    states = []
+    for drive in [mean_drive, *snapshots]:
+        state = _try_newton(mean.but(series=drive, period=1.0, rotation=mean.rotation))
+        if state is not None:
+            states.append(state)
+    if not states:
+        return mean
+    distances = [np.linalg.norm(np.asarray(state.series) - mean_drive) for state in states]
+    return states[np.argmin(distances)]
+
+
+def _try_newton(guess: Solution) -> Solution | None:
+    """The state that Newton's method finds from `guess`, or None if it fails."""
+    try:
+        state, _ = converge(guess)
+    except ConvergenceError:
+        return None
+    return state
+
+
+def _distance(state: Solution, z: State) -> float:
+    """The root mean square of the difference between a steady state's z and another."""
+    difference = np.asarray(state.evaluate("z")) - z
+    return float(np.sqrt(np.mean(np.abs(difference) ** 2)))
+
+
+def _is_uniform(state: Solution) -> bool:
+    """Whether a steady state's drive is the same at every point."""
     series = np.asarray(state.series)
-    return bool(np.linalg.norm(series[:, 1:]) <= 1e-4 * np.linalg.norm(series))
+    return bool(np.linalg.norm(series[:, 1:]) <= _UNIFORM * np.linalg.norm(series))

@@ -1,9 +1,15 @@
-"""Simulating in ever longer stretches, to see where the motion goes."""
+"""Simulating in ever longer stretches, to see where the motion goes.
+
+Times here follow the model's own time scale, which is 1/`typical_rate`. Nothing below affects the
+accuracy of a result, which Newton's method decides. The thresholds trade the time spent simulating
+against the chance of seeing the motion settle.
+"""
 
 import functools
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Int
 
 from .._display import Report
 from .._errors import ConvergenceError
@@ -14,25 +20,68 @@ from ..interface.links import links_of
 from ..interface.probe import default_points
 from ..interface.scales import typical_rate
 from ..interface.states import State, points_of
+from ..simulation.memory import FieldState
 from ..simulation.run import Run, Start, choose_points, initial_state, move
 from ..simulation.simulate import Trajectory, gather
 from ..simulation.stepper import Block
 from .recurrence import Record, TurningRecord
 
+# The error allowed in each step. It must stay well below the mismatches that a `Record` judges.
 _TOL = 1e-8
+
+# The first stretch holds about twenty turns: this many units of the model's own time scale.
+_FIRST_TIME_SCALES = 120
+# It also holds this many periods of a forcing, so that a third of it holds a few,
+_FIRST_FORCING_PERIODS = 12
+# and this many of the slowest delay or filter, so that the made-up past is forgotten.
+_FIRST_MEMORIES = 8
+# By default a simulation gives up after this many times the first stretch.
+_LIMIT = 64
+# A state of at most this many values of z is cheap to simulate,
+_CHEAP_SIZE = 64
+# and gets this many.
+_CHEAP_LIMIT = 256
+# A motion that has not settled after this many times the first stretch gets a finer grid.
+_REFINE_AFTER = 8
+
+# The first spacing of the samples, in units of the time scale: about 25 samples to a turn.
+_FIRST_SPACING = 0.25
+# At first a period of the forcing has at least this many samples.
+_SAMPLES_IN_A_FORCING_PERIOD = 32
+# A stretch has at least this many samples, so that its last third can still be judged.
+_FEWEST_SAMPLES = 64
+# It has at most this many, which bounds the time to analyse it,
 _MAX_SAMPLES = 2**18
+# and at most this many values in all, which take 128 MiB.
 _MAX_VALUES = 2**24
-_FINE = 2**13
+# The next stretch is sampled more finely if the solver took more steps than this between samples,
+_STEPS_BETWEEN_SAMPLES = 3
+# or if the record's noise from interpolation is above this.
+_WANTED_NOISE = 1e-3
+# That noise is a rough estimate, so it shortens the spacing by at most this factor at a time.
+_MOST_SHORTENING = 4.0
+# The noise is relative to the swing. It is ignored if that is below this share of the drive's size.
+_MOVING = 1e-3
+# Sums of times are rounded, so one that is within this share of the limit has reached it.
+_TIME_ROUNDING = 1e-9
+# Likewise, a number of samples that is short of a whole number by this much counts as that number.
+_COUNT_ROUNDING = 1e-6
+
+# A grid with more points than this is slow to simulate, if the drive has a mode for each.
+_FINE_GRID = 2**13
 # The most that a push moves z towards the centre of the disc, and the most that it scatters it.
 _PUSH = 0.01
-# The first stretch holds about twenty turns: this many units of the model's own time scale.
-_FIRST = 120
-# It also holds this many of the slowest delay or filter.
-_MEMORIES = 8
 
 
 class Transient:
-    """A simulation that keeps only the drive."""
+    """A simulation that keeps only the drive, in one `Record` for each stretch.
+
+    Args:
+        model: Any model.
+        start: The user's start.
+        points: The number of points that the user has pinned, if any.
+        report: Is told how far the simulation has got.
+    """
 
     def __init__(
         self,
@@ -42,37 +91,35 @@ class Transient:
         report: Report = lambda text: None,
     ):
         self.model = model
-        self.pinned = points is not None
-        self._report = report
-        own = choose_points(model, start, points)
-        state = initial_state(model, start, own)
-        usual = default_points(model, uniform_start=own == 1)
-        # A coarse start says nothing about the grid that the motion needs.
-        if not self.pinned and own < usual:
-            state = move(model, state, usual)
-        # Newton's method reaches a very fine grid from a coarser one sooner than a simulation does.
-        if layout(model, own).truncated and own**model.domain.dim > _FINE and own > 2 * usual:
-            state = move(model, state, 2 * usual)
-        self.run = Run(model, state, _TOL)
+        self.run = Run(model, _starting_state(model, start, points), _TOL)
+        self.layout = layout(model, self.points)
         self.typical_rate = typical_rate(model, self.points)
-        forcing = forcing_period(model)
-        self.forcing = None if forcing is None else float(forcing)
-        self.delays_dropped = False
+        period = forcing_period(model)
+        self.forcing_period = None if period is None else float(period)
+        # The time simulated so far.
         self.elapsed = 0.0
-        self._last: Block | None = None
+        self._points_are_pinned = points is not None
+        self._report = report
+        self._delays_dropped = False
+        self._intervals = 0
+        self._last_block: Block | None = None
 
     @property
     def points(self) -> int:
         return points_of(self.model, self.run.state.z)
 
     @functools.cached_property
-    def first(self) -> float:
-        """The length of the first stretch."""
-        slowest = max(
-            sum(link.stages) + (0 if self.delays_dropped else link.lag)
+    def first_stretch(self) -> float:
+        """The length in time of the first stretch."""
+        longest_memory = max(
+            sum(link.stages) + (0 if self._delays_dropped else link.lag)
             for link in links_of(self.model)
         )
-        return max(_FIRST / self.typical_rate, 12 * (self.forcing or 0), _MEMORIES * slowest)
+        return max(
+            _FIRST_TIME_SCALES / self.typical_rate,
+            _FIRST_FORCING_PERIODS * (self.forcing_period or 0),
+            _FIRST_MEMORIES * longest_memory,
+        )
 
     def push(self) -> None:
         """Move z a little, the same way each time, in a direction that has no symmetry."""
@@ -82,78 +129,137 @@ class Transient:
         self.run.state = state._replace(z=(1 - _PUSH) * state.z + _PUSH * scatter)
 
     def drop_slow_delays(self) -> None:
-        """Before the first stretch: go on without the delays, if they would slow the simulation.
+        """Go on without the delays, if they would slow the simulation. Call this before `records`.
 
-        That keeps every steady state, unless it turns, since a delay then shifts its phase.
+        The steady states stay the same. That is not so if the model can turn, since a delay then
+        shifts a signal's phase, so such a model keeps its delays.
         """
         links = links_of(self.model)
         conducts = any(link.spread is not None for link in links)
-        long = any(_MEMORIES * link.lag > _FIRST / self.typical_rate for link in links)
-        if (conducts or long) and not rotates(self.model):
+        undelayed_stretch = _FIRST_TIME_SCALES / self.typical_rate
+        has_long_delay = any(_FIRST_MEMORIES * link.lag > undelayed_stretch for link in links)
+        if (conducts or has_long_delay) and not rotates(self.model):
             self.run = Run(self.model, self.run.state._replace(history=None), _TOL)
-            self.delays_dropped = True
+            self._delays_dropped = True
 
     def trajectory(self) -> Trajectory | None:
-        """The end of the simulation so far, from which it can carry on, if it is the model's."""
-        if self._last is None or self.delays_dropped:
+        """The end of the simulation so far, from which a user can carry on.
+
+        It is None if nothing has been simulated, or if that was without the model's delays.
+        """
+        last = self._last_block
+        if last is None or self._delays_dropped:
             return None
-        return gather(self.model, points_of(self.model, self._last.state.z), [self._last])
+        return gather(self.model, points_of(self.model, last.state.z), [last])
 
     def records(self, max_time: float | None, max_intervals: float = np.inf) -> Iterator[Record]:
-        """Each stretch is as long as all those before it.
+        """Simulate one stretch after another, each as long as all those before it together.
+
+        Args:
+            max_time: When to stop. The default is a multiple of the first stretch.
+            max_intervals: The most intervals that the simulation may take. It takes more of them
+                than there are samples if it must keep a sharp signal for a delay.
 
         Raises:
             ConvergenceError: Once the simulation has taken more than `max_intervals` intervals.
         """
-        intervals = 0
-        cheap = self.run.state.z.size <= 64
-        limit = self.first * (256 if cheap else 64) if max_time is None else max_time
-        dt = min(0.25 / self.typical_rate, (self.forcing or np.inf) / 32)
-        while self.elapsed < limit * (1 - 1e-9):
-            duration = min(max(self.first, self.elapsed), limit - self.elapsed)
-            if self.elapsed == 8 * self.first:
+        limit = self._default_limit() if max_time is None else max_time
+        wanted_spacing = _FIRST_SPACING / self.typical_rate
+        if self.forcing_period is not None:
+            wanted_spacing = min(wanted_spacing, self.forcing_period / _SAMPLES_IN_A_FORCING_PERIOD)
+        while self.elapsed < limit * (1 - _TIME_ROUNDING):
+            duration = min(max(self.first_stretch, self.elapsed), limit - self.elapsed)
+            # Doubling is exact in floating point, so the elapsed time does take this very value.
+            if self.elapsed == _REFINE_AFTER * self.first_stretch:
                 self._refine_grid()
-            sizes = layout(self.model, self.points)
-            most = min(_MAX_SAMPLES, _MAX_VALUES // (sizes.drives * sizes.size))
-            samples = int(np.clip(duration / dt, 64, most))
-            spacing = self._in_step_with_forcing(duration / samples)
-            samples = int(duration / spacing + 1e-6)
-            kept = []
-            for block in self.run.blocks(samples * spacing, samples):
-                self._last = block
-                self._report(f"simulated to t = {block.state.t:.4g}")
-                kept.append((block.ts, block.drive, block.steps))
-                intervals += len(block.steps)
-                if intervals > max_intervals:
-                    raise ConvergenceError("The motion is too sharp to simulate for long.")
-            ts, drive, steps = map(np.concatenate, zip(*kept, strict=True))
+            spacing = self._spacing(duration, wanted_spacing)
+            samples = int(duration / spacing + _COUNT_ROUNDING)
+            record, solver_steps = self._simulate(spacing, samples, max_intervals)
             self.elapsed += duration
-            # The samples must resolve the sharpest part of the motion.
-            hardest = steps[len(steps) // 2 :].max() * len(steps) / samples
-            pairs = drive_pairs(self.model)
-            record = TurningRecord(ts, drive, pairs) if pairs.orders else Record(ts, drive)
-            moving = record.swing > 1e-3 * record.size
-            blur = (record.noise / 1e-3) ** 0.5 if moving else 1.0
-            dt = spacing / max(1.0, hardest / 3, min(blur, 4.0))
+            wanted_spacing = spacing / _shortening(record, solver_steps, samples)
             yield record
 
-    def _in_step_with_forcing(self, spacing: float) -> float:
-        """The nearest spacing that divides the forcing's period.
+    def _default_limit(self) -> float:
+        is_cheap = self.run.state.z.size <= _CHEAP_SIZE
+        return self.first_stretch * (_CHEAP_LIMIT if is_cheap else _LIMIT)
 
-        Cycles are then compared at the same phases, so a pulse that is narrower than the spacing
-        cannot make them look different.
-        """
-        if self.forcing is None or self.forcing < spacing:
+    def _spacing(self, duration: float, wanted: float) -> float:
+        """The spacing of a stretch's samples: near to `wanted`, if their number allows it."""
+        values_in_a_sample = self.layout.drives * self.layout.size
+        most_samples = min(_MAX_SAMPLES, _MAX_VALUES // values_in_a_sample)
+        spacing = duration / int(np.clip(duration / wanted, _FEWEST_SAMPLES, most_samples))
+        period = self.forcing_period
+        if period is None or period < spacing:
             return spacing
-        return self.forcing / round(self.forcing / spacing)
+        # If the spacing divides the forcing's period, cycles are compared at the same phases. A
+        # pulse that is narrower than the spacing then cannot make them look different.
+        return period / round(period / spacing)
+
+    def _simulate(
+        self, spacing: float, samples: int, max_intervals: float
+    ) -> tuple[Record, Int[np.ndarray, " intervals"]]:
+        """Simulate one stretch. Returns its record, and the solver's steps in each interval."""
+        ts = []
+        drives = []
+        solver_steps = []
+        for block in self.run.blocks(samples * spacing, samples):
+            self._last_block = block
+            self._report(f"simulated to t = {block.state.t:.4g}")
+            ts.append(block.ts)
+            drives.append(block.drive)
+            solver_steps.append(block.steps)
+            self._intervals += len(block.steps)
+            if self._intervals > max_intervals:
+                raise ConvergenceError("The motion is too sharp to simulate for long.")
+        pairs = drive_pairs(self.model)
+        if pairs.orders:
+            record = TurningRecord(np.concatenate(ts), np.concatenate(drives), pairs)
+        else:
+            record = Record(np.concatenate(ts), np.concatenate(drives))
+        return record, np.concatenate(solver_steps)
 
     def _refine_grid(self) -> None:
-        """A coarse grid can make a pattern wander that would otherwise settle."""
-        domain, points = self.model.domain, self.points
-        fixed = self.pinned or points == 1 or layout(self.model, points).truncated
-        if domain.translations and not fixed and points <= domain.default_points:
+        """Move to a finer grid, since a coarse one can keep a pattern wandering for ever."""
+        domain = self.model.domain
+        points = self.points
+        is_pattern = domain.translations and points > 1
+        # A record's signals, and the unknowns of Newton's method, would grow with such a grid.
+        modes_grow_with_grid = self.layout.truncated
+        if not is_pattern or self._points_are_pinned or modes_grow_with_grid:
+            return
+        if points <= domain.default_points:
+            # That is four times as many points in all, on a ring and on a torus.
             finer = points * (4 if domain.dim == 1 else 2)
             self.run.state = move(self.model, self.run.state, finer)
+            self.layout = layout(self.model, finer)
+
+
+def _starting_state(model: AbstractField, start: Start, pinned_points: int | None) -> FieldState:
+    """The user's start, on the grid on which it is best simulated."""
+    points = choose_points(model, start, pinned_points)
+    state = initial_state(model, start, points)
+    usual = default_points(model, uniform_start=points == 1)
+    # A coarse start says nothing about the grid that the motion needs.
+    if pinned_points is None and points < usual:
+        return move(model, state, usual)
+    if points**model.domain.dim > _FINE_GRID and points > 2 * usual:
+        # Newton's method reaches a very fine grid from a coarser one sooner than a simulation does.
+        modes_grow_with_grid = layout(model, points).truncated
+        if modes_grow_with_grid:
+            return move(model, state, 2 * usual)
+    return state
+
+
+def _shortening(record: Record, solver_steps: Int[np.ndarray, " intervals"], samples: int) -> float:
+    """By what factor the next stretch's spacing must shrink, to resolve the sharpest motion."""
+    intervals = len(solver_steps)
+    # The first half may still show the start.
+    most_steps_between_samples = solver_steps[intervals // 2 :].max() * intervals / samples
+    for_steps = most_steps_between_samples / _STEPS_BETWEEN_SAMPLES
+    for_noise = 1.0
+    if record.swing > _MOVING * record.size:
+        for_noise = min((record.noise / _WANTED_NOISE) ** 0.5, _MOST_SHORTENING)
+    return max(1.0, for_steps, for_noise)
 
 
 def _scatter(model: AbstractField, shape: tuple[int, ...]) -> State:
@@ -164,7 +270,8 @@ def _scatter(model: AbstractField, shape: tuple[int, ...]) -> State:
         # Every wave is there, but the long ones, which patterns are made of, are the strongest.
         dim = model.domain.dim
         side = points_of(model, values)
-        numbers = np.meshgrid(*[np.fft.fftfreq(side, 1 / side)] * dim)
-        amplitudes = values.reshape(-1, *(side,) * dim) / (1 + np.linalg.norm(numbers, axis=0))
+        wavevectors = np.meshgrid(*[np.fft.fftfreq(side, 1 / side)] * dim)
+        wavenumbers = np.linalg.norm(wavevectors, axis=0)
+        amplitudes = values.reshape(-1, *(side,) * dim) / (1 + wavenumbers)
         values = np.fft.ifftn(amplitudes, axes=range(1, dim + 1)).reshape(shape)
     return values / abs(values).max()
