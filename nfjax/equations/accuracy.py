@@ -2,18 +2,19 @@
 
 Let R be the residual of the discretisation in use, so that R(y) = 0, and R* that of the continuum.
 To first order the true solution lies at y − J⁻¹ R*(y), where J is the Jacobian that Newton's method
-already has. R*(y) is estimated in three parts, each from the drive c that y causes when one thing
-is changed. Write a for y's own drive, and c for what it causes with twice the steps.
+already has. R*(y) is estimated in three parts, called defects. Each comes from the drive that y
+causes when one thing is changed. Write a for y's own drive, and c for the drive that it causes with
+twice the steps.
 
 - Steps. The method has order 4, so halving the step removes 15/16 of the error: (c − a) · 16/15.
 - Points. Moving the grid by half a cell flips the sign of the leading alias: (c_moved − c)/2.
-  `_ALIASES` has the further moves that are needed where that can vanish while the error does not.
-  If the kernels pass every wave, the shortest ones that are kept bound those that are not.
+  That alias can vanish while the error does not, and `_ALIASES` has further moves for such cases.
+  If the kernels pass every wave, the shortest waves that are kept bound those that are not.
 - Harmonics. c has a tail beyond those of a. That tail is itself an error, and adding it to the
   drive changes the harmonics that are kept: c_with_tail − c.
 
-Where the model holds something finer than these changes would show, `detail.py` adds residuals of
-its own, and those of what sampling the user's functions has lost.
+A model can hold something finer than these changes would show. `detail.py` finds residuals for
+that, and for what sampling the user's functions has lost. `weigh` turns all of them into errors.
 """
 
 import dataclasses
@@ -22,26 +23,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._compile import lean_jit
 from .._fourier import tails
 from .._tracing import namespace
 from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
-from .detail import Changes, Detail, InSpace
+from .detail import Changes, Detail
 from .grid import Grid, Resolution
 from .linear import solve_with
 from .local import Series, drive_scale, harmonics_of
-from .loop import output_moments
+from .loop import caused_drive
 from .newton import Root
-from .unknowns import count_extras, pack, unpack
+from .unknowns import pack, unpack
 
-# The estimates are first order, and neglect what lies beyond the finer discretisation.
+# Every error is multiplied by this, since the estimates are of first order and neglect what lies
+# beyond the finer discretisation.
 _SAFETY = 1.5
-# The relative residual of the solves with J.
+# The relative residual of the solves with J. An error needs only its first digits.
 _ROUGHLY = 1e-3
-# With every mode of the grid, those beyond this share of the largest stand for the ones it lacks.
+# The waves beyond this share of a grid's largest wavenumber stand for the ones that it lacks.
 _OUTER = 7 / 8
 # Once the resolution's error is this share of what sampling has lost, refining it gains nothing.
 _SHARE_OF_LOSS = 1 / 4
@@ -59,8 +61,8 @@ class _Aliases(NamedTuple):
     weights: list[list[float]]
 
 
-# A move by s cells turns the alias at j times the grid's wavenumber by exp(2πi j·s). By dimension,
-# and by whether the solution is an orbit:
+# A move by s cells turns the alias at j times the grid's wavenumber by exp(2πi j·s). The keys
+# are the number of translations, and whether the solution is an orbit.
 _ALIASES = {
     # Odd j. In an orbit these cannot vanish by chance, since they would have to in each harmonic.
     (1, True): _Aliases(shifts=[[0.5]], weights=[[1 / 2]]),
@@ -90,6 +92,7 @@ _ALIASES = {
         ],
     ),
 }
+# The nodes of a network cannot be moved.
 _NO_ALIASES = _Aliases(shifts=[[0.0]], weights=[[0.0]])
 
 
@@ -126,15 +129,17 @@ class Errors(NamedTuple):
         return max(tol - lost, _SHARE_OF_LOSS * lost)
 
     def total(self, ignore: tuple[str, ...] = ()) -> Scalar:
-        """The error of the resolution."""
+        """The error of the resolution, without the parts that are named in `ignore`."""
         parts = (getattr(self, name) for name in Resolution._fields if name not in ignore)
         return sum(parts, 0 * self.points)
 
 
 class Defects(NamedTuple):
-    """What each refinement adds to the residual: points, harmonics, steps."""
+    """What refining a solution's discretisation would change."""
 
+    # What more points, more harmonics and more steps each add to the residual.
     residuals: Float[Array, "3 size"]
+    # As in `Errors`.
     tails: Float[Array, " harmonics"]
     # The relative size of the drive's shortest waves, if the kernels pass shorter ones.
     outer: Scalar
@@ -150,105 +155,178 @@ def alias_shift(model: AbstractField) -> Float[np.ndarray, " dim"]:
     Half a cell flips the sign of the leading alias. The second direction moves by a quarter, so
     that the aliases of diagonal stripes change too.
     """
-    return np.array([0.5, 0.25])[: model.domain.dim] * bool(model.domain.translations)
+    if not model.domain.translations:
+        return np.zeros(model.domain.dim)
+    return np.array([1 / 2, 1 / 4])[: model.domain.dim]
+
+
+def shortest_waves(series: Inexact[Array, "drives modes terms"], grid: Grid) -> Scalar:
+    """The norm of the shortest waves in a series, or zero if the grid cuts no waves off."""
+    is_short = grid.layout.nearness_to_cutoff() > _OUTER
+    return jnp.linalg.norm((series * is_short[:, None]).ravel())
+
+
+def _aliasing(aliases: _Aliases, changes: Float[Array, "moves drives modes terms"]) -> Series:
+    """The defect of the points, from the change in the caused drive under each move of the grid."""
+    total, *others = jnp.tensordot(np.array(aliases.weights), changes, 1)
+    for other in others:
+        # The classes must not cancel, since the next class would then be all of the error.
+        total += jnp.where(jnp.vdot(total, other) < 0, -other, other)
+    return total
+
+
+class _Variants(NamedTuple):
+    """The drives that a solution causes with twice the steps, as far as they are computed."""
+
+    done: Int[Array, ""]
+    # First c, then c_moved for each move of the grid, and last c_with_tail.
+    drives: Float[Array, "variants drives modes wide_terms"]
 
 
 @lean_jit
 def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) -> Defects:
+    """The defects of a solution. The model must be that in the solution's frame."""
     terms = series.shape[-1]
-    wide = terms - 1
+    wide_harmonics = 2 * harmonics_of(series)
+    padded = jnp.pad(series, ((0, 0), (0, 0), (0, wide_harmonics)))
     fine = dataclasses.replace(grid, steps=2 * grid.steps, method=None)
-    padded = jnp.pad(series, ((0, 0), (0, 0), (0, wide)))
-    aliases = _ALIASES.get((model.domain.translations, terms > 1), _NO_ALIASES)
-    # With twice the steps: as it is, on each moved grid, and with twice the harmonics.
+    periodic = terms > 1
+    aliases = _ALIASES.get((model.domain.translations, periodic), _NO_ALIASES)
+    # The first and the last variant leave the grid where it is.
     shifts = np.pad(aliases.shifts, ((1, 1), (0, 0)))
     last = len(shifts) - 1
 
-    def variant(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        case, drives = state
-        given = padded + (case == last) * drives[0].at[..., :terms].set(0)
-        sums = output_moments(model, fine.shifted(jnp.asarray(shifts)[case]), given, period, wide)
-        drive = grid.coupling(model).periodic(sums.outputs, period)
-        # The first stands in for the last, in case that is left out.
-        slots = (case == 0) | (case == np.arange(len(shifts)))
-        return case + 1, jnp.where(slots[:, None, None, None], drive, drives)
+    def tail_of(drive: Array) -> Array:
+        return drive.at[..., :terms].set(0)
 
-    def aliased(drives: Array) -> Array:
-        changes = (drives[1:last] - drives[0])[..., :terms]
-        total, *others = jnp.tensordot(np.array(aliases.weights), changes, 1)
-        for other in others:
-            # They must not cancel, since the next class would then be all of the error.
-            total += jnp.where(jnp.vdot(total, other) < 0, -other, other)
-        return total
+    def aliasing(drives: Array) -> Series:
+        return _aliasing(aliases, (drives[1:last] - drives[0])[..., :terms])
 
-    def wanted(state: tuple[Array, Array]) -> Array:
-        case, drives = state
+    def add_variant(variants: _Variants) -> _Variants:
+        number, drives = variants
+        given = padded + (number == last) * tail_of(drives[0])
+        moved = fine.shifted(jnp.asarray(shifts)[number])
+        drive = caused_drive(model, moved, given, period, wide_harmonics)
+        # The first fills every slot, so that it stands in for the last if that is left out.
+        slots = (number == 0) | (number == np.arange(len(shifts)))
+        return _Variants(
+            done=number + 1, drives=jnp.where(slots[:, None, None, None], drive, drives)
+        )
+
+    def needs_another(variants: _Variants) -> Bool[Array, ""]:
+        number, drives = variants
         plain = drives[0]
         # The tail's effect is less than the tail, so it is lost beside defects that are larger.
-        others = jnp.sum(aliased(drives) ** 2 + (plain - padded)[..., :terms] ** 2)
-        return (case < last) | ((case == last) & (jnp.sum(plain[..., terms:] ** 2) > others))
+        other_defects = jnp.sum(aliasing(drives) ** 2 + (plain - padded)[..., :terms] ** 2)
+        tail_matters = jnp.sum(plain[..., terms:] ** 2) > other_defects
+        return (number < last) | ((number == last) & tail_matters)
 
-    first = jnp.zeros((), int), jnp.zeros((len(shifts), *padded.shape))
-    drives = jax.lax.while_loop(wanted, variant, first)[1]
+    # A loop compiles the Riccati pass once for all the variants.
+    start = _Variants(done=jnp.zeros((), int), drives=jnp.zeros((len(shifts), *padded.shape)))
+    drives = jax.lax.while_loop(needs_another, add_variant, start).drives
     plain = drives[0]
-    richer = drives[last]
-    tail = richer.at[..., :terms].set(0)
-    changes = [aliased(drives), richer - plain, (plain - padded) * 16 / 15]
-    residuals = jnp.stack([change[..., :terms].ravel() for change in changes])
-    outer = grid.layout.nearness_to_cutoff() > _OUTER
-    shortest = jnp.linalg.norm((series * outer[:, None]).ravel())
+    with_tail = drives[last]
+    of_points = aliasing(drives)
+    of_harmonics = with_tail - plain
+    of_steps = (plain - padded) * 16 / 15
     scale = drive_scale(series)
-    return Defects(residuals, jnp.asarray(tails(richer)) / scale, shortest / scale, tail)
+    return Defects(
+        residuals=jnp.stack([x[..., :terms].ravel() for x in (of_points, of_harmonics, of_steps)]),
+        tails=jnp.asarray(tails(with_tail)) / scale,
+        outer=shortest_waves(series, grid) / scale,
+        tail=tail_of(with_tail),
+    )
+
+
+class _FinerGrid(NamedTuple):
+    """The errors that one of the finer grids of `Detail` shows."""
+
+    points: int
+    # What the solution's own grid misses.
+    missed: Scalar | float
+    # What sampling has lost, if the grid is that of some samples.
+    lost: Scalar | float
 
 
 def weigh(
-    found: Defects,
+    defects: Defects,
     detail: Detail,
     root: Root,
     series: Series,
     scale: Scalar | float,
     weight: np.ndarray,
 ) -> Errors:
-    """Turn defects into errors. `weight` makes the changes in the two parameters relative ones."""
-    xp = namespace(found, detail, root, series, scale)
-    found, push, scale = jax.tree.map(xp.asarray, (found, root.push, scale))
-    # The grid's push on the pattern is taken up by the unfoldings, so it shows in every variant's
-    # residual. It belongs to the points, not to the steps.
-    residuals = found.residuals / scale - xp.outer(np.array([0, 0, 16 / 15]), push)
-    unfoldings = np.zeros(len(root.y) - len(push) - count_extras(0))
+    """Turn residuals into errors, by a solve with Newton's Jacobian for each.
 
-    def effect(residual: Array, g: Array, cut_off: Scalar | float) -> Scalar:
-        side = pack(residual, 0.0, 0.0, unfoldings, second=-g.real, frequency=-g.imag)
-        change = unpack(xp.asarray(solve_with(root.inverse, side, _ROUGHLY)), len(unfoldings))
-        first, second = weight[0] * change.parameter, weight[1] * change.second
-        extras = change._replace(drive=xp.zeros(0), parameter=first, second=second).pack()
-        drive = xp.linalg.norm(change.drive) * scale / drive_scale(series)
-        return _SAFETY * xp.maximum(xp.hypot(drive, cut_off), abs(extras).max())
+    Args:
+        defects: The defects of the solution.
+        detail: The residuals of what is too fine for those to show.
+        root: Where Newton's method ended, with its Jacobian.
+        series: The solution's drive.
+        scale: The unit of the drive in the root's unknowns.
+        weight: Two factors that make the changes in `parameter` and `second` relative ones.
+    """
+    xp = namespace(defects, detail, root, series, scale)
+    defects = jax.tree.map(xp.asarray, defects)
+    scale = xp.asarray(scale)
+    # The unfoldings take up the grid's force on the pattern, so that force shows in any residual
+    # that is taken against the solution's own drive. It belongs to the points, not to the steps.
+    pinning = xp.asarray(root.unfolding_force)
+    residuals = defects.residuals / scale - xp.outer(np.array([0, 0, 16 / 15]), pinning)
+
+    def error_from(residual: Array, g: Array, beyond: Scalar | float) -> Scalar:
+        """The error from one residual and one defect of g, with `beyond` outside the basis."""
+        side = pack(
+            drive=residual,
+            log_period=0.0,
+            parameter=0.0,
+            unfoldings=np.zeros(root.translations),
+            second=-g.real,
+            frequency=-g.imag,
+        )
+        change = unpack(xp.asarray(solve_with(root.inverse, side, _ROUGHLY)), root.translations)
+        in_extras = change._replace(
+            drive=xp.zeros(0),
+            parameter=weight[0] * change.parameter,
+            second=weight[1] * change.second,
+        ).pack()
+        in_drive = xp.linalg.norm(change.drive) * scale / drive_scale(series)
+        return _SAFETY * xp.maximum(xp.hypot(in_drive, beyond), abs(in_extras).max())
 
     def worst(changes: Changes | None, offset: Array | float = 0.0) -> Scalar | float:
+        """The largest error from some changes, with `offset` taken from each residual."""
         if changes is None:
             return 0.0
+        no_g = xp.zeros((), complex)
         cases = zip(xp.asarray(changes.residuals), xp.asarray(changes.beyond), strict=True)
-        effects = [effect(one / scale - offset, xp.zeros((), complex), cut) for one, cut in cases]
-        return xp.max(xp.asarray(effects))
+        errors = [error_from(residual / scale - offset, no_g, beyond) for residual, beyond in cases]
+        return xp.max(xp.asarray(errors))
 
     in_time = detail.in_time
-    tail_sizes = found.tails if in_time is None else xp.asarray(in_time.tails)
-    beyond = found.outer, tail_sizes[harmonics_of(series)], 0.0
+    tail_sizes = defects.tails if in_time is None else xp.asarray(in_time.tails)
     # A singular Jacobian gives errors that are not finite, which the caller reports.
     with np.errstate(all="ignore"):
-        points, harmonics, steps = map(effect, residuals, found.conditions, beyond)
+        g = defects.conditions
+        points = error_from(residuals[0], g[0], beyond=defects.outer)
+        harmonics = error_from(residuals[1], g[1], beyond=tail_sizes[harmonics_of(series)])
+        steps = error_from(residuals[2], g[2], beyond=0.0)
         if in_time is not None:
-            steps = xp.maximum(steps, worst(in_time.missed, push))
-        seen = [(one, worst(one.missed, push), worst(one.lost)) for one in detail.in_space]
-        points, in_space = _blame_in_space(detail, points, seen)
+            steps = xp.maximum(steps, worst(in_time.missed, pinning))
+        if not harmonics_of(series):
+            # A steady state has no steps. A product keeps the NaN of a failed solve.
+            steps = 0 * steps
+        finer_grids = [
+            _FinerGrid(points=one.points, missed=worst(one.missed, pinning), lost=worst(one.lost))
+            for one in detail.in_space
+        ]
+        points, lost_in_space = _blame_in_space(detail, points, finer_grids)
         return Errors(
             points=points,
             harmonics=harmonics,
-            steps=steps * bool(harmonics_of(series)),
+            steps=steps,
             tails=tail_sizes,
             lost=Lost(
-                in_space=in_space,
+                in_space=lost_in_space,
                 waveform=0.0 if in_time is None else worst(in_time.lost),
                 kernels=worst(detail.kernels),
             ),
@@ -257,22 +335,23 @@ def weigh(
 
 
 def _blame_in_space(
-    detail: Detail, points: Scalar, seen: list[tuple[InSpace, Scalar | float, Scalar | float]]
+    detail: Detail, error: Scalar, finer_grids: list[_FinerGrid]
 ) -> tuple[Scalar, Scalar | float]:
-    """The error that more points would remove, and the one that they would not.
+    """Split the error in space into the part that more points would remove, and the rest.
 
-    `seen` holds each finer grid with the errors that it shows: the solution's and the samples'.
+    `error` is what moving the solution's own grid has shown.
     """
-    xp = namespace(points, seen)
-    own = detail.resolution.points
+    xp = namespace(error, finer_grids)
+    points = detail.resolution.points
     lost = 0.0
-    for grid, missed, uncertain in seen:
-        lost += uncertain
-        if own <= grid.points:
-            points = xp.maximum(points, missed)
+    for grid in finer_grids:
+        lost += grid.lost
+        if points <= grid.points:
+            error = xp.maximum(error, grid.missed)
         else:
             # The samples' grid is the coarser one, so the difference may be its own aliasing.
-            lost += xp.minimum(missed, _RINGING * uncertain)
-    # On the finest grid that an edge is worth, what is left is the edge's doing.
-    final = points <= (_RINGING if own >= detail.finest else _SHARE_OF_LOSS) * lost
-    return xp.where(final, 0.0, points), lost + xp.where(final, points, 0.0)
+            lost += xp.minimum(grid.missed, _RINGING * grid.lost)
+    # On the finest grid that an edge is worth, the edge is to blame for what is left.
+    share = _RINGING if points >= detail.finest else _SHARE_OF_LOSS
+    is_final = error <= share * lost
+    return xp.where(is_final, 0.0, error), lost + xp.where(is_final, error, 0.0)

@@ -1,13 +1,15 @@
 """The condition for a bifurcation: the characteristic operator M(λ) = 1 − B(λ) is singular.
 
-Let the rows of V and W lie roughly in the right and the left null space, which have the dimension
-m. Then A = M + Wᵀ V̄ is regular. Solve A X = W and Aᵀ U = V̄, row by row. As M X = W (1 − V̄ X),
+B(λ) takes a change in the drive, a periodic function times exp(λt), once round the loop. Vectors
+are stored as rows. Let the rows of the borders V and W lie roughly in the right and the left null
+space of M, which have the dimension m. Then A = M + Wᵀ V̄ is regular. Solve A X = W and Aᵀ U = V̄,
+row by row. Since M X = W (1 − V̄ X), the m × m matrix
 
     G = 1 − V̄ X
 
 vanishes just where M is singular, whatever V and W are, and X and U are then the null vectors.
-The equation is g = tr G/m = 0, and a symmetry that makes m > 1 keeps G a multiple of 1. Its
-derivative needs no further solve: dg = Σ U dM X / m.
+The equation is g = tr G/m = 0, and a symmetry that makes m > 1 keeps G a multiple of 1. The
+derivative of g needs no further solve: dg = Σ U dM X / m.
 
 Each continuous symmetry gives M(0) a null vector t of its own. For a critical λ = 0 that root is
 divided out: with the phase conditions' rows ρ, which have ρ · t = 1, M is replaced by
@@ -23,38 +25,39 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..interface.field import AbstractField
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
-from .gmres import GMRES
 from .grid import Grid, map_tiles
-from .krylov import cycle_length
-from .linear import EXACT, DenseInverse
+from .krylov import solve_both_ways
+from .linear import DenseInverse
 from .local import Mesh, Series, harmonics_of, local_nodes
 from .loop import loop_matrix
-from .response import Linearisation, local_response, rest_gains
+from .response import Linearisation, fits_in_memory, local_response, rest_gains
 from .symmetry import PhaseConditions, generators
 
 Exponent = Complex[Array, ""]
+# Changes in the drive, flattened, one to a row.
 Rows = Complex[Array, "m size"]
+# V and W.
+Borders = Complex[Array | np.ndarray, "2 m size"]
 Change = Complex[Array, "drives modes terms"]
+# v ↦ B(λ) v, at one λ.
 Product = Callable[[Change], Change]
-# One term of B(λ) v, at any λ.
-Term = Callable[[Exponent, Change], Change]
-# How the points answer: along an orbit, or by their gains at rest.
-_Local = Linearisation | Array
+# (v, λ) ↦ one term of B(λ) v.
+Term = Callable[[Change, Exponent], Change]
+# How some points respond at one λ: along an orbit, or by their gains at rest.
+_Response = Linearisation | Complex[Array, "outputs drives points"]
 T = TypeVar("T")
 
 
 class Critical(NamedTuple):
     """Which bifurcation a solution is to be at."""
 
-    # V and W.
-    borders: Complex[Array | np.ndarray, "2 m size"]
+    borders: Borders
     # The frequency that counts as 1. For an orbit it is an angle in each period.
     frequency_unit: Float[Array | np.ndarray, ""]
     # Whether the frequency is unknown. If not, it stays as it is guessed: 0 or π.
@@ -68,23 +71,25 @@ class Critical(NamedTuple):
 def characteristic_matrix(
     model: AbstractField, grid: Grid, series: Series, period: Scalar, exponent: Exponent
 ) -> Complex[Array, "size size"]:
-    """M(λ) on the drive's Fourier coefficients, singular where exp(λT) is a multiplier."""
+    """M(λ) on the drive's Fourier coefficients. It is singular where exp(λT) is a multiplier."""
 
-    def chunk(sites: Sites, weights: Array) -> Array:
+    def on_chunk(sites: Sites, weights: Array) -> Array:
         z = local_nodes(sites, series, period, grid.steps)
         return local_response(sites, weights, series, period, z, grid.steps, exponent)
 
-    loop = loop_matrix(model, grid.layout, grid.sum(model, chunk), period, exponent)
+    loop = loop_matrix(model, grid, grid.sum(model, on_chunk), period, exponent)
     return jnp.eye(len(loop)) - loop
 
 
-def _by_parts(function: Callable[[Array], Array], values: Array) -> Array:
-    """A real linear map on complex values."""
-    return jax.lax.complex(*jax.vmap(function)(jnp.stack([values.real, values.imag])))
+def _respond(response: _Response, change: Array) -> Array:
+    """The change in some points' outputs under a change in their drive."""
+    if isinstance(response, Linearisation):
+        return response.periodic(change)
+    return jnp.einsum("odn,dnm->onm", response, change)
 
 
 class Loop(NamedTuple):
-    """B(λ) at one solution, as a sum of terms: one for each chunk, or one if matrix-free."""
+    """B(λ) at one solution, as a sum with one term for each piece of the grid."""
 
     model: AbstractField
     grid: Grid
@@ -92,8 +97,11 @@ class Loop(NamedTuple):
     period: Scalar
     exponent: Exponent
 
-    def _answers(self, sites: Sites, series: Series) -> Callable[[Exponent], _Local]:
-        """What does not depend on the exponent is found once, and so is differentiated once."""
+    def _responses(self, sites: Sites, series: Series) -> Callable[[Exponent], _Response]:
+        """The response of some points, as a function of the exponent.
+
+        An orbit's z does not depend on the exponent, so it is found and differentiated only once.
+        """
         steps = self.grid.steps
         if not steps:
             return lambda exponent: rest_gains(sites, series, exponent)
@@ -101,63 +109,67 @@ class Loop(NamedTuple):
         linear = Linearisation.of(sites, series, self.period, Mesh.uniform(steps), z)
         return lambda exponent: linear.twinned(exponent * self.period / steps)
 
-    @staticmethod
-    def _answer(local: _Local, change: Array) -> Array:
-        if isinstance(local, Linearisation):
-            return local.periodic(change)
-        return jnp.einsum("odn,dnm->onm", local, change)
-
     def term(self, number: Array) -> Term:
-        model, grid, series, period, _ = self
-        if grid.matrix_free:
-            return lambda exponent, v: self._replace(exponent=exponent).whole()(v)
-        sites, weights = grid.chunk(grid.sampled(model), number)
-        answers, basis = self._answers(sites, series), jnp.asarray(sites.basis)
+        """The term of one piece of the grid, at any exponent."""
 
-        def product(exponent: Exponent, v: Change) -> Change:
-            sent = self._answer(answers(exponent), jnp.einsum("dsm,sn->dnm", v, basis))
-            outputs = jnp.einsum("onm,sn->osm", sent, basis * weights)
-            return grid.coupling(model).periodic(outputs, period, exponent)
+        def linearise(sites: Sites, series: Series) -> Callable[[Array, Exponent], Array]:
+            response_at = self._responses(sites, series)
+            return lambda change, exponent: _respond(response_at(exponent), change)
 
-        return product
+        to_outputs = self.grid.piece_operator(self.model, number, self.series, linearise)
 
-    def whole(self, *, keep: bool = False) -> Product:
-        """On a matrix-free grid. With `keep`, the linearisations are found once."""
-        model, grid, series, period, exponent = self
-        sampled = grid.sampled(model)
+        def term(change: Change, exponent: Exponent) -> Change:
+            outputs = to_outputs(change, exponent)
+            return self.grid.coupling(self.model).periodic(outputs, self.period, exponent)
 
-        def linearised(number: Array, own: Series) -> _Local:
-            return self._answers(grid.chunk(sampled, number)[0], own)(exponent)
-
-        given = grid.to_tiles(model, series)
-        given = map_tiles(linearised, given) if keep else given
-
-        def product(v: Change) -> Change:
-            tiles = map_tiles(
-                lambda n, own, x: self._answer(own if keep else linearised(n, own), x),
-                given,
-                _by_parts(lambda part: grid.to_tiles(model, part), v),
-            )
-            sent = _by_parts(lambda part: grid.from_tiles(model, part), tiles)
-            return grid.coupling(model).periodic(sent, period, exponent)
-
-        return product
+        return term
 
     def total(self, function: Callable[[Array], T]) -> T:
         """The sum of `function(number)` over the terms."""
-        return (
-            function(jnp.zeros((), int))
-            if self.grid.matrix_free
-            else self.grid.total(self.model, function)
-        )
+        return self.grid.sum_pieces(self.model, function)
+
+    def for_gmres(self) -> Product:
+        """B(λ) on a matrix-free grid, to be applied many times.
+
+        The responses of all the points are found once and kept, if they fit in memory.
+        """
+        model = self.model
+        grid = self.grid
+        # `twinned` holds everything twice.
+        if not fits_in_memory(model, grid, copies=2):
+            only_term = self.term(jnp.zeros((), int))
+            return lambda change: only_term(change, self.exponent)
+        sampled = grid.sampled(model)
+
+        def response_of(number: Array, tile: Series) -> _Response:
+            sites, _ = grid.chunk(sampled, number)
+            return self._responses(sites, tile)(self.exponent)
+
+        responses = map_tiles(response_of, grid.to_tiles(model, self.series))
+
+        def product(change: Change) -> Change:
+            changes = grid.to_tiles(model, change)
+            tiles = map_tiles(lambda _, one, tile: _respond(one, tile), responses, changes)
+            outputs = grid.from_tiles(model, tiles)
+            return grid.coupling(model).periodic(outputs, self.period, self.exponent)
+
+        return product
 
 
 class Nulls(NamedTuple):
-    """X, U and G."""
+    """The solutions of the bordered equations, which are the null vectors at a bifurcation."""
 
+    # X.
     right: Rows
+    # U.
     left: Rows
+    # G.
     misfit: Complex[Array, "m m"]
+
+    @classmethod
+    def exact(cls, right: Rows, left: Rows) -> "Nulls":
+        """Vectors that are known to be null vectors, so that G = 0."""
+        return cls(right=right, left=left, misfit=jnp.zeros((1, 1)))
 
     @property
     def g(self) -> Complex[Array, ""]:
@@ -165,147 +177,162 @@ class Nulls(NamedTuple):
 
 
 class Characteristic(NamedTuple):
-    """M(λ), or N(λ) if there are `phases`."""
+    """The operator M(λ), or N(λ) if there are `phases`."""
 
     loop: Loop
     phases: PhaseConditions | None
+    # As in `Symmetries`.
     turning: Float[Array | np.ndarray, "drives drives"]
-    # The rate that gives M' the size of M.
+    # Derivatives in λ are multiplied by this rate, which gives M' the size of M.
     rate: Scalar
 
-    def _shifts(self) -> Float[Array, "symmetries size"]:
-        """The t that go with the rows ρ."""
+    def at(self, exponent: Exponent) -> "Characteristic":
+        """The operator at another exponent."""
+        return self._replace(loop=self.loop._replace(exponent=exponent))
+
+    def _symmetry_vectors(self) -> Float[Array, "symmetries size"]:
+        """The null vectors t, scaled so that ρ · t = 1. An inactive symmetry has zero."""
         assert self.phases is not None
-        (rows, active), loop = self.phases, self.loop
-        moves = generators(loop.series, loop.grid.layout.modes, self.turning, len(rows) - 2)
+        rows, active = self.phases
+        modes = self.loop.grid.layout.modes
+        moves = generators(self.loop.series, modes, self.turning, len(self.phases.in_space))
         moves = jnp.stack(moves).reshape(rows.shape)
-        return moves * (active / jnp.where(active, jnp.sum(rows * moves, axis=1), 1))[:, None]
+        overlaps = jnp.where(active, jnp.sum(rows * moves, axis=1), 1)
+        return moves * (active / overlaps)[:, None]
 
-    def _slope_term(self, term: Term, shifts: Rows) -> Rows:
-        """One term of −M'(λ/2) t."""
+    def _on_rows(self, product: Product, rows: Rows) -> Rows:
+        """Apply `product` to each flattened row."""
+        return jax.vmap(lambda row: product(row.reshape(self.loop.series.shape)).ravel())(rows)
 
-        def looped(exponent: Exponent) -> Rows:
-            return self._each(lambda v: term(exponent, v), shifts + 0j)
+    def _without_symmetries(self, rows: Rows) -> Rows:
+        """Apply 1 − ρᵀ ρ to each row."""
+        if self.phases is None:
+            return rows
+        return rows - rows @ self.phases.rows.T @ self.phases.rows
 
-        return jax.jvp(looped, (self.loop.exponent / 2,), (self.rate + 0j,))[1]
+    def _slope_term(self, term: Term, rows: Rows) -> Rows:
+        """One term of B'(λ/2) = −M'(λ/2), applied to each row."""
 
-    def _each(self, product: Product, rows: Rows) -> Rows:
-        return jax.vmap(lambda v: product(v.reshape(self.loop.series.shape)).ravel())(rows)
+        def images(exponent: Exponent) -> Rows:
+            return self._on_rows(lambda change: term(change, exponent), rows + 0j)
 
-    def _across(self, rows: Rows) -> Rows:
-        return rows if self.phases is None else rows - rows @ self.phases.rows.T @ self.phases.rows
+        _, slope = jax.jvp(images, (self.loop.exponent / 2,), (self.rate + 0j,))
+        return slope
 
     def term(self, number: Array, rows: Rows) -> Rows:
-        """One term of the part of the operator that depends on the solution, with its sign."""
+        """Apply one term of the operator to each row.
+
+        The terms add up to the operator without its leading 1, or 1 − ρᵀ ρ.
+        """
         term = self.loop.term(number)
-        caused = self._each(lambda v: term(self.loop.exponent, v), self._across(rows))
+        exponent = self.loop.exponent
+        caused = self._on_rows(lambda v: term(v, exponent), self._without_symmetries(rows))
         if self.phases is None:
             return -caused
-        return -caused - self._slope_term(term, rows @ self.phases.rows.T @ self._shifts())
+        along_symmetries = rows @ self.phases.rows.T @ self._symmetry_vectors()
+        return -caused - self._slope_term(term, along_symmetries)
 
-    def nulls(self, borders: Complex[Array | np.ndarray, "2 m size"]) -> Nulls:
-        loop, (v, w) = self.loop, jnp.asarray(borders)
-        # A = M + columnsᵀ rows, and the symmetries' part of it has low rank too.
-        columns, rows = w, v.conj()
+    def nulls(self, borders: Borders) -> Nulls:
+        """Solve the bordered equations for X, U and G."""
+        loop = self.loop
+        v, w = jnp.asarray(borders)
+        # A = M (1 − ρᵀ ρ) + columnsᵀ rows. The second term of N has low rank, as Wᵀ V̄ has.
+        columns = w
+        rows = v.conj()
         if self.phases is not None:
-            slopes = -loop.total(lambda n: self._slope_term(loop.term(n), self._shifts()))
-            columns, rows = jnp.vstack([columns, slopes]), jnp.vstack([rows, self.phases.rows])
-        if loop.grid.matrix_free:
-            product = loop.whole(keep=_fits(loop))
+            slopes = -loop.total(lambda n: self._slope_term(loop.term(n), self._symmetry_vectors()))
+            columns = jnp.vstack([columns, slopes])
+            rows = jnp.vstack([rows, self.phases.rows])
+        solve = self._solve_by_gmres if loop.grid.matrix_free else self._solve_by_matrix
+        right, left = solve(columns, rows, w, v.conj())
+        return Nulls(right=right, left=left, misfit=np.eye(len(v)) - v.conj() @ right.T)
 
-            def operator(x: Array) -> Array:
-                across = self._across(x[None])
-                return (across - self._each(product, across))[0] + rows @ x @ columns
+    def _solve_by_matrix(
+        self, columns: Rows, rows: Rows, sides: Rows, transposed_sides: Rows
+    ) -> tuple[Rows, Rows]:
+        """Solve A X = sides and Aᵀ U = transposed_sides by the LU factors of A."""
+        loop = self.loop
+        matrix = characteristic_matrix(
+            loop.model, loop.grid, loop.series, loop.period, loop.exponent
+        )
+        inverse = DenseInverse.of(self._without_symmetries(matrix) + columns.T @ rows)
+        return inverse.solve(sides.T).T, inverse.solve_transposed(transposed_sides.T).T
 
-            right, left = _solve_both(operator, w, v.conj(), harmonics_of(loop.series))
-        else:
-            inverse = DenseInverse.of(self._across(characteristic_matrix(*loop)) + columns.T @ rows)
-            right, left = inverse.solve(w.T).T, inverse.solve_transposed(v.conj().T).T
-        return Nulls(right, left, np.eye(len(v)) - v.conj() @ right.T)
+    def _solve_by_gmres(
+        self, columns: Rows, rows: Rows, sides: Rows, transposed_sides: Rows
+    ) -> tuple[Rows, Rows]:
+        """Solve A X = sides and Aᵀ U = transposed_sides by products with A."""
+        product = self.loop.for_gmres()
+
+        def bordered(x: Complex[Array, " size"]) -> Complex[Array, " size"]:
+            projected = self._without_symmetries(x[None])
+            return (projected - self._on_rows(product, projected))[0] + rows @ x @ columns
+
+        return solve_both_ways(bordered, sides, transposed_sides, harmonics_of(self.loop.series))
 
     def pairing(self, nulls: Nulls) -> Complex[Array, "m m"]:
         """U M'(λ) X in units of `rate`, which vanishes where the root is a double one."""
 
-        def term(number: Array) -> Rows:
-            def at(exponent: Exponent) -> Rows:
-                moved = self._replace(loop=self.loop._replace(exponent=exponent))
-                return moved.term(number, nulls.right)
+        def slope_term(number: Array) -> Rows:
+            def images(exponent: Exponent) -> Rows:
+                return self.at(exponent).term(number, nulls.right)
 
-            return jax.jvp(at, (self.loop.exponent,), (self.rate + 0j,))[1]
+            _, slope = jax.jvp(images, (self.loop.exponent,), (self.rate + 0j,))
+            return slope
 
-        return nulls.left @ self.loop.total(term).T
+        return nulls.left @ self.loop.total(slope_term).T
 
     def defects(self, nulls: Nulls, tail: Series, shift: np.ndarray) -> Complex[Array, " 3"]:
-        """What finer points, harmonics and steps add to g, measured as in `accuracy.py`."""
-        loop, shape = self.loop, self.loop.series.shape
+        """What finer points, harmonics and steps add to g, measured as in `accuracy.py`.
+
+        With X and U held fixed, g changes as Σ U M X / m does. That sum is taken with twice the
+        steps in three variants: as it is, on a moved grid, and with twice the harmonics.
+
+        Args:
+            nulls: The null vectors.
+            tail: The harmonics that the drive causes beyond its own, from `Defects`.
+            shift: How far to move the grid, in cells.
+        """
+        loop = self.loop
+        shape = loop.series.shape
+        periodic = harmonics_of(tail) > 0
 
         def widened(rows: Array) -> Array:
+            """Each row with twice the harmonics, the new ones zero."""
             padding = ((0, 0), (0, 0), (0, 0), (0, shape[-1] - 1))
             return jnp.pad(rows.reshape(-1, *shape), padding).reshape(len(rows), -1)
 
-        right, left, kept = (
-            widened(nulls.right),
-            widened(nulls.left),
-            widened(jnp.ones(shape)[None]),
-        )
-        fine = dataclasses.replace(loop.grid, steps=2 * loop.grid.steps)
+        right = widened(nulls.right)
+        left = widened(nulls.left)
+        is_kept = widened(jnp.ones(shape)[None])
         series = widened(loop.series[None]).reshape(tail.shape)
-        phases = self.phases and self.phases._replace(rows=widened(self.phases.rows))
+        fine = dataclasses.replace(loop.grid, steps=2 * loop.grid.steps)
+        phases = self.phases
+        if phases is not None:
+            phases = phases._replace(rows=widened(phases.rows))
 
-        def variant(extra: Rows, case: tuple[Array, Array]) -> tuple[Rows, Array]:
-            moved, richer = case
-            other = loop._replace(grid=fine.shifted(moved * shift), series=series + richer * tail)
+        def variant(right_tail: Rows, switches: tuple[Array, Array]) -> tuple[Rows, Array]:
+            moved, with_tails = switches
+            other = loop._replace(
+                grid=fine.shifted(moved * shift), series=series + with_tails * tail
+            )
             finer = self._replace(loop=other, phases=phases)
-            image = other.total(lambda number: finer.term(number, right + richer * extra))
-            return jnp.where(moved, extra, (kept - 1) * image), jnp.sum(left * image)
+            image = other.total(lambda number: finer.term(number, right + with_tails * right_tail))
+            # X = B X, so the new harmonics of −image are the tail of X. The first variant finds
+            # that tail, the moved one passes it on, and the last adds it to X.
+            return jnp.where(moved, right_tail, (is_kept - 1) * image), jnp.sum(left * image)
 
-        cases = np.array([[0, 1, 0], [0, 0, 1]], float)[:, : 3 if harmonics_of(tail) else 2]
-        plain, moved, richer = jnp.append(jax.lax.scan(variant, 0 * right, tuple(cases))[1], 0)[:3]
-        if not harmonics_of(tail):
-            return jnp.stack([(moved - plain) / 2, 0, 0]) / len(right)
-        # As it stands, U M X = 0.
-        now = -jnp.sum(nulls.left * self._across(nulls.right))
-        return jnp.stack([(moved - plain) / 2, richer - plain, (plain - now) * 16 / 15]) / len(
-            right
-        )
-
-
-def _fits(loop: Loop) -> bool:
-    """Whether the linearisation at every point and step is small enough to keep."""
-    model, grid = loop.model, loop.grid
-    places = grid.steps * grid.points**model.domain.dim * model.n_populations
-    return bool(2 * places * (1 + 4 * len(loop.series)) <= 2**26)
-
-
-def solve_complex(operator: Callable[[Array], Array], b: Array, harmonics: int) -> Array:
-    """By GMRES on the real and imaginary parts. A failure gives NaN."""
-
-    def doubled(parts: Array) -> Array:
-        image = operator(jax.lax.complex(*jnp.split(parts, 2)))
-        return jnp.concatenate([image.real, image.imag])
-
-    given = jnp.concatenate([b.real, b.imag])
-    found = lx.linear_solve(
-        lx.FunctionLinearOperator(doubled, jax.ShapeDtypeStruct(given.shape, given.dtype)),
-        given,
-        GMRES(cycle_length(len(given), 4 * harmonics + 160)),
-        options={"rtol": jnp.asarray(EXACT)},
-        throw=False,
-    )
-    parts = jnp.where(found.result == lx.RESULTS.successful, found.value, jnp.nan)
-    return jax.lax.complex(*jnp.split(parts, 2))
-
-
-def _solve_both(
-    operator: Callable[[Array], Array], rows: Rows, transposed_rows: Rows, harmonics: int
-) -> tuple[Rows, Rows]:
-    # Each is used many times below, and is thus traced once.
-    operator = jax.jit(operator)
-    transposed = jax.jit(lambda b: jax.vjp(operator, jnp.zeros_like(b))[1](b)[0])
-
-    def solved(one: Callable[[Array], Array], other: Callable[[Array], Array], given: Rows) -> Rows:
-        solvers = (lambda _, b, f=f: solve_complex(f, b, harmonics) for f in (one, other))
-        forward, backward = solvers
-        return jax.lax.map(lambda b: jax.lax.custom_linear_solve(one, b, forward, backward), given)
-
-    return solved(operator, transposed, rows), solved(transposed, operator, transposed_rows)
+        # A scan over the switches compiles the Riccati pass once for all the variants.
+        count = 3 if periodic else 2
+        moved = np.array([0.0, 1.0, 0.0])[:count]
+        with_tails = np.array([0.0, 0.0, 1.0])[:count]
+        _, sums = jax.lax.scan(variant, 0 * right, (moved, with_tails))
+        plain = sums[0]
+        points = (sums[1] - plain) / 2
+        if not periodic:
+            return jnp.stack([points, 0, 0]) / len(right)
+        harmonics = sums[2] - plain
+        # With the solution's own steps U M X = 0, so the terms cancel the leading 1 − ρᵀ ρ.
+        own_steps = -jnp.sum(nulls.left * self._without_symmetries(nulls.right))
+        steps = (plain - own_steps) * 16 / 15
+        return jnp.stack([points, harmonics, steps]) / len(right)

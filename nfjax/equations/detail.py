@@ -1,4 +1,4 @@
-"""What a model holds that is finer than a discretisation, or than its own samples.
+"""The residuals from features that are finer than a discretisation, or than the model's samples.
 
 `accuracy.py` changes the discretisation by one step, which shows the error if the model varies
 slowly on it. A narrow patch or a short wave can lie between the points of both grids. So here the
@@ -8,6 +8,7 @@ The samples themselves have lost something of a function with a jump or a kink. 
 that back. It is counted as the residual that it could cause, and reported apart.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -31,23 +32,33 @@ from ..interface.sites import Sites, map_sites
 from ..parameters.parts import Scalar, parts
 from ..parameters.sampling import bend, mean_error, rough_share
 from .grid import MAX_STEPS, Grid, Resolution, chunk_width
+from .linear import TINY
 from .local import Series, drive_scale, harmonics_of, local_nodes, signals_at
-from .loop import output_moments
+from .loop import caused_drive
 
 # The samples in a period of the forcing at which a model's own code is searched for narrow terms.
 _CODE_TIMES = 2**13
-# Against the largest sample: a loss that is only rounding; waves that need no look; and those that
-# a finer grid must resolve to show the error of a coarser one.
-_ROUNDING, _NEGLIGIBLE, _FAINT = 1e-12, 1e-9, 1e-4
+# A loss below this share of the largest sample is only rounding.
+_ROUNDING = 1e-12
+# Waves below this share of it are too weak to need a finer discretisation.
+_NEGLIGIBLE = 1e-9
+# A finer grid must resolve the waves above this share, to show the error of a coarser one.
+_FAINT = 1e-4
 # The overtones of a wave with more points than this have faded before they alias.
 _POINTS_A_WAVE = 16
 # Beyond this product of points and steps, a solve takes minutes. An edge is not worth that.
 _AFFORDABLE = 2**20
-# The same for one turn of the loop.
+# The most points × steps with which the drive is sent once round the loop, for the same reason.
 _MOST_SAMPLES = 2**26
+# The time steps for each harmonic that the forcing holds.
+_STEPS_A_HARMONIC = 8
+# Rounding in the number of forcing cycles must not lift a power of two to the next.
+_LOG_SLACK = 1e-6
 
 T = TypeVar("T")
 Samples = Float[np.ndarray | Array, "*samples"]
+# A truth value that is traced if the samples are.
+Flag = Bool[np.ndarray | Array, ""]
 
 
 class Changes(NamedTuple):
@@ -61,7 +72,7 @@ class Changes(NamedTuple):
 class InSpace(NamedTuple):
     """What a finer grid shows."""
 
-    # Against the solution's own drive.
+    # The drive that is caused on it, less the solution's own.
     missed: Changes
     # If the grid is that of some samples, what those have lost.
     lost: Changes | None
@@ -71,19 +82,21 @@ class InSpace(NamedTuple):
 class InTime(NamedTuple):
     """What far more steps and harmonics show."""
 
-    # Against the solution's own drive.
+    # The drive that is caused with them, less the solution's own.
     missed: Changes
     # What the waveform has lost, if anything.
     lost: Changes | None
+    # The relative size of the caused drive beyond each number of harmonics.
     tails: Float[Array, " harmonics"]
 
 
 class Detail(NamedTuple):
-    """All that applies to one solution. For a smooth model that is nothing."""
+    """The residuals from every fine feature of one solution's model. A smooth model has none."""
 
     resolution: Resolution
     in_space: list[InSpace]
     in_time: InTime | None
+    # From the errors in the gains of kernels that were sampled.
     kernels: Changes | None
     # The finest grid that a sharp edge is worth.
     finest: int
@@ -92,23 +105,24 @@ class Detail(NamedTuple):
 def find_detail(
     model: AbstractField, resolution: Resolution, series: Series, period: Scalar
 ) -> Detail:
-    """The model is that in the solution's frame."""
-    given = model, resolution, series, period
-    in_space = _in_space(*given) if model.domain.translations and resolution.points > 1 else []
-    finest = max((found.points for found in in_space if found.lost is not None), default=0)
+    """The detail that a solution's resolution misses. The model must be that in its frame."""
+    in_space = []
+    if model.domain.translations and resolution.points > 1:
+        in_space = _in_space(model, resolution, series, period)
+    finest = max((grid.points for grid in in_space if grid.lost is not None), default=0)
     while finest**model.domain.dim * resolution.steps > _AFFORDABLE:
         finest //= 2
+    in_time = _in_time(model, resolution, series, period)
+    kernels = None
+    if _has_sampled_kernels(model):
+        kernels = _kernel_changes(model, resolution, series, period)
     return Detail(
-        resolution=resolution,
-        in_space=in_space,
-        in_time=_in_time(*given),
-        kernels=_kernel_changes(*given) if _has_sampled_kernels(model) else None,
-        finest=finest,
+        resolution=resolution, in_space=in_space, in_time=in_time, kernels=kernels, finest=finest
     )
 
 
 def _amplitudes(samples: Samples) -> Float[np.ndarray | Array, "axes waves"]:
-    """The size of each wave along each axis, against the largest sample."""
+    """The size of each wave along each axis, relative to the largest sample."""
     xp = namespace(samples)
     waves = max(samples.shape) // 2 + 1
     rows = []
@@ -116,121 +130,163 @@ def _amplitudes(samples: Samples) -> Float[np.ndarray | Array, "axes waves"]:
         spectrum = xp.fft.rfft(xp.moveaxis(samples, axis, -1), norm="forward")
         power = xp.mean(abs(spectrum.reshape(-1, spectrum.shape[-1])) ** 2, axis=0)
         rows.append(xp.pad(xp.sqrt(power), (0, waves - len(power))))
-    return xp.stack(rows) / (abs(samples).max() + 1e-300)
+    return xp.stack(rows) / (abs(samples).max() + TINY)
 
 
 def _last_wave(samples: Float[np.ndarray, "*samples"], size: float) -> int:
-    """The largest wavenumber beyond which the samples still hold this much."""
-    beyond = np.sqrt(np.cumsum(_amplitudes(samples).max(axis=0)[::-1] ** 2))[::-1]
-    return int(np.flatnonzero(beyond > size).max(initial=0))
+    """The largest wavenumber from which on the samples still hold more than this relative size."""
+    power = _amplitudes(samples).max(axis=0) ** 2
+    from_each_wave_on = np.sqrt(np.cumsum(power[::-1]))[::-1]
+    return int(np.flatnonzero(from_each_wave_on > size).max(initial=0))
 
 
-def _could_alias(samples: Samples, points: int) -> Bool[np.ndarray | Array, ""]:
-    """Whether a grid and its shifted twin could make the same mistake.
+def _could_alias(samples: Samples, points: int) -> Flag:
+    """Whether a grid of `points` and its shifted copy could make the same error.
 
-    They agree on waves of about 2 · points. Those are far weaker than the ones that they tell
-    apart, unless the samples hold waves beyond the grid, or a lone short one with its overtones.
+    The two agree on waves of about 2 · points. Those are far weaker than the waves that they tell
+    apart, unless the samples hold waves beyond the grid, or a lone short wave with its overtones.
     """
     xp = namespace(samples)
-    sizes = xp.pad(_amplitudes(samples), ((0, 0), (2, 0)))
-    before = xp.maximum(sizes[:, :-2], sizes[:, 1:-1])
-    sizes = sizes[:, 2:]
-    lone = sizes > xp.maximum(2 * before, _FAINT)
-    too_short = xp.linalg.norm(sizes[:, points:]) > _NEGLIGIBLE
-    return too_short | lone[:, points // _POINTS_A_WAVE + 1 :].any()
+    padded = xp.pad(_amplitudes(samples), ((0, 0), (2, 0)))
+    amplitudes = padded[:, 2:]
+    # A lone wave stands out from the two before it.
+    two_before = xp.maximum(padded[:, :-2], padded[:, 1:-1])
+    is_lone = amplitudes > xp.maximum(2 * two_before, _FAINT)
+    has_lone_short_wave = is_lone[:, points // _POINTS_A_WAVE + 1 :].any()
+    has_waves_beyond_grid = xp.linalg.norm(amplitudes[:, points:]) > _NEGLIGIBLE
+    return has_waves_beyond_grid | has_lone_short_wave
 
 
-def _is_rough(samples: Samples) -> Bool[np.ndarray | Array, ""]:
+def _is_rough(samples: Samples) -> Flag:
+    """Whether the samples have lost something of their function, as they do at a jump or a kink."""
+    # A quick way out: the upper half of the spectrum is empty.
     if not is_traced(samples) and _last_wave(np.asarray(samples), _ROUNDING) < len(samples) // 4:
         return np.array(False)
     return mean_error(samples) > _ROUNDING * abs(samples).max()
 
 
+def _may_hold(flag: Flag) -> bool:
+    """Whether a flag is true, or is traced and so could be."""
+    return is_traced(flag) or bool(flag)
+
+
 def _only_if(needed: Bool[Array, ""], compute: Callable[[], T]) -> T:
-    """`compute()`, or zeros. Unlike `cond`, this saves the work under `vmap` too."""
+    """`compute()` if it is needed, or else zeros. Unlike `cond`, this saves work under `vmap`."""
     traced = jax.jit(compute)
     zeros = jax.tree.map(jnp.zeros_like, traced.eval_shape())
-    return jax.lax.while_loop(
+    # The loop runs once or not at all.
+    _, result = jax.lax.while_loop(
         lambda state: state[0], lambda _: (jnp.array(False), traced()), (needed, zeros)
-    )[1]
+    )
+    return result
+
+
+@dataclasses.dataclass
+class _Request:
+    """Why one finer grid is wanted."""
+
+    # The samples that lie on this grid and may be rough.
+    rough_samples: list[Samples] = dataclasses.field(default_factory=list)
+    # For each set of samples that has asked for the grid, whether it really needs it.
+    needed: list[Flag] = dataclasses.field(default_factory=list)
+
+
+def _finer_grids(model: AbstractField, points: int) -> dict[int, _Request]:
+    """The grids that show what one of `points` could miss of the model, by their own points."""
+    requests: dict[int, _Request] = {}
+    for values in samples_in_space(model, points):
+        samples = values if is_traced(values) else np.asarray(values)
+        side = max(samples.shape)
+        # Fewer samples than a function gets are the user's own, and stand for their interpolant.
+        of_function = max(model.domain.profile_points, fewest_points(model))
+        from_function = min(samples.shape) == side and side >= of_function
+        rough = _is_rough(samples) if from_function else np.array(False)
+        needed = rough | _could_alias(samples, points)
+        if not _may_hold(needed):
+            continue
+        if _may_hold(rough):
+            request = requests.setdefault(side, _Request())
+            request.rough_samples.append(samples)
+        else:
+            resolving = side if is_traced(samples) else 2 * _last_wave(np.asarray(samples), _FAINT)
+            # An odd grid shares no alias with the solution's.
+            odd_side = max(2 * points, 2 ** resolving.bit_length()) + 1
+            request = requests.setdefault(odd_side, _Request())
+        request.needed.append(needed)
+    return requests
 
 
 def _in_space(
     model: AbstractField, resolution: Resolution, series: Series, period: Scalar
 ) -> list[InSpace]:
-    domain, own = model.domain, resolution.points
-    # For each grid that is needed: the samples that it is the grid of, and whether it is needed.
-    grids: dict[int, tuple[list[Samples], list[Bool[np.ndarray | Array, ""]]]] = {}
-    for values in samples_in_space(model, own):
-        samples = values if is_traced(values) else np.asarray(values)
-        side = max(samples.shape)
-        # Fewer samples than a function gets are the user's own, and stand for their interpolant.
-        sampled = min(samples.shape) == side >= max(domain.profile_points, fewest_points(model))
-        rough = _is_rough(samples) if sampled else np.array(False)
-        needed = rough | _could_alias(samples, own)
-        if not is_traced(needed) and not needed:
-            continue
-        if not (on_own_grid := sampled and (is_traced(rough) or bool(rough))):
-            waves = side if is_traced(samples) else 2 * _last_wave(np.asarray(samples), _FAINT)
-            # An odd grid shares no alias with the solution's.
-            side = max(2 * own, 2 ** waves.bit_length()) + 1
-        sources, flags = grids.setdefault(side, ([], []))
-        sources += [samples] * on_own_grid
-        flags.append(needed)
+    """Send the drive round the loop on each finer grid that the model calls for."""
 
-    def examine(points: int, sources: list[Samples], flags: list[np.ndarray | Array]) -> InSpace:
-        xp = namespace(sources)
-        shares = None
-        if sources:
-            axes = range(domain.dim)
-            each = [[rough_share(samples, axis) for axis in axes] for samples in sources]
-            shares = xp.asarray(each).max(axis=0)
+    def examine(points: int, request: _Request) -> InSpace:
+        roughness = None
+        if request.rough_samples:
+            axes = range(model.domain.dim)
+            each = [[rough_share(one, axis) for axis in axes] for one in request.rough_samples]
+            roughness = namespace(request.rough_samples).asarray(each).max(axis=0)
 
         def compute() -> tuple[Changes, Changes | None]:
-            return _on_finer_grid(model, resolution, series, period, points, shares)
+            return _on_finer_grid(model, resolution, series, period, points, roughness)
 
-        found = _only_if(jnp.any(jnp.array(flags)), compute) if is_traced(flags) else compute()
-        return InSpace(*found, points)
+        if is_traced(request.needed):
+            missed, lost = _only_if(jnp.any(jnp.array(request.needed)), compute)
+        else:
+            missed, lost = compute()
+        return InSpace(missed=missed, lost=lost, points=points)
 
-    return [examine(points, *entry) for points, entry in grids.items()]
+    requests = _finer_grids(model, resolution.points)
+    return [examine(points, request) for points, request in requests.items()]
 
 
 def _signals(
     model: AbstractField, resolution: Resolution, series: Series, period: Scalar, points: int
 ) -> Float[Array, "signals terms points"]:
-    """The series in time of what each point of a grid sends."""
+    """The series in time of what each point sends, on a grid of `points` a side."""
 
-    def sent(sites: Sites, series: Series) -> Array:
+    def on_chunk(sites: Sites, series: Series) -> Array:
         z = local_nodes(sites, series, period, resolution.steps)
         return _fourier.fit(signals_at(sites, series, period, z), harmonics_of(series)).mT
 
     modes = layout(model, resolution.points).modes
-    return map_sites(
-        sent, model, modes, series, points, chunk_width(model, points, resolution.steps)
-    )
+    width = chunk_width(model, points, resolution.steps)
+    return map_sites(on_chunk, model, modes, series, points, width)
+
+
+def _sign(x: Array | np.ndarray | float) -> Array:
+    """The sign of x, with +1 for zero."""
+    return jnp.where(x < 0, -1, 1)
 
 
 def _moved_edges(
-    signals: Float[Array, "signals terms points"], shares: Float[Array, "dim *samples"]
+    signals: Float[Array, "signals terms points"], roughness: Float[Array, "dim *samples"]
 ) -> Float[Array, "4 signals terms points"]:
     """How the signals change if each rough place moves by half a cell, in four patterns.
 
     All patches grow; or all move one way; or those in one half of the domain grow while the others
     shrink, for two such halves. For a patch on a ring the first two hold the worst case.
+
+    `roughness` says how much of the second difference along each axis is due to an edge. On the two
+    sides of a jump, a quarter of that difference is ± a quarter of the jump. Given one sign, the
+    two add up to what a move of half a cell changes.
     """
-    cube = signals.reshape(-1, *shares.shape[1:])
-    angles = 2 * np.pi * np.arange(shares.shape[1]) / shares.shape[1]
-    total = jnp.zeros((4, *cube.shape))
-    for axis, share in enumerate(shares, 1):
-        bends = share * bend(cube, axis)
-        rises = jnp.roll(cube, -1, axis) - jnp.roll(cube, 1, axis)
+    dim, side = roughness.shape[:2]
+    values = signals.reshape(-1, *roughness.shape[1:])
+    angles = 2 * np.pi * np.arange(side) / side
+    total = jnp.zeros((4, *values.shape))
+    for axis, share in enumerate(roughness, 1):
+        bends = share * bend(values, axis)
+        rises = jnp.roll(values, -1, axis) - jnp.roll(values, 1, axis)
         # The largest change says which side of an edge counts as the inside.
-        flat = bends.reshape(len(cube), -1)
+        flat = bends.reshape(len(values), -1)
         largest = flat[:, jnp.argmax(jnp.sum(flat**2, axis=0))]
-        growth = bends * jnp.where(jnp.tensordot(largest, bends, 1) < 0, -1, 1)
-        along = angles.reshape(-1, *(1,) * (len(shares) - axis))
-        sides = 1.0, jnp.tensordot(largest, rises, 1), np.cos(along), np.sin(along)
-        total += jnp.stack([growth * jnp.where(side < 0, -1, 1) for side in sides])
+        growth = bends * _sign(jnp.tensordot(largest, bends, 1))
+        along_axis = angles.reshape(-1, *(1,) * (dim - axis))
+        # A patch grows where its pattern is positive, and shrinks elsewhere.
+        patterns = (1.0, jnp.tensordot(largest, rises, 1), np.cos(along_axis), np.sin(along_axis))
+        total += jnp.stack([growth * _sign(pattern) for pattern in patterns])
     return total.reshape(4, *signals.shape)
 
 
@@ -241,75 +297,99 @@ def _on_finer_grid(
     series: Series,
     period: Scalar,
     points: int,
-    shares: Float[Array, "dim *samples"] | None,
+    roughness: Float[Array, "dim *samples"] | None,
 ) -> tuple[Changes, Changes | None]:
-    own, fine = layout(model, resolution.points), layout(model, points)
+    """The `missed` and the `lost` of `InSpace`, on a grid of `points` a side."""
+    coarse_modes = layout(model, resolution.points).modes
+    fine_modes = layout(model, points).modes
+    # The first case is the signals themselves. Any others are changes in them.
     cases = _signals(model, resolution, series, period, points)[None]
-    if shares is not None:
-        cases = jnp.concatenate([cases, _moved_edges(cases[0], shares)])
+    if roughness is not None:
+        cases = jnp.concatenate([cases, _moved_edges(cases[0], roughness)])
     outputs = grid_transform(model, points).to_modes(cases)
     # The cases go through the coupling side by side, as columns.
-    drives = coupling_of(model, fine.modes).periodic(outputs.transpose(1, 3, 0, 2), period)
-    kept = rebase(drives, fine.modes, own.modes, 1)
-    dropped = drives - rebase(kept, own.modes, fine.modes, 1)
+    drives = coupling_of(model, fine_modes).periodic(outputs.transpose(1, 3, 0, 2), period)
+    kept = rebase(drives, fine_modes, coarse_modes, 1)
+    dropped = drives - rebase(kept, coarse_modes, fine_modes, 1)
     beyond = jnp.sqrt(jnp.sum(dropped**2, axis=(0, 1, 3))) / drive_scale(series)
     residuals = jnp.moveaxis(kept, 2, 0).reshape(len(cases), -1)
-    missed = Changes(residuals[:1] - series.ravel(), beyond[:1])
-    return missed, None if shares is None else Changes(residuals[1:], beyond[1:])
+    missed = Changes(residuals=residuals[:1] - series.ravel(), beyond=beyond[:1])
+    if roughness is None:
+        return missed, None
+    return missed, Changes(residuals=residuals[1:], beyond=beyond[1:])
 
 
 def _last_harmonic(samples: Samples) -> int:
+    """The highest harmonic that matters in some samples, or all of them if they are traced."""
     known = concrete(samples)
     return len(samples) // 2 if known is None else _last_wave(known, _NEGLIGIBLE)
+
+
+def _forcing_cycles(period: Scalar, forcing_period: Scalar) -> float:
+    """The periods of the forcing in one of the orbit, taken to be 1 if they are traced."""
+    whole = concrete(period)
+    one = concrete(forcing_period)
+    if whole is None or one is None:
+        return 1.0
+    return float(np.nan_to_num(whole / one))
 
 
 def _in_time(
     model: AbstractField, resolution: Resolution, series: Series, period: Scalar
 ) -> InTime | None:
-    if (forcing := forcing_of(model)) is None:
+    """Send the drive round the loop with as many steps as the forcing calls for, if it does."""
+    forcing = forcing_of(model)
+    if forcing is None:
         return None
-    held = [] if forcing.waveform is None else [forcing.waveform]
+    samples_in_time = [] if forcing.waveform is None else [forcing.waveform]
     if reads_time(model):
-        held.append(code_in_time(model, _CODE_TIMES))
+        samples_in_time.append(code_in_time(model, _CODE_TIMES))
     lost = lost_waveform(forcing)
-    whole = concrete(period)
-    one = concrete(forcing.period)
-    cycles = 1.0 if whole is None or one is None else float(np.nan_to_num(whole / one))
-    harmonics = cycles * max(map(_last_harmonic, held), default=0)
+    cycles = _forcing_cycles(period, forcing.period)
+    harmonics = cycles * max(map(_last_harmonic, samples_in_time), default=0)
+    # `accuracy.py` sees up to twice the solution's harmonics.
     if lost is None and harmonics <= 2 * resolution.harmonics:
         return None
-    # Four steps a wave are enough for what was lost, which is faint.
-    needed = max(2 * resolution.steps, 8 * harmonics, 0 if lost is None else 2 * cycles * len(lost))
+    # What was lost is faint, so four steps a wave are enough, which is two for each of its samples.
+    for_lost = 0 if lost is None else 2 * cycles * len(lost)
+    fewest = 2 * resolution.steps
+    needed = max(fewest, _STEPS_A_HARMONIC * harmonics, for_lost)
     most = min(MAX_STEPS, _MOST_SAMPLES // resolution.points**model.domain.dim)
-    steps = max(2 * resolution.steps, 2 ** math.ceil(math.log2(min(needed, most)) - 1e-6))
-    matrix_free = Grid.of(model, resolution).matrix_free
-    grid = Grid.of(model, resolution._replace(steps=steps), matrix_free=matrix_free)
+    steps = max(fewest, 2 ** math.ceil(math.log2(min(needed, most)) - _LOG_SLACK))
+    grid = Grid.of(model, resolution).resized(model, resolution._replace(steps=steps))
     return _with_more_steps(model, grid, series, period)
 
 
 @lean_jit
 def _with_more_steps(model: AbstractField, grid: Grid, series: Series, period: Scalar) -> InTime:
+    """What the many steps of `grid` show, with the waveform as it is kept and as it was given."""
     forcing = forcing_of(model)
     assert forcing is not None
-    cut = lost_waveform(forcing) is not None
+    was_cut = lost_waveform(forcing) is not None
 
-    def caused(share: Scalar) -> Series:
-        whole = with_lost_waveform(model, share) if cut else model
-        sums = output_moments(whole, grid, series, period, grid.steps // 4)
-        return grid.coupling(model).periodic(sums.outputs, period)
+    def caused(share_of_lost: Scalar) -> Series:
+        forced = with_lost_waveform(model, share_of_lost) if was_cut else model
+        return caused_drive(forced, grid, series, period, harmonics=grid.steps // 4)
 
-    drives = jax.lax.map(caused, jnp.arange(1.0 + cut))
-    terms, scale = series.shape[-1], drive_scale(series)
-    change = drives[-1] - drives[0]
-    beyond = jnp.linalg.norm(change[..., terms:].ravel()) / scale
+    # The share is 0, and then 1 if anything was lost.
+    drives = jax.lax.map(caused, jnp.arange(2.0 if was_cut else 1.0))
+    terms = series.shape[-1]
+    scale = drive_scale(series)
+    lost = None
+    if was_cut:
+        change = drives[-1] - drives[0]
+        beyond = jnp.linalg.norm(change[..., terms:].ravel()) / scale
+        lost = Changes(residuals=change[..., :terms].reshape(1, -1), beyond=beyond[None])
+    residual = drives[0, ..., :terms] - series
     return InTime(
-        missed=Changes((drives[0, ..., :terms] - series).reshape(1, -1), jnp.zeros(1)),
-        lost=Changes(change[..., :terms].reshape(1, -1), beyond[None]) if cut else None,
+        missed=Changes(residuals=residual.reshape(1, -1), beyond=jnp.zeros(1)),
+        lost=lost,
         tails=jnp.asarray(_fourier.tails(drives[0])) / scale,
     )
 
 
 def _has_sampled_kernels(model: AbstractField) -> bool:
+    """Whether some kernel's gains have, or could have, errors beyond rounding."""
     kernels = (part for part in parts(model) if isinstance(part, AbstractKernel))
     errors = (error for kernel in kernels for error in gain_errors(kernel))
     return any(is_traced(error) or float(error) > _ROUNDING for error in errors)
@@ -321,26 +401,31 @@ def _kernel_changes(
 ) -> Changes:
     """What the errors in the kernels' gains could do to the drive.
 
-    Each gain that is kept is off by up to its bound: all one way, or the mean's against the others.
-    What is cut off could pass the rest of the signal. The solution has no basis for that, so its
-    effect on the loop is taken to be that of an equal change in the drive's size.
+    Each gain that is kept can be off by its bound. The cases are that all are off the same way, or
+    that the mean's is off against the others, each with both signs.
+
+    The gains that were cut off could pass the rest of the signal. The solution has no basis for
+    that, so its effect on the loop is taken to be that of an equal change in the drive's size.
     """
-    sizes = layout(model, resolution.points)
+    modes = layout(model, resolution.points).modes
     signals = _signals(model, resolution, series, period, resolution.points)
     transform = grid_transform(model, resolution.points)
-    kept = transform.to_modes(signals)
+    outputs = transform.to_modes(signals)
     change = jnp.zeros_like(series)
     cut_off = jnp.zeros(())
-    for link in connections(model):
-        for weight, term in terms_of(link.kernel):
+    for connection in connections(model):
+        source = outputs[connection.source]
+        for weight, term in terms_of(connection.kernel):
             sampling, truncation = gain_errors(term)
-            gain = abs(link.weight * weight) * largest_gain(term, model.domain, sizes.modes)
-            change = change.at[link.target].add(sampling * gain * kept[link.source].T)
-            own = term.modes(model.domain, resolution.points)
-            passed = rebase(rebase(kept[link.source], sizes.modes, own, 1), own, sizes.modes, 1)
-            rest = signals[link.source] - transform.to_grid(passed)
+            gain = abs(connection.weight * weight) * largest_gain(term, model.domain, modes)
+            change = change.at[connection.target].add(sampling * gain * source.T)
+            term_modes = term.modes(model.domain, resolution.points)
+            passed = rebase(rebase(source, modes, term_modes, 1), term_modes, modes, 1)
+            rest = signals[connection.source] - transform.to_grid(passed)
             cut_off += truncation * gain * jnp.sqrt(jnp.sum(rest**2) / rest.shape[-1])
     beyond = cut_off / drive_scale(series)
     opposed = change.at[:, 0].multiply(-1)
     cases = [sign * one + beyond * series for one in (change, opposed) for sign in (1, -1)]
-    return Changes(jnp.stack(cases).reshape(len(cases), -1), jnp.full(len(cases), beyond))
+    return Changes(
+        residuals=jnp.stack(cases).reshape(len(cases), -1), beyond=jnp.full(len(cases), beyond)
+    )

@@ -1,11 +1,13 @@
 """Restarted GMRES as a Lineax solver.
 
-Lineax's own runs each cycle to its end, and needs a second one to see that it has converged. Here
-some twenty products do, and a cycle must have room for many more, so this one stops when it can.
+Lineax's own GMRES runs each cycle to its end, and needs a second one to see that it has converged.
+Here some twenty products are usually enough, while a cycle must have room for many more. So this
+one stops within a cycle.
 
-A cycle builds an orthonormal basis V of the Krylov space of A P, with A P V_k = V_{k+1} H. Givens
-rotations turn H into a triangle R and ‖r‖ e₁ into g as they grow. Then |g_k| is the residual that
-x + P V R⁻¹ g would have. Only the true residual decides, after the cycle.
+To solve A x = b with the preconditioner P, a cycle starts from the residual r. It builds an
+orthonormal basis V of the Krylov space of A P, with A P V_k = V_{k+1} H. Givens rotations turn H
+into a triangle R, and ‖r‖ e₁ into g, as they grow. Then |g_k| is the residual that x + P V R⁻¹ g
+would have. That only ends the cycle: the true residual decides whether the solve has succeeded.
 """
 
 from collections.abc import Callable
@@ -15,75 +17,112 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..parameters.parts import Scalar
-from .linear import Vector
+from .linear import TINY, Vector
 
 # A cycle that leaves more than this share of the residual has stalled.
 _STALL = 0.9
+# A solve that still gains, but too slowly to be of use, ends after this many cycles.
 _MOST_CYCLES = 40
-# Rounding keeps the residual above this share of the solution, and can hold it at this share of b.
-_ROUNDING, _GOOD_ENOUGH = 2e-15, 1e-9
+# A cycle aims at this share of the target, since |g_k| is not quite the true residual.
+_MARGIN = 0.9
+# Rounding keeps the residual above this share of the solution.
+_ROUNDING = 2e-15
+# Rounding can also hold it at this share of b, so a solve that stalls below that has succeeded.
+_GOOD_ENOUGH = 1e-9
 
 Map = Callable[[Vector], Vector]
 
 
 class _Cycle(NamedTuple):
+    # k, the number of products so far.
     size: Int[Array, ""]
+    # V, by rows.
     basis: Float[Array, "room+1 unknowns"]
-    # By columns.
+    # R, by columns.
     triangle: Float[Array, "room room"]
+    # The cosine and sine of each rotation. Rotation i acts on rows i − 1 and i of H.
     rotations: Float[Array, "room+1 2"]
     g: Float[Array, " room+1"]
 
 
+class _NewColumn(NamedTuple):
+    """A new column of H, part of the way through Gram-Schmidt and the earlier rotations."""
+
+    # The new vector, less its parts along the basis so far.
+    remainder: Vector
+    # The entries of R that are final.
+    column: Float[Array, " room"]
+    # The entry below those, which the next rotation will change.
+    pending: Scalar
+
+
+class _Restart(NamedTuple):
+    """The state between cycles."""
+
+    x: Vector
+    residual: Vector
+    # The norm of the residual before the last cycle.
+    previous: Scalar
+    cycles: Int[Array, ""]
+
+
 def _grown(cycle: _Cycle, operator: Map) -> _Cycle:
+    """The cycle after one more product."""
     k, basis, triangle, rotations, g = cycle
 
-    def orthogonalise(
-        i: Array, carry: tuple[Vector, Array, Scalar]
-    ) -> tuple[Vector, Array, Scalar]:
-        # Rotation i acts on rows i − 1 and i. The first is the identity, and its row is dropped.
-        w, column, above = carry
-        h, (c, s) = basis[i] @ w, rotations[i]
-        return w - h * basis[i], column.at[i - 1].set(c * above + s * h), c * h - s * above
+    def orthogonalise(i: Array, new: _NewColumn) -> _NewColumn:
+        h = basis[i] @ new.remainder
+        # Rotation 0 is the identity. The zero that it writes to row −1 does no harm.
+        cosine, sine = rotations[i]
+        return _NewColumn(
+            remainder=new.remainder - h * basis[i],
+            column=new.column.at[i - 1].set(cosine * new.pending + sine * h),
+            pending=cosine * h - sine * new.pending,
+        )
 
-    start = operator(basis[k]), jnp.zeros(len(triangle)), jnp.zeros(())
-    w, column, above = jax.lax.fori_loop(0, k + 1, orthogonalise, start)
-    length = jnp.linalg.norm(w)
-    diagonal = jnp.hypot(above, length)
-    c, s = above / diagonal, length / diagonal
+    start = _NewColumn(
+        remainder=operator(basis[k]), column=jnp.zeros(len(triangle)), pending=jnp.zeros(())
+    )
+    new = jax.lax.fori_loop(0, k + 1, orthogonalise, start)
+    # The new rotation removes the entry of H below the diagonal, which is `length`.
+    length = jnp.linalg.norm(new.remainder)
+    diagonal = jnp.hypot(new.pending, length)
+    cosine = new.pending / diagonal
+    sine = length / diagonal
     return _Cycle(
-        k + 1,
-        basis.at[k + 1].set(w / (length + 1e-300)),
-        triangle.at[k].set(column.at[k].set(diagonal)),
-        rotations.at[k + 1].set(jnp.stack([c, s])),
-        g.at[k].set(c * g[k]).at[k + 1].set(-s * g[k]),
+        size=k + 1,
+        basis=basis.at[k + 1].set(new.remainder / (length + TINY)),
+        triangle=triangle.at[k].set(new.column.at[k].set(diagonal)),
+        rotations=rotations.at[k + 1].set(jnp.stack([cosine, sine])),
+        g=g.at[k].set(cosine * g[k]).at[k + 1].set(-sine * g[k]),
     )
 
 
 def _correction(operator: Map, residual: Vector, target: Scalar, room: int) -> Vector:
-    """One cycle."""
+    """Run one cycle, of at most `room` products, and return V R⁻¹ g."""
     length = jnp.linalg.norm(residual)
-    first = _Cycle(
-        jnp.zeros((), int),
-        jnp.zeros((room + 1, len(residual))).at[0].set(residual / length),
-        jnp.eye(room),
-        jnp.zeros((room + 1, 2)).at[0, 0].set(1.0),
-        jnp.zeros(room + 1).at[0].set(length),
+    start = _Cycle(
+        size=jnp.zeros((), int),
+        basis=jnp.zeros((room + 1, len(residual))).at[0].set(residual / length),
+        triangle=jnp.eye(room),
+        rotations=jnp.zeros((room + 1, 2)).at[0, 0].set(1.0),
+        g=jnp.zeros(room + 1).at[0].set(length),
     )
-    k, basis, triangle, _, g = jax.lax.while_loop(
-        lambda cycle: (cycle.size < room) & (abs(cycle.g[cycle.size]) > target),
-        lambda cycle: _grown(cycle, operator),
-        first,
-    )
-    weights = jax.scipy.linalg.solve_triangular(triangle.T, g[:-1] * (jnp.arange(room) < k))
-    return jax.lax.fori_loop(0, k, lambda i, x: x + weights[i] * basis[i], 0 * residual)
+
+    def unfinished(cycle: _Cycle) -> Bool[Array, ""]:
+        return (cycle.size < room) & (abs(cycle.g[cycle.size]) > target)
+
+    end = jax.lax.while_loop(unfinished, lambda cycle: _grown(cycle, operator), start)
+    in_use = jnp.arange(room) < end.size
+    weights = jax.scipy.linalg.solve_triangular(end.triangle.T, end.g[:-1] * in_use)
+    return jax.lax.fori_loop(0, end.size, lambda i, x: x + weights[i] * end.basis[i], 0 * residual)
 
 
 class GMRES(lx.AbstractLinearSolver):
-    """Takes the options "rtol" and "preconditioner", which acts from the right."""
+    """The solver. Its options are "rtol" and a "preconditioner", which acts from the right."""
 
     # The most products in a cycle.
     room: int = eqx.field(static=True)
@@ -94,34 +133,48 @@ class GMRES(lx.AbstractLinearSolver):
     def compute(
         self, state: lx.AbstractLinearOperator, vector: Vector, options: dict
     ) -> tuple[Vector, lx.RESULTS, dict[str, Array]]:
+        """Solve with the operator `state`, for the right-hand side `vector`."""
         norm = jnp.linalg.norm
-        rough = options["preconditioner"].mv if "preconditioner" in options else lambda v: v
         target = options["rtol"] * norm(vector)
 
-        def met(x: Vector, residual: Vector) -> Array:
-            return norm(residual) <= target + _ROUNDING * norm(x)
+        def precondition(v: Vector) -> Vector:
+            return options["preconditioner"].mv(v) if "preconditioner" in options else v
 
-        def unfinished(carry: tuple[Vector, Vector, Scalar, Array]) -> Array:
-            x, residual, before, cycles = carry
-            return ~met(x, residual) & (norm(residual) < _STALL * before) & (cycles < _MOST_CYCLES)
+        def meets_target(now: _Restart) -> Bool[Array, ""]:
+            return norm(now.residual) <= target + _ROUNDING * norm(now.x)
 
-        def cycle(
-            carry: tuple[Vector, Vector, Scalar, Array],
-        ) -> tuple[Vector, Vector, Scalar, Array]:
-            x, residual, _, cycles = carry
-            x += rough(_correction(lambda v: state.mv(rough(v)), residual, 0.9 * target, self.room))
-            return x, vector - state.mv(x), norm(residual), cycles + 1
+        def unfinished(now: _Restart) -> Bool[Array, ""]:
+            still_gains = norm(now.residual) < _STALL * now.previous
+            return ~meets_target(now) & still_gains & (now.cycles < _MOST_CYCLES)
 
-        start = jnp.zeros_like(vector), vector, jnp.array(jnp.inf), jnp.zeros((), int)
-        x, residual, _, _ = jax.lax.while_loop(unfinished, cycle, start)
-        solved = met(x, residual) | (norm(residual) < _GOOD_ENOUGH * norm(vector))
-        return x, lx.RESULTS.where(solved, lx.RESULTS.successful, lx.RESULTS.stagnation), {}
+        def cycle(now: _Restart) -> _Restart:
+            correction = _correction(
+                lambda v: state.mv(precondition(v)), now.residual, _MARGIN * target, self.room
+            )
+            x = now.x + precondition(correction)
+            return _Restart(
+                x=x,
+                residual=vector - state.mv(x),
+                previous=norm(now.residual),
+                cycles=now.cycles + 1,
+            )
+
+        start = _Restart(
+            x=jnp.zeros_like(vector),
+            residual=vector,
+            previous=jnp.array(jnp.inf),
+            cycles=jnp.zeros((), int),
+        )
+        end = jax.lax.while_loop(unfinished, cycle, start)
+        solved = meets_target(end) | (norm(end.residual) < _GOOD_ENOUGH * norm(vector))
+        return end.x, lx.RESULTS.where(solved, lx.RESULTS.successful, lx.RESULTS.stagnation), {}
 
     def transpose(
         self, state: lx.AbstractLinearOperator, options: dict
     ) -> tuple[lx.AbstractLinearOperator, dict]:
-        flip = {name: x.transpose() for name, x in options.items() if name == "preconditioner"}
-        return state.transpose(), options | flip
+        if "preconditioner" in options:
+            options = options | {"preconditioner": options["preconditioner"].transpose()}
+        return state.transpose(), options
 
     def conj(
         self, state: lx.AbstractLinearOperator, options: dict

@@ -1,16 +1,17 @@
-"""The discretisation: its sizes and limits, and sums over its points in chunks."""
+"""The discretisation: its sizes and limits, and how work on its points is split into chunks."""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Inexact, Int, PyTree
 
+from .. import _fourier
 from .._errors import SizeLimitError
 from ..coupling.operator import Coupling
 from ..coupling.transform import FEW_MODES, Transform
@@ -24,13 +25,21 @@ MAX_HARMONICS = 2**14
 MAX_STEPS = 2**17
 # At this size Newton's method holds about 10 GB.
 MAX_UNKNOWNS = 2**24
-# A derivative keeps each of these, in about 10 GB too.
+# A derivative keeps each conduction gain, and this many take about 10 GB too.
 MAX_GAINS = 2**28
 # The most states of an ODE that preconditions the matrix-free solve.
 FEW_STATES = 16
+# The Jacobian is never formed if that takes more numbers than this, which fill 1 GB.
+_MAX_MATRIX_ENTRIES = 2**27
 
-Sums = TypeVar("Sums")
-Tiles = Float[Array, "chunks rows width terms"]
+T = TypeVar("T")
+P = ParamSpec("P")
+# The index of a chunk, or of a piece.
+Number = Int[Array | np.ndarray, ""]
+# A series in time for each spatial mode, for each point of one chunk, and for all chunks.
+OnModes = Inexact[Array, "rows modes terms"]
+OnPoints = Inexact[Array, "rows width terms"]
+Tiles = Inexact[Array, "chunks rows width terms"]
 
 
 class Resolution(NamedTuple):
@@ -42,7 +51,7 @@ class Resolution(NamedTuple):
 
     @classmethod
     def constant(cls, points: int) -> "Resolution":
-        return cls(points, 0, 0)
+        return cls(points=points, harmonics=0, steps=0)
 
     @property
     def periodic(self) -> bool:
@@ -54,26 +63,44 @@ class Resolution(NamedTuple):
         return f"{text}, {self.harmonics} harmonics, {self.steps} steps" if self.periodic else text
 
 
+class _ChunkLimits(NamedTuple):
+    points: int
+    # Points × populations × time steps.
+    samples: int
+
+
+# A chunk should fit a CPU's cache, or fill an accelerator.
+_CPU_CHUNK = _ChunkLimits(points=256, samples=2**19)
+_ACCELERATOR_CHUNK = _ChunkLimits(points=16384, samples=2**22)
+
+
 def chunk_width(model: AbstractField, points: int, steps: int) -> int:
-    """How many points to work on at once: what fits a CPU's cache, or fills an accelerator."""
-    widest, budget = (256, 2**19) if jax.default_backend() == "cpu" else (16384, 2**22)
-    fits = budget // (model.n_populations * steps) if steps else widest
-    return max(1, min(points**model.domain.dim, widest, fits))
+    """How many points to work on at once."""
+    limits = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    width = min(points**model.domain.dim, limits.points)
+    if steps:
+        width = min(width, limits.samples // (model.n_populations * steps))
+    return max(1, width)
 
 
 def check_size(model: AbstractField, resolution: Resolution) -> None:
     """Refuse a discretisation beyond the limits, before anything is allocated."""
     points, harmonics, steps = resolution
     sizes = layout(model, check_points(model, points))
-    matrix_free = not prefers_matrix(model, resolution)
-    # Without the matrix, the drive is held at every point.
-    places, kind = (points**model.domain.dim, "points") if matrix_free else (sizes.size, "modes")
+    if prefers_matrix(model, resolution):
+        places = sizes.size
+        kind = "modes"
+    else:
+        # Without the matrix, the drive is held at every point.
+        places = points**model.domain.dim
+        kind = "points"
     unknowns = sizes.drives * places * (2 * harmonics + 1)
-    pairs = sizes.size**2 * (sizes.conducts and not model.domain.translations)
+    conducts_between_nodes = sizes.conducts and not model.domain.translations
+    gains = sizes.size**2 * harmonics if conducts_between_nodes else 0
     for name, value, limit in (
         ("harmonics", harmonics, MAX_HARMONICS),
         ("time steps", steps, MAX_STEPS),
-        ("conduction gains (nodes² × harmonics)", pairs * harmonics, MAX_GAINS),
+        ("conduction gains (nodes² × harmonics)", gains, MAX_GAINS),
         (f"unknowns (drives × {kind} × (2·harmonics + 1))", unknowns, MAX_UNKNOWNS),
     ):
         if value > limit:
@@ -82,7 +109,8 @@ def check_size(model: AbstractField, resolution: Resolution) -> None:
 
 def is_small_ode(model: AbstractField, points: int) -> bool:
     """Whether the model is a few differential equations with no delay, as a neural mass is."""
-    sizes, count = layout(model, points), points**model.domain.dim
+    sizes = layout(model, points)
+    count = points**model.domain.dim
     states = count * (2 * model.n_populations + sizes.stages)
     return count == sizes.size and states <= FEW_STATES and not sizes.delayed
 
@@ -90,32 +118,51 @@ def is_small_ode(model: AbstractField, points: int) -> bool:
 def matrix_entries(model: AbstractField, resolution: Resolution) -> int:
     """Roughly how many numbers it takes to form the Jacobian and to factorise it."""
     points, harmonics, steps = resolution
-    sizes, width = layout(model, points), chunk_width(model, points, steps)
+    sizes = layout(model, points)
+    width = chunk_width(model, points, steps)
     columns = sizes.drives * (2 * harmonics + 1)
-    per_step = columns * (4 * min(sizes.size**2, width) + 8) + 64 * model.n_populations * width
-    return 6 * (columns * sizes.size) ** 2 + max(steps, 1) * per_step + sizes.size**2 * width
+    matrices = 6 * (columns * sizes.size) ** 2
+    responses_per_step = columns * (4 * min(sizes.size**2, width) + 8)
+    riccati_per_step = 64 * model.n_populations * width
+    mode_pairs = sizes.size**2 * width
+    return matrices + max(steps, 1) * (responses_per_step + riccati_per_step) + mode_pairs
 
 
 def prefers_matrix(model: AbstractField, resolution: Resolution) -> bool:
-    """Whether forming the Jacobian beats GMRES, by rough counts of nanoseconds."""
-    points, harmonics, steps = resolution
-    sizes, count = layout(model, points), points**model.domain.dim
-    columns = sizes.drives * (2 * harmonics + 1)
-    unknowns, samples = columns * sizes.size, max(steps, 1) * count * model.n_populations
-    if matrix_entries(model, resolution) > 2**27:
+    """Whether forming the Jacobian beats GMRES. Both costs are rough counts of nanoseconds."""
+    if matrix_entries(model, resolution) > _MAX_MATRIX_ENTRIES:
         return False
-    pairs = sizes.size**2 * (1 if sizes.size <= FEW_MODES else (2 * harmonics + 1) / max(steps, 1))
-    matrix = samples * columns * (3 + pairs / 8 + harmonics / 8 / count) + unknowns**3 / 30
+    points, harmonics, steps = resolution
+    sizes = layout(model, points)
+    count = points**model.domain.dim
+    terms = 2 * harmonics + 1
+    columns = sizes.drives * terms
+    unknowns = columns * sizes.size
+    samples = max(steps, 1) * count * model.n_populations
+
+    # With many modes, the sum over pairs of modes is taken for each term and not for each step.
+    mode_pairs = sizes.size**2 * (1 if sizes.size <= FEW_MODES else terms / max(steps, 1))
+    forming = samples * columns * (3 + mode_pairs / 8 + harmonics / 8 / count)
+    matrix_cost = forming + unknowns**3 / 30 + 50 * unknowns**2
+
     # A sharp rhythm takes more products with the Jacobian, unless there is a preconditioner.
     products = 25 if is_small_ode(model, points) else 150 + 2 * harmonics
-    return matrix + 50 * unknowns**2 < products * (25 * samples + 100 * unknowns + 1e5)
+    product_cost = 25 * samples + 100 * unknowns + 100_000
+    return matrix_cost < products * product_cost
 
 
 class Grid(eqx.Module):
     """The points and time steps that a kernel runs on, in chunks of points.
 
-    With few modes, each chunk has the spatial basis, and adds its share to sums over space. A
-    `matrix_free` grid has none: the whole drive goes to the points by FFT, and is cut into tiles.
+    A grid takes series from the spatial modes to the points and back in one of two ways.
+
+    - With few modes, each chunk holds the spatial basis at its points. It reads the whole series,
+      and its share of a result is a partial sum over space, for each mode.
+    - A `matrix_free` grid has no basis. The whole series goes to the points by FFT, and is cut into
+      one tile for each chunk. A chunk's share of a result is a tile too, and an FFT takes all the
+      tiles back to the modes.
+
+    `project` and `piece_operator` work in either way, so their callers need not know which.
     """
 
     # An array lets one compilation serve every number of points; reverse mode needs an int.
@@ -123,6 +170,7 @@ class Grid(eqx.Module):
     # How far the points are moved, in cells. Comparing two shifts measures aliasing.
     shift: Float[Array | np.ndarray, " dim"] | None
     layout: Layout = eqx.field(static=True)
+    # The number of points in a chunk.
     width: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     matrix_free: bool = eqx.field(static=True)
@@ -138,25 +186,57 @@ class Grid(eqx.Module):
         fixed: bool = False,
         matrix_free: bool | None = None,
     ) -> "Grid":
+        """The grid for a resolution.
+
+        Args:
+            model: The model that will run on it.
+            resolution: The points and steps. The harmonics count only in the choice below.
+            fixed: Whether the number of points must be static, as reverse mode needs.
+            matrix_free: Which kind of grid to make. By default `prefers_matrix` decides.
+        """
         points, _, steps = resolution
-        matrix_free = not prefers_matrix(model, resolution) if matrix_free is None else matrix_free
-        fixed = fixed or matrix_free or has_profiles(model)
-        sizes, width = layout(model, points), chunk_width(model, points, steps)
+        if matrix_free is None:
+            matrix_free = not prefers_matrix(model, resolution)
+        width = chunk_width(model, points, steps)
         if matrix_free:
+            # Chunks of equal size leave the least padding. A steady state needs only one.
             count = points**model.domain.dim
-            width = math.ceil(count / math.ceil(count / width)) if steps else count
-        return cls(points if fixed else np.array(points), None, sizes, width, steps, matrix_free)
+            chunks = math.ceil(count / width) if steps else 1
+            width = math.ceil(count / chunks)
+        is_static = fixed or matrix_free or has_profiles(model)
+        return cls(
+            points=points if is_static else np.array(points),
+            shift=None,
+            layout=layout(model, points),
+            width=width,
+            steps=steps,
+            matrix_free=matrix_free,
+        )
 
     def shifted(self, shift: Float[Array | np.ndarray, " dim"]) -> "Grid":
+        """This grid with its points moved by `shift` cells."""
         return dataclasses.replace(self, shift=shift)
 
     def by(self, method: ThreeTrajectories | None) -> "Grid":
-        return (
-            self if method is None or not self.steps else dataclasses.replace(self, method=method)
-        )
+        """This grid with another method for each point. A steady state needs none."""
+        if method is None or not self.steps:
+            return self
+        return dataclasses.replace(self, method=method)
+
+    def resized(self, model: AbstractField, resolution: Resolution) -> "Grid":
+        """A grid of the same kind for another resolution, with chunks to suit that."""
+        return Grid.of(model, resolution, matrix_free=self.matrix_free)
+
+    def coupling(self, model: AbstractField) -> Coupling:
+        return coupling_of(model, self.layout.modes)
+
+    def transform(self, model: AbstractField) -> Transform:
+        return Transform.of(model.domain, self.layout.modes, cast(int, self.points), self.shift)
 
     def chunks(self, model: AbstractField) -> int | Int[Array | np.ndarray, ""]:
-        return -(-(self.points**model.domain.dim) // self.width)
+        """The number of chunks."""
+        count = self.points**model.domain.dim
+        return -(-count // self.width)
 
     def sampled(self, model: AbstractField) -> AbstractField:
         """The model with its profiles on this grid."""
@@ -165,24 +245,32 @@ class Grid(eqx.Module):
         return map_profiles(model, lambda v: model.domain.resample(v, points, self.shift))
 
     def chunk(
-        self, sampled: AbstractField, number: Int[Array | np.ndarray, ""]
+        self, sampled: AbstractField, number: Number
     ) -> tuple[Sites, Float[Array, " points"]]:
-        """One chunk of points, with their weights in a mean. Padding has weight zero."""
+        """One chunk of points, with their weights in a mean.
+
+        The last chunk is padded with copies of the last point, which have weight zero.
+        """
         domain = sampled.domain
         count = self.points**domain.dim
         wanted = number * self.width + jnp.arange(self.width)
         index = jnp.minimum(wanted, count - 1)
         cells = jnp.stack(domain.cells(self.points, index))
-        units = (cells if self.shift is None else cells + self.shift[:, None]) / self.points
+        if self.shift is not None:
+            cells = cells + self.shift[:, None]
         sites = Sites(
-            map_profiles(sampled, lambda values: values[index]), self.layout.sources, units
+            model=map_profiles(sampled, lambda values: values[index]),
+            sources=self.layout.sources,
+            units=cells / self.points,
         )
-        sites = sites if self.matrix_free else sites.with_basis(self.layout.modes)
+        if not self.matrix_free:
+            sites = sites.with_basis(self.layout.modes)
         return sites, jnp.divide(wanted < count, count)
 
-    def total(self, model: AbstractField, term: Callable[[Array], Sums]) -> Sums:
+    def total(self, model: AbstractField, term: Callable[[Array], T]) -> T:
         """The sum of `term(number)` over all chunks."""
-        first, chunks = jnp.zeros((), int), self.chunks(model)
+        first = jnp.zeros((), int)
+        chunks = self.chunks(model)
         if isinstance(chunks, int) and chunks == 1:
             return term(first)
         # Jitted, so that finding its shapes and running it share one trace.
@@ -190,40 +278,138 @@ class Grid(eqx.Module):
         zero = jax.tree.map(jnp.zeros_like, traced.eval_shape(first))
         # Reverse mode recomputes each chunk, so its memory does not grow with the grid.
         term = jax.checkpoint(traced) if isinstance(chunks, int) else traced
-        return jax.lax.fori_loop(
-            0, chunks, lambda i, sums: jax.tree.map(jnp.add, sums, term(first + i)), zero
-        )
 
-    def sum(self, model: AbstractField, function: Callable[[Sites, Array], Sums]) -> Sums:
+        def add(number: Array, sums: T) -> T:
+            return jax.tree.map(jnp.add, sums, term(first + number))
+
+        return jax.lax.fori_loop(0, chunks, add, zero)
+
+    def sum(self, model: AbstractField, function: Callable[[Sites, Array], T]) -> T:
         """The sum of `function(sites, weights)` over all chunks."""
         sampled = self.sampled(model)
         return self.total(model, lambda number: function(*self.chunk(sampled, number)))
 
-    def coupling(self, model: AbstractField) -> Coupling:
-        return coupling_of(model, self.layout.modes)
+    def project(
+        self, model: AbstractField, function: Callable[[Sites, Array, Array], T], series: OnModes
+    ) -> T:
+        """Take `series` to each chunk, run `function` there, and bring its results to the modes.
 
-    def transform(self, model: AbstractField) -> Transform:
-        return Transform.of(model.domain, self.layout.modes, cast(int, self.points), self.shift)
+        `function(sites, weights, series)` gets the series in the form that `sites.spread` reads.
+        It returns a pytree of series from `shares`, and of scalars, which are added up.
+        """
+        if not self.matrix_free:
+            return self.sum(model, lambda sites, weights: function(sites, weights, series))
+        sampled = self.sampled(model)
 
-    def to_tiles(self, model: AbstractField, series: Float[Array, "rows modes terms"]) -> Tiles:
-        """The series in time at each point. Padding repeats the last."""
+        def on_chunk(number: Array, tile: OnPoints) -> T:
+            sites, weights = self.chunk(sampled, number)
+            return function(sites, weights, tile)
+
+        return self.gather(model, map_tiles(on_chunk, self.to_tiles(model, series)))
+
+    def shares(
+        self,
+        sites: Sites,
+        weights: Float[Array, " points"],
+        samples: Float[Array, "times rows points"],
+        factors: Float[Array, " points"],
+        harmonics: int,
+    ) -> tuple[Array, Array]:
+        """A chunk's share of the series of `samples`, and of the series of `factors · samples`."""
+        if sites.basis is None:
+            tile = _fourier.fit(samples, harmonics)
+            return tile, tile * factors[:, None]
+        # Summing over space first leaves far less to fit in time.
+        bases = jnp.concatenate([sites.basis * weights, sites.basis * weights * factors])
+        plain, weighted = jnp.split(_fourier.fit(samples @ bases.T, harmonics), 2, axis=1)
+        return plain, weighted
+
+    def sum_pieces(self, model: AbstractField, term: Callable[[Array], T]) -> T:
+        """The sum of `term(number)` over the pieces of the grid.
+
+        A piece is the least part of the grid whose results can go to the modes on their own. That
+        is a chunk, or the whole of a matrix-free grid, since an FFT needs every point.
+        """
+        return term(jnp.zeros((), int)) if self.matrix_free else self.total(model, term)
+
+    def piece_operator(
+        self,
+        model: AbstractField,
+        number: Number,
+        series: OnModes,
+        linearise: Callable[[Sites, Array], Callable[Concatenate[OnPoints, P], OnPoints]],
+    ) -> Callable[Concatenate[OnModes, P], OnModes]:
+        """One piece's term of a linear map that acts on each point alone, as a map of the modes.
+
+        `linearise(sites, series)` gives the map at some points, which may take further arguments.
+        For a single chunk it is called once, however often the result is applied. A matrix-free
+        grid calls it anew in each application, and so holds only one chunk's map at a time.
+        """
+        sampled = self.sampled(model)
+        if self.matrix_free:
+            tiles = self.to_tiles(model, series)
+
+            def on_all_points(change: OnModes, *args: P.args, **kwargs: P.kwargs) -> OnModes:
+                def on_chunk(number: Array, tile: OnPoints, changed: OnPoints) -> OnPoints:
+                    sites, _ = self.chunk(sampled, number)
+                    return linearise(sites, tile)(changed, *args, **kwargs)
+
+                images = map_tiles(on_chunk, tiles, self.to_tiles(model, change))
+                return self.from_tiles(model, images)
+
+            return on_all_points
+
+        sites, weights = self.chunk(sampled, number)
+        basis = jnp.asarray(sites.basis)
+        local_map = linearise(sites, series)
+
+        def on_one_chunk(change: OnModes, *args: P.args, **kwargs: P.kwargs) -> OnModes:
+            image = local_map(jnp.einsum("dsm,sn->dnm", change, basis), *args, **kwargs)
+            return jnp.einsum("onm,sn->osm", image, basis * weights)
+
+        return on_one_chunk
+
+    def to_tiles(self, model: AbstractField, series: OnModes) -> Tiles:
+        """The series in time at each point of a matrix-free grid. Padding repeats the last."""
+        if jnp.iscomplexobj(series):
+            return _by_parts(lambda part: self.to_tiles(model, part), series)
         values = self.transform(model).to_grid(series.swapaxes(1, 2)).swapaxes(1, 2)
         rows, count, terms = values.shape
-        if spare := -count % self.width:
-            values = jnp.hstack([values, jnp.broadcast_to(values[:, -1:], (rows, spare, terms))])
+        padding = -count % self.width
+        if padding:
+            values = jnp.hstack([values, jnp.broadcast_to(values[:, -1:], (rows, padding, terms))])
         return values.reshape(rows, -1, self.width, terms).swapaxes(0, 1)
 
-    def from_tiles(self, model: AbstractField, tiles: Tiles) -> Float[Array, "rows modes terms"]:
-        values = jnp.transpose(tiles, (1, 3, 0, 2)).reshape(tiles.shape[1], tiles.shape[3], -1)
-        values = values[..., : self.points**model.domain.dim]
+    def from_tiles(self, model: AbstractField, tiles: Tiles) -> OnModes:
+        """The inverse of `to_tiles`, which projects on the modes."""
+        if jnp.iscomplexobj(tiles):
+            return _by_parts(lambda part: self.from_tiles(model, part), tiles)
+        _, rows, _, terms = tiles.shape
+        padded = jnp.transpose(tiles, (1, 3, 0, 2)).reshape(rows, terms, -1)
+        values = padded[..., : self.points**model.domain.dim]
         return self.transform(model).to_modes(values).swapaxes(1, 2)
 
+    def gather(self, model: AbstractField, stacked: T) -> T:
+        """Combine what `map_tiles` has stacked: tiles go to the modes, and scalars are added."""
 
-def map_tiles(function: Callable[..., Sums], *tiles: PyTree[Array]) -> Sums:
-    """`function(number, *tiles)` for each chunk, stacked."""
+        def combined(leaf: Array) -> Array:
+            return leaf.sum() if leaf.ndim == 1 else self.from_tiles(model, leaf)
+
+        return jax.tree.map(combined, stacked)
+
+
+def map_tiles(function: Callable[..., T], *tiles: PyTree[Array]) -> T:
+    """`function(number, *tiles)` for each chunk, stacked along a first axis."""
     chunks = len(jax.tree.leaves(tiles)[0])
     if chunks == 1:
         only = function(jnp.zeros((), int), *jax.tree.map(lambda x: x[0], tiles))
         return jax.tree.map(lambda x: x[None], only)
     # Reverse mode recomputes each chunk, so that it keeps no more than the tiles.
-    return jax.lax.map(jax.checkpoint(lambda given: function(*given)), (jnp.arange(chunks), *tiles))
+    on_chunk = jax.checkpoint(lambda arguments: function(*arguments))
+    return jax.lax.map(on_chunk, (jnp.arange(chunks), *tiles))
+
+
+def _by_parts(function: Callable[[Array], Array], values: Array) -> Array:
+    """Apply a real linear map to complex values."""
+    real, imag = jax.vmap(function)(jnp.stack([values.real, values.imag]))
+    return jax.lax.complex(real, imag)

@@ -1,4 +1,8 @@
-"""Damped Newton iterations as Optimistix solvers: one for a matrix, and one for an operator."""
+"""Damped Newton iterations as Optimistix solvers: one for a matrix, and one for an operator.
+
+Each tries y + damping · step, and judges the trial by the Newton step that would follow it. A
+rejected trial lowers the damping, and an accepted one raises it again, up to 1.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,10 +11,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
+from jax.numpy.linalg import norm
 from jaxtyping import Array, Bool, Float, Int
 
 from ..parameters.parts import Scalar
-from .jacobian import linearise_free, residual_and_matrix
+from .jacobian_dense import residual_and_matrix
+from .jacobian_free import linearise_free
 from .linear import DenseInverse, Inverse, Vector
 from .loop import Moments
 
@@ -20,36 +26,79 @@ _UPDATES = 12
 _SLOW = 0.4
 # No step changes the drive or the period by more than about this share.
 _LONGEST = 0.5
+# An accepted trial multiplies the damping by this, so that full steps come back soon.
+_DAMPING_GROWTH = 4
+# A rejected trial divides it by this.
+_DAMPING_CUT = 3
 # Below this damping the iteration has lost its way.
 _LEAST_DAMPING = 1e-3
-# Where the Jacobian is nearly singular, rounding keeps the steps long though the residual is this.
+# A short step shows convergence only if the residual is within this many times the tolerance too.
+_RESIDUAL_MARGIN = 100
+# A residual this small has converged. With a nearly singular Jacobian, rounding keeps steps long.
 _ROUNDING = 2e-14
-# The range of the relative residual that a linear solve by GMRES is asked for.
-_TIGHTEST, _LOOSEST = 1e-6, 1e-2
+# GMRES is never asked for a smaller relative residual, since the next step corrects what is left.
+_TIGHTEST = 1e-6
+# Nor is it asked for a larger one, since the length of its step must judge the trial.
+_LOOSEST = 1e-2
+# A matrix serves about this many iterations, so an iteration with operators may form more of them.
+_OPERATORS_PER_MATRIX = 2
 
 
 class Progress(NamedTuple):
+    """How far an iteration has come."""
+
+    # The share of the next step to try.
     damping: Scalar
+    # The norm of the residual at the last point that was accepted.
     residual: Scalar
     jacobians: Int[Array, ""]
     converged: Bool[Array, ""]
+    # Whether the iteration has given up.
     stuck: Bool[Array, ""]
     # Whether the last linear solve failed.
     stalled: Bool[Array, ""]
 
     @classmethod
     def start(cls) -> "Progress":
-        no = jnp.array(False)
-        return cls(jnp.ones(()), jnp.array(jnp.inf, float), jnp.zeros((), int), no, no, no)
+        return cls(
+            damping=jnp.ones(()),
+            residual=jnp.array(jnp.inf, float),
+            jacobians=jnp.zeros((), int),
+            converged=jnp.array(False),
+            stuck=jnp.array(False),
+            stalled=jnp.array(False),
+        )
+
+    def damping_for(self, length: Scalar) -> Scalar:
+        """The damping with which to try a step of this length."""
+        return jnp.minimum(self.damping, _LONGEST / length)
+
+    def next_damping(self, tried: Scalar, grows: Bool[Array, ""]) -> Scalar:
+        """The damping after a trial that was made with the damping `tried`."""
+        return jnp.where(
+            grows, jnp.minimum(_DAMPING_GROWTH * self.damping, 1), tried / _DAMPING_CUT
+        )
 
 
-class _AbstractNewton(optx.AbstractRootFinder):
+def _required_contraction(damping: Scalar) -> Scalar:
+    """Deuflhard's test of monotonicity: the next step must be below this share of the last.
+
+    For a linear equation the share would be 1 − damping. A quarter of that gain is required.
+    """
+    return 1 - damping / 4
+
+
+class AbstractNewton(optx.AbstractRootFinder):
     """`args` is the `System`. A state has its `progress`, and the last Jacobian's `inverse`."""
 
     max_jacobians: Int[Array, ""]
     atol: Scalar  # pyright: ignore[reportIncompatibleVariableOverride]
+    # Optimistix requires these two, and nothing here reads them.
     rtol: float = 0.0
     norm: Callable[[Vector], Scalar] = optx.two_norm
+
+    def _is_settled(self, step_length: Scalar, residual_norm: Scalar) -> Bool[Array, ""]:
+        return (step_length < self.atol) & (residual_norm < _RESIDUAL_MARGIN * self.atol)
 
     def terminate(self, fn, y, args, options, state, tags) -> tuple[Array, optx.RESULTS]:
         return state.progress.converged | state.progress.stuck, optx.RESULTS.successful
@@ -61,7 +110,10 @@ class _AbstractNewton(optx.AbstractRootFinder):
 
 
 class _Broyden(NamedTuple):
-    """The inverse of the last Jacobian, times 1 + leftᵀ right from the steps taken since."""
+    """An approximate inverse (1 + leftᵀ right) J⁻¹, where J is the last Jacobian formed.
+
+    Each step taken since then has filled one row of `left` and of `right`.
+    """
 
     inverse: Inverse
     left: Float[Array, "updates unknowns"]
@@ -71,24 +123,31 @@ class _Broyden(NamedTuple):
     @classmethod
     def of(cls, inverse: Inverse, size: int) -> "_Broyden":
         empty = jnp.zeros((_UPDATES, size))
-        return cls(inverse, empty, empty, jnp.zeros((), int))
+        return cls(inverse=inverse, left=empty, right=empty, updates=jnp.zeros((), int))
 
     def step(self, residual: Vector) -> Vector:
+        """The quasi-Newton step from a point with this residual."""
         plain = -self.inverse.solve(residual)
         return plain + (self.right @ plain) @ self.left
 
-    def updated(self, left: Vector, right: Vector, really: Bool[Array, ""]) -> "_Broyden":
-        """(1 + left rightᵀ) times this, if `really`."""
+    def updated(self, left: Vector, right: Vector, wanted: Bool[Array, ""]) -> "_Broyden":
+        """This inverse multiplied from the left by 1 + left rightᵀ, if that is `wanted`."""
+        # (1 + l rᵀ)(1 + Lᵀ R) = 1 + Lᵀ R + l (r + Rᵀ L r)ᵀ
         right = right + (self.left @ right) @ self.right
-        slot = really & (jnp.arange(_UPDATES) == self.updates)[:, None]
-        left, right = jnp.where(slot, left, self.left), jnp.where(slot, right, self.right)
-        return _Broyden(self.inverse, left, right, self.updates + really)
+        slot = wanted & (jnp.arange(_UPDATES) == self.updates)[:, None]
+        return _Broyden(
+            inverse=self.inverse,
+            left=jnp.where(slot, left, self.left),
+            right=jnp.where(slot, right, self.right),
+            updates=self.updates + wanted,
+        )
 
 
 class _BroydenState(NamedTuple):
     broyden: _Broyden
+    # The full step from the current point.
     step: Vector
-    # Whether the next iteration forms the Jacobian.
+    # Whether the next turn forms the Jacobian.
     renew: Bool[Array, ""]
     progress: Progress
 
@@ -97,119 +156,169 @@ class _BroydenState(NamedTuple):
         return self.broyden.inverse
 
 
-class QuasiNewton(_AbstractNewton):
-    """Newton's method, damped by Deuflhard's test of monotonicity.
+class QuasiNewton(AbstractNewton):
+    """Newton's method with a matrix.
 
     A matrix costs many residuals, so it is kept, with Broyden's updates, while steps shrink fast.
     """
 
     def init(self, fn, y, args, options, f_struct, aux_struct, tags) -> _BroydenState:
-        broyden = _Broyden.of(DenseInverse.identity(len(y)), len(y))
-        return _BroydenState(broyden, y, jnp.array(True), Progress.start())
+        # The first turn forms a Jacobian, so the inverse and the step only give the shapes.
+        return _BroydenState(
+            broyden=_Broyden.of(DenseInverse.identity(len(y)), len(y)),
+            step=y,
+            renew=jnp.array(True),
+            progress=Progress.start(),
+        )
 
     def step(
         self, fn, y, args, options, state: _BroydenState, tags
     ) -> tuple[Vector, _BroydenState, Moments]:
-        # A turn either forms the Jacobian at y, or tries the step from there.
-        norm, past, length = jnp.linalg.norm, state.progress, jnp.linalg.norm(state.step)
-        damping = jnp.minimum(past.damping, _LONGEST / length)
-        trial = jnp.where(state.renew, y, y + damping * state.step)
-        residual, aux, matrix = residual_and_matrix(args, trial, state.renew)
+        """One turn, which either forms the Jacobian at y or tries the step from there.
+
+        Both kinds of turn share one call of the residual, so that it is compiled only once.
+        """
+        damping = state.progress.damping_for(norm(state.step))
+        point = jnp.where(state.renew, y, y + damping * state.step)
+        residual, moments, matrix = residual_and_matrix(args, point, state.renew)
         broyden = jax.lax.cond(
             state.renew,
             lambda: _Broyden.of(DenseInverse.of(matrix()), len(y)),
             lambda: state.broyden,
         )
-        following = broyden.step(residual)
-        progress = past._replace(
-            residual=norm(residual),
-            jacobians=past.jacobians + 1,
-            stuck=~jnp.isfinite(norm(following)),
+        next_step = broyden.step(residual)
+
+        renewed = _BroydenState(
+            broyden=broyden,
+            step=next_step,
+            renew=jnp.array(False),
+            progress=state.progress._replace(
+                residual=norm(residual),
+                jacobians=state.progress.jacobians + 1,
+                stuck=~jnp.isfinite(norm(next_step)),
+            ),
         )
-        renewed = y, _BroydenState(broyden, following, jnp.array(False), progress)
-        tried = self._judge(y, state._replace(broyden=broyden), damping, residual, following)
-        # The factors are the same in both, and are not worth copying.
-        y, state = jax.tree.map(
-            lambda a, b: a if a is b else jnp.where(state.renew, a, b), renewed, tried
-        )
-        return y, state, aux
+        tried = self._judge(y, state._replace(broyden=broyden), damping, residual, next_step)
+
+        def choose(if_renewed: Array, if_tried: Array) -> Array:
+            # The factors are the same in both, and are not worth copying.
+            if if_renewed is if_tried:
+                return if_renewed
+            return jnp.where(state.renew, if_renewed, if_tried)
+
+        new_y, new_state = jax.tree.map(choose, (y, renewed), tried)
+        return new_y, new_state, moments
 
     def _judge(
-        self, y: Vector, state: _BroydenState, damping: Scalar, residual: Vector, following: Vector
+        self, y: Vector, state: _BroydenState, damping: Scalar, residual: Vector, next_step: Vector
     ) -> tuple[Vector, _BroydenState]:
-        """Keep or reject a trial, which has this residual and would take the step `following`."""
-        (broyden, step, _, past), norm = state, jnp.linalg.norm
-        exact, length, trial = broyden.updates == 0, norm(step), y + damping * step
-        after, contraction = norm(residual), norm(following) / length
-        settled = (norm(following) < self.atol) & (after < 100 * self.atol)
-        converged = settled | (after < _ROUNDING)
-        accept = converged | (contraction < 1 - damping / 4)
-        slow = (contraction > _SLOW) | (damping < 1) | (broyden.updates == _UPDATES)
-        renew = jnp.where(accept, slow, ~exact)
-        # Broyden's update, for a full step.
-        left = following / (step @ (step - following))
-        broyden = broyden.updated(left, step, accept)
-        y = jnp.where(settled, trial + following, jnp.where(accept, trial, y))
-        step = jnp.where(accept, following + left * (step @ following), step)
-        damping = jnp.where(accept | ~exact, jnp.minimum(4 * past.damping, 1), damping / 3)
-        spent = renew & (past.jacobians >= self.max_jacobians)
-        stuck = (damping < _LEAST_DAMPING) | ~jnp.isfinite(length) | spent
-        residual = jnp.where(accept, after, past.residual)
-        progress = Progress(damping, residual, past.jacobians, converged, stuck, past.stalled)
-        return y, _BroydenState(broyden, step, renew, progress)
+        """Keep or reject the trial y + damping · step, which has this residual and next step."""
+        step = state.step
+        past = state.progress
+        trial = y + damping * step
+        length = norm(step)
+        residual_norm = norm(residual)
+        contraction = norm(next_step) / length
+
+        settled = self._is_settled(norm(next_step), residual_norm)
+        converged = settled | (residual_norm < _ROUNDING)
+        accept = converged | (contraction < _required_contraction(damping))
+
+        # A rejection is blamed on the Jacobian if that is old, and otherwise on the damping.
+        jacobian_is_old = ~(state.broyden.updates == 0)
+        slow = (contraction > _SLOW) | (damping < 1) | (state.broyden.updates == _UPDATES)
+        renew = jnp.where(accept, slow, jacobian_is_old)
+        damping = past.next_damping(damping, grows=accept | jacobian_is_old)
+        out_of_jacobians = renew & (past.jacobians >= self.max_jacobians)
+
+        # After a full step s, the inverse H takes the change in the residual to s − s', where s' is
+        # the next step. Broyden's update (1 + left sᵀ) H takes it to s, as the secant demands.
+        # After a damped step this is wrong, but the Jacobian is then renewed.
+        left = next_step / (step @ (step - next_step))
+        updated_step = next_step + left * (step @ next_step)
+
+        new_y = jnp.where(settled, trial + next_step, jnp.where(accept, trial, y))
+        return new_y, _BroydenState(
+            broyden=state.broyden.updated(left, step, accept),
+            step=jnp.where(accept, updated_step, step),
+            renew=renew,
+            progress=past._replace(
+                damping=damping,
+                residual=jnp.where(accept, residual_norm, past.residual),
+                converged=converged,
+                stuck=(damping < _LEAST_DAMPING) | ~jnp.isfinite(length) | out_of_jacobians,
+            ),
+        )
 
 
 class _KrylovState(NamedTuple):
     inverse: Inverse
+    # The full step from the current point.
     step: Vector
     progress: Progress
 
 
-class NewtonKrylov(_AbstractNewton):
-    """Newton's method with inexact steps.
+class NewtonKrylov(AbstractNewton):
+    """Newton's method with inexact steps, by GMRES.
 
     An operator costs little beside a solve with it, so each trial gets its own. A trial is kept if
     its own step is shorter than the one that led to it, or if it halves the residual.
     """
 
     def init(self, fn, y, args, options, f_struct, aux_struct, tags) -> _KrylovState:
-        shapes = eqx.filter_eval_shape(linearise_free, args, y)[1]
-        blank = jax.tree.map(
-            lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, jax.ShapeDtypeStruct) else x,
-            shapes,
+        def blank(leaf: object) -> object:
+            is_array = isinstance(leaf, jax.ShapeDtypeStruct)
+            return jnp.zeros(leaf.shape, leaf.dtype) if is_array else leaf
+
+        # With a step of zero, the first trial is the start itself.
+        _, inverse, _ = eqx.filter_eval_shape(linearise_free, args, y)
+        return _KrylovState(
+            inverse=jax.tree.map(blank, inverse), step=jnp.zeros_like(y), progress=Progress.start()
         )
-        return _KrylovState(blank, jnp.zeros_like(y), Progress.start())
 
     def step(
         self, fn, y, args, options, state: _KrylovState, tags
     ) -> tuple[Vector, _KrylovState, Moments]:
-        norm, past = jnp.linalg.norm, state.progress
-        length, first = norm(state.step), past.jacobians == 0
-        damping = jnp.minimum(past.damping, _LONGEST / length)
+        """One turn, which linearises at the trial point, solves there, and judges the trial."""
+        past = state.progress
+        is_first = past.jacobians == 0
+        length = norm(state.step)
+        damping = past.damping_for(length)
         trial = y + damping * state.step
-        residual, inverse, aux = linearise_free(args, trial)
-        after = norm(residual)
-        # No more exact than the linearisation itself, or than the tolerance needs.
-        rtol = jnp.clip(jnp.maximum(after / 10, self.atol / 10 / after), _TIGHTEST, _LOOSEST)
-        following = -inverse.solve(residual, rtol)
-        # After a full step, the next shrinks as much again, or by what the linear solve leaves.
-        shrinks = jnp.where(first | (damping < 1), 1, norm(following) / length + 3 * rtol)
-        shrinks = jnp.minimum(shrinks, 1)
-        settled = (shrinks * norm(following) < self.atol) & (shrinks * after < 100 * self.atol)
-        converged, solved = settled | (after < _ROUNDING), jnp.isfinite(norm(following))
-        share = 1 - damping / 4
-        better = (norm(following) < share * length) | (after < (1 - damping / 2) * past.residual)
-        accept = converged | (solved & (first | better))
-        y = jnp.where(settled, trial + following, jnp.where(accept, trial, y))
-        damping = jnp.where(accept, jnp.minimum(4 * past.damping, 1), damping / 3)
-        # A matrix serves about two iterations.
-        spent = past.jacobians >= 2 * self.max_jacobians
-        progress = Progress(
-            damping=damping,
-            residual=jnp.where(accept | first, after, past.residual),
-            jacobians=past.jacobians + 1,
-            converged=converged,
-            stuck=(damping < _LEAST_DAMPING) | (first & ~accept) | spent,
-            stalled=~solved & jnp.isfinite(after),
+
+        residual, inverse, moments = linearise_free(args, trial)
+        residual_norm = norm(residual)
+        # The solve need be no more exact than the linearisation is, or than the tolerance asks.
+        rtol = jnp.maximum(residual_norm / 10, self.atol / 10 / residual_norm)
+        rtol = jnp.clip(rtol, _TIGHTEST, _LOOSEST)
+        next_step = -inverse.solve(residual, rtol)
+        next_length = norm(next_step)
+        solved = jnp.isfinite(next_length)
+
+        # Predict the step after the next, which saves a last solve. After a full step it shrinks
+        # as much again, apart from what the linear solve leaves.
+        shrinkage = jnp.where(is_first | (damping < 1), 1, next_length / length + 3 * rtol)
+        shrinkage = jnp.minimum(shrinkage, 1)
+        settled = self._is_settled(shrinkage * next_length, shrinkage * residual_norm)
+        converged = settled | (residual_norm < _ROUNDING)
+
+        step_has_shrunk = next_length < _required_contraction(damping) * length
+        residual_has_shrunk = residual_norm < (1 - damping / 2) * past.residual
+        accept = converged | (solved & (is_first | (step_has_shrunk | residual_has_shrunk)))
+        damping = past.next_damping(damping, grows=accept)
+        out_of_jacobians = past.jacobians >= _OPERATORS_PER_MATRIX * self.max_jacobians
+
+        new_y = jnp.where(settled, trial + next_step, jnp.where(accept, trial, y))
+        new_state = _KrylovState(
+            inverse=inverse,
+            step=jnp.where(accept, next_step, state.step),
+            progress=Progress(
+                damping=damping,
+                residual=jnp.where(accept | is_first, residual_norm, past.residual),
+                jacobians=past.jacobians + 1,
+                converged=converged,
+                stuck=(damping < _LEAST_DAMPING) | (is_first & ~accept) | out_of_jacobians,
+                stalled=~solved & jnp.isfinite(residual_norm),
+            ),
         )
-        return y, _KrylovState(inverse, jnp.where(accept, following, state.step), progress), aux
+        return new_y, new_state, moments

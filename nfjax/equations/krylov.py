@@ -1,4 +1,4 @@
-"""Solving with a Jacobian that is known only by its products."""
+"""Solving with an operator that is known only by its products."""
 
 from typing import Protocol
 
@@ -7,107 +7,209 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from .._arnoldi import BandArnoldi
 from .._compile import lean_jit
 from .._errors import ConvergenceError
 from .gmres import GMRES, Map
-from .linear import EXACT, Vector
+from .linear import EXACT, TINY, Vector
+
+# Each cycle of GMRES clears its basis, which takes little time up to this many numbers.
+_CHEAP_BASIS = 2**21
+# A sharp rhythm may have a basis of this many numbers, which fill 0.5 GB.
+_LARGE_BASIS = 2**26
+# The shortest cycle has room for twice the usual twenty products.
+_SHORTEST_CYCLE = 40
+# The work of orthogonalising grows as the square of a cycle's length, so that is capped.
+_LONGEST_CYCLE = 300
 
 # Eigenvalues of the Jacobian within this distance of zero count in the size of its determinant.
 _SMALL = 0.25
+# A Ritz value may be real if its imaginary part is below this share of it.
+_NEARLY_REAL = 1e-3
+# A Ritz value has converged if its residual is below this share of it, which settles its sign.
+_CONVERGED = 1e-4
+# In that test a value counts as at least this large, since it may be zero.
+_LEAST_VALUE = 1e-4
+# Arnoldi's basis may hold this many numbers, which fill 1 GB.
+_ARNOLDI_BASIS = 2**27
+# The search may always take this many products, however much memory they need.
+_FEWEST_PRODUCTS = 60
+# It never takes more than this, since each look at the Ritz values costs their number cubed.
+_MOST_PRODUCTS = 2000
+# The upper half of the boundary of the wanted eigenvalues: an arc round the small ones, and then
+# the negative axis, out to far beyond any eigenvalue.
+_BOUNDARY = np.append(
+    _SMALL * np.exp(1j * np.linspace(0, np.pi, 9)), -_SMALL * 1.5 ** np.arange(1, 40)
+)
+
+ComplexRows = Complex[Array, "m size"]
 
 
 class Operator(Protocol):
+    """A Jacobian, as the map from a vector to its product with it."""
+
+    # The Jacobian's columns for the unknowns besides the drive.
     columns: Float[Array, "unknowns extras"]
 
     def __call__(self, v: Vector) -> Vector: ...
 
 
 class Preconditioner(Protocol):
-    """Roughly the inverse."""
+    """An approximate inverse of a Jacobian."""
 
     def __call__(self, b: Vector) -> Vector: ...
 
     def determinant(self) -> tuple[float, float]:
-        """That of what it inverts."""
+        """`Inverse.determinant` for the approximate Jacobian that this inverts."""
         ...
 
 
 def cycle_length(unknowns: int, harmonics: int) -> int:
-    """Clearing the basis takes time, so it is long only if that is cheap or a rhythm is sharp."""
-    wanted = max(2**21 // unknowns, min(harmonics // 2, 2**26 // unknowns))
-    return min(int(np.clip(wanted, 40, 300)), unknowns)
+    """The most products in a cycle of GMRES. It is long if that is cheap, or a rhythm is sharp."""
+    cheap = _CHEAP_BASIS // unknowns
+    for_sharp_rhythm = min(harmonics // 2, _LARGE_BASIS // unknowns)
+    length = int(np.clip(max(cheap, for_sharp_rhythm), _SHORTEST_CYCLE, _LONGEST_CYCLE))
+    return min(length, unknowns)
 
 
 def _transposed(function: Map) -> Map:
-    return lambda b: jax.vjp(function, jnp.zeros_like(b))[1](b)[0]
+    """The transpose of a linear map from a space to itself."""
+
+    def transposed(b: Vector) -> Vector:
+        _, pull_back = jax.vjp(function, jnp.zeros_like(b))
+        return pull_back(b)[0]
+
+    return transposed
+
+
+def _gmres(
+    operator: Map, b: Vector, rtol: ArrayLike, room: int, preconditioner: Map | None = None
+) -> Vector:
+    """Solve operator(x) = b, with cycles of at most `room` products. A failure gives NaN."""
+    shape = jax.ShapeDtypeStruct(b.shape, b.dtype)
+    options: dict[str, object] = {"rtol": jnp.asarray(rtol)}
+    if preconditioner is not None:
+        options["preconditioner"] = lx.FunctionLinearOperator(preconditioner, shape)
+    solution = lx.linear_solve(
+        lx.FunctionLinearOperator(operator, shape), b, GMRES(room), options=options, throw=False
+    )
+    return jnp.where(solution.result == lx.RESULTS.successful, solution.value, jnp.nan)
+
+
+def _solve_complex(operator: Map, b: Complex[Array, " size"], harmonics: int) -> Array:
+    """Solve a complex system as a real one of twice the size."""
+
+    def as_real(x: Array) -> Array:
+        return jnp.concatenate([x.real, x.imag])
+
+    def as_complex(parts: Array) -> Array:
+        real, imag = jnp.split(parts, 2)
+        return jax.lax.complex(real, imag)
+
+    # The real system has each eigenvalue and its conjugate, so it gets longer cycles.
+    room = cycle_length(2 * len(b), 4 * harmonics + 160)
+    return as_complex(_gmres(lambda x: as_real(operator(as_complex(x))), as_real(b), EXACT, room))
+
+
+def solve_both_ways(
+    operator: Map, sides: ComplexRows, transposed_sides: ComplexRows, harmonics: int
+) -> tuple[ComplexRows, ComplexRows]:
+    """Solve with a complex operator for each row of `sides`, and with its transpose for the others.
+
+    The results can be differentiated. A failure gives NaN.
+    """
+    # Each map is used many times below. Jitted, it is traced only once.
+    operator = jax.jit(operator)
+    transposed = jax.jit(_transposed(operator))
+
+    def solve_rows(forward: Map, backward: Map, rows: ComplexRows) -> ComplexRows:
+        def solve_row(row: Array) -> Array:
+            return jax.lax.custom_linear_solve(
+                forward,
+                row,
+                solve=lambda _, b: _solve_complex(forward, b, harmonics),
+                transpose_solve=lambda _, b: _solve_complex(backward, b, harmonics),
+            )
+
+        return jax.lax.map(solve_row, rows)
+
+    right = solve_rows(operator, transposed, sides)
+    left = solve_rows(transposed, operator, transposed_sides)
+    return right, left
 
 
 class KrylovInverse(eqx.Module):
-    """By GMRES. The Jacobian is 1 less a compact operator, so finer grids need no more steps."""
+    """The `Inverse` that solves by GMRES.
+
+    The Jacobian is 1 less a compact operator, so a finer grid needs no more products.
+    """
 
     operator: Operator
-    rough: Preconditioner | None
+    preconditioner: Preconditioner | None
     harmonics: int = eqx.field(static=True)
 
-    def _gmres(self, operator: Map, rough: Map | None, b: Vector, rtol: ArrayLike) -> Vector:
-        shape = jax.ShapeDtypeStruct(b.shape, b.dtype)
-        options: dict[str, object] = {"rtol": jnp.asarray(rtol)}
-        if rough is not None:
-            options["preconditioner"] = lx.FunctionLinearOperator(rough, shape)
-        solver = GMRES(cycle_length(len(b), self.harmonics if rough is None else 0))
-        found = lx.linear_solve(
-            lx.FunctionLinearOperator(operator, shape), b, solver, options=options, throw=False
-        )
-        return jnp.where(found.result == lx.RESULTS.successful, found.value, jnp.nan)
+    def _room(self, unknowns: int) -> int:
+        # With a preconditioner, a sharp rhythm needs no longer cycles than any other.
+        return cycle_length(unknowns, self.harmonics if self.preconditioner is None else 0)
 
     def solve(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
-        return self._gmres(self.operator, self.rough, b, rtol)
+        return _gmres(self.operator, b, rtol, self._room(len(b)), self.preconditioner)
 
     def solve_transposed(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
-        rough = None if self.rough is None else _transposed(self.rough)
-        return self._gmres(_transposed(self.operator), rough, b, rtol)
+        preconditioner = None if self.preconditioner is None else _transposed(self.preconditioner)
+        return _gmres(_transposed(self.operator), b, rtol, self._room(len(b)), preconditioner)
 
     def solve_differentiably(self, b: Vector) -> Vector:
         # Lineax's own derivative raises on failure, through a host callback.
         return jax.lax.custom_linear_solve(
             self.operator.__call__,
             b,
-            lambda _, b: self.solve(b),
-            lambda _, b: self.solve_transposed(b),
+            solve=lambda _, b: self.solve(b),
+            transpose_solve=lambda _, b: self.solve_transposed(b),
         )
 
     def determinant(self) -> tuple[float, float]:
-        """The sign is that of the real eigenvalues. Few lie far from 1, and Arnoldi finds those."""
-        sign, size = (1.0, 0.0) if self.rough is None else self.rough.determinant()
+        """The sign of the determinant, and the logarithm of a size that vanishes with it.
+
+        Complex eigenvalues come in pairs, so the negative real ones give the sign. With a
+        preconditioner P, det J is det(J P) times the determinant of what P inverts.
+        """
+        sign = 1.0
+        log_size = 0.0
+        if self.preconditioner is not None:
+            sign, log_size = self.preconditioner.determinant()
+        values = self._small_and_negative_eigenvalues()
+        flips = np.sum((np.real(values) < 0) & (np.imag(values) == 0))
+        return sign * (-1.0) ** flips, log_size + _log_smallness(values)
+
+    def _small_and_negative_eigenvalues(self) -> Complex[np.ndarray, " values"]:
+        """Few eigenvalues of J P lie far from 1, so Arnoldi's method finds these soon."""
         unknowns = len(self.operator.columns)
-        most = min(unknowns, max(2**27 // unknowns, 60), 2000)
+        most = min(unknowns, max(_ARNOLDI_BASIS // unknowns, _FEWEST_PRODUCTS), _MOST_PRODUCTS)
+
+        def products(block: np.ndarray) -> np.ndarray:
+            return np.array([_product(self, v) for v in block])
+
         # Two start vectors see the pairs that a symmetry makes, and more are added if need be.
-        search = BandArnoldi(
-            lambda block: np.array([_product(self, v) for v in block]), unknowns, 2
-        )
-        # Round the small and the negative ones, out to far beyond any.
-        arc = _SMALL * np.exp(1j * np.linspace(0, np.pi, 9))
-        path = np.append(arc, -_SMALL * 1.5 ** np.arange(1, 40))
+        search = BandArnoldi(products, unknowns, 2)
         while search.applied < most:
             search.grow(max(search.applied // 6, 4))
             ritz = search.ritz()
-            on_axis = abs(np.imag(ritz.values)) < 1e-3 * abs(ritz.values)
+            sizes = abs(ritz.values)
+            on_axis = abs(np.imag(ritz.values)) < _NEARLY_REAL * sizes
             negative = on_axis & (np.real(ritz.values) < 0)
-            wanted = negative | (abs(ritz.values) < _SMALL)
-            found = ritz.residuals < 1e-4 * np.maximum(abs(ritz.values), 1e-4)
-            if found[wanted].all() and search.is_complete(ritz, wanted, path):
-                values = ritz.values[wanted]
-                flips = np.sum((np.real(values) < 0) & (np.imag(values) == 0))
-                return sign * (-1.0) ** flips, size + _log_smallness(values)
+            wanted = negative | (sizes < _SMALL)
+            converged = ritz.residuals < _CONVERGED * np.maximum(sizes, _LEAST_VALUE)
+            if converged[wanted].all() and search.is_complete(ritz, wanted, _BOUNDARY):
+                return ritz.values[wanted]
         raise ConvergenceError(
             f"The sign of the Jacobian's determinant was not found in {search.applied} products."
         )
 
     def determinant_by_waves(self, drives: int, modes: int) -> tuple[float, float]:
-        """The same for a uniform steady state, where thousands of eigenvalues can be small.
+        """`determinant` for a uniform steady state, where thousands of eigenvalues can be small.
 
         The Jacobian then mixes no waves, so one product gives a column of every wave's block.
         On a wave's cosine and sine it acts as a complex matrix and its conjugate, whose joint
@@ -119,25 +221,28 @@ class KrylovInverse(eqx.Module):
         cosines = places[:, 1::2]
         sines = places[:, 2::2]
 
-        def answer(chosen: Int[np.ndarray, " some"]) -> Float[np.ndarray, " unknowns"]:
+        def sum_of_columns(chosen: Int[np.ndarray, " some"]) -> Float[np.ndarray, " unknowns"]:
             probe = np.zeros(unknowns)
             probe[chosen] = 1.0
             return np.asarray(_product(self, probe))
 
-        mean_block = np.array([answer(place)[means] for place in means[:, None]])
-        answers = np.array([answer(row) for row in cosines])
-        wave_blocks = np.moveaxis(answers[:, cosines] + 1j * answers[:, sines], -1, 0)
-        size = _log_smallness(np.linalg.eigvals(mean_block))
-        size += 2 * _log_smallness(np.linalg.eigvals(wave_blocks))
-        return float(np.copysign(1.0, np.linalg.det(mean_block))), size
+        mean_block = np.array([sum_of_columns(place)[means] for place in means[:, None]])
+        images = np.array([sum_of_columns(of_one_drive) for of_one_drive in cosines])
+        wave_blocks = np.moveaxis(images[:, cosines] + 1j * images[:, sines], -1, 0)
+        log_size = _log_smallness(np.linalg.eigvals(mean_block))
+        log_size += 2 * _log_smallness(np.linalg.eigvals(wave_blocks))
+        return float(np.copysign(1.0, np.linalg.det(mean_block))), log_size
 
 
 def _log_smallness(eigenvalues: Inexact[np.ndarray, "..."]) -> float:
-    """The logarithm of a size that vanishes with any of them. Only the small ones count."""
-    return float(np.log(np.clip(abs(eigenvalues) / _SMALL, 1e-300, 1)).sum())
+    """The logarithm of a size that vanishes with any eigenvalue. Only the small ones count."""
+    return float(np.log(np.clip(abs(eigenvalues) / _SMALL, TINY, 1)).sum())
 
 
 @lean_jit
 def _product(inverse: KrylovInverse, v: Float[np.ndarray, " unknowns"]) -> Vector:
-    given = jnp.asarray(v)
-    return inverse.operator(given if inverse.rough is None else inverse.rough(given))
+    """J P v, where P is the preconditioner or 1."""
+    x = jnp.asarray(v)
+    if inverse.preconditioner is not None:
+        x = inverse.preconditioner(x)
+    return inverse.operator(x)

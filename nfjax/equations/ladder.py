@@ -1,4 +1,8 @@
-"""The few resolutions that are used, and which of them an error estimate calls for."""
+"""The ladder: the few resolutions that are used, and which of them an error estimate calls for.
+
+A new pair of harmonics and steps costs a compilation, which is worth hundreds of small solves. So
+small problems climb in long strides. Large ones, where the solves cost more, climb in short ones.
+"""
 
 import math
 
@@ -10,37 +14,55 @@ from ..interface.layout import layout
 from .accuracy import Errors
 from .grid import MAX_HARMONICS, Resolution, is_small_ode
 
-# A new pair of harmonics and steps costs a compilation, worth hundreds of small solves, so small
-# problems climb in long strides. Large ones, where the solves cost more, climb in short ones.
+# The harmonics on the rungs of a small problem.
 _STRIDES = (20, 40, 80, 160)
+# The most unknowns of a problem that counts as small.
+_SMALL = 800
 # The first stride comes with 128 steps. An orbit that needs more compiles anew in any case, so it
 # takes the second stride's harmonics too.
 _STEPS_A_HARMONIC = 128 / _STRIDES[0]
-# A neural mass is solved in milliseconds at any size.
+# The harmonics on the rungs of a neural mass, which is solved in milliseconds at any size.
 _MASS_STRIDES = (64, 256, 1024, 2048, 4096, 8192, 2**14, 2**15)
-# The most unknowns of a problem that counts as small.
-_SMALL = 800
+# Steps cost a neural mass little, so it gets this many for each harmonic.
+_MASS_STEPS_A_HARMONIC = 8
+# Beyond its first rung it gets at least this many, which saves it a compilation for more.
+_MASS_FEWEST_STEPS = 4096
+# Points, harmonics and steps each get an equal share of the tolerance.
+_PARTS = len(Resolution._fields)
+# More points are tried alone if the other parts' errors are below this share of the tolerance.
+_ROOM_FOR_POINTS = 0.8
+# An estimate from a coarse solution is rough, so one refinement multiplies the steps, or all the
+# points of a grid, by at most this.
+_MOST_GROWTH = 4
+# A grid grows by at least this factor, so that rounding up takes it to the next size.
+_LEAST_GROWTH = 1.01
 
 
 def round_up(size: float) -> int:
     """The next of 8, 12, 16, 24, 32, 48, ..., on which FFTs are fast."""
     power = 2 ** math.ceil(math.log2(max(size, 8)))
-    return 3 * power // 4 if 8 < size <= 3 * power // 4 else power
+    between = 3 * power // 4
+    return between if 8 < size <= between else power
 
 
 def fewest_steps(harmonics: int, at_least: float = 0) -> int:
-    """The smallest number of steps on the ladder that samples these harmonics well."""
+    """The smallest power of two, from 32, that has four steps for each of these harmonics."""
     return 2 ** math.ceil(math.log2(max(4 * harmonics, 32, at_least)))
 
 
 def harmonics_for(tails: Float[np.ndarray, " harmonics"], target: float) -> float:
-    """The harmonics at which the tail, continued geometrically if need be, is below `target`."""
-    # The last values are too small, because what lies beyond them is missing.
+    """The number of harmonics beyond which less than `target` is left.
+
+    `tails[n]` is what lies beyond n harmonics. Its last quarter is too small, since what lies
+    beyond the whole series is missing. So there the decay is extrapolated geometrically instead.
+    """
     last = 3 * (len(tails) - 1) // 4
+    middle = last // 2
     needed = int(np.argmax(tails <= target))
-    if needed > last and tails[last] < tails[last // 2]:
-        decay = math.log(tails[last // 2] / tails[last]) / (last - last // 2)
-        needed = min(last + math.log(tails[last] / target) / decay, 2 * len(tails))
+    if needed > last and tails[last] < tails[middle]:
+        decay = math.log(tails[middle] / tails[last]) / (last - middle)
+        extrapolated = last + math.log(tails[last] / target) / decay
+        return min(extrapolated, 2 * len(tails))
     return needed
 
 
@@ -49,50 +71,77 @@ def rung(
 ) -> Resolution:
     """The lowest resolution on the ladder that has at least these sizes, where not pinned."""
     if "harmonics" in pins:
-        chosen = pins["harmonics"]
-        return Resolution(points, chosen, pins.get("steps", fewest_steps(chosen, steps)))
+        pinned = pins["harmonics"]
+        return Resolution(points, pinned, pins.get("steps", fewest_steps(pinned, steps)))
     sizes = layout(model, points)
-    if sizes.size == 1 and points == 1 and max(harmonics, steps / 8) <= _MASS_STRIDES[0]:
-        return Resolution(points, _MASS_STRIDES[0], 8 * _MASS_STRIDES[0])
-    implied = min(steps / _STEPS_A_HARMONIC, _STRIDES[1])
-    stride = next((n for n in _STRIDES if n >= max(harmonics, implied)), None)
+    is_mass = sizes.size == 1 and points == 1
+    first = _MASS_STRIDES[0]
+    if is_mass and max(harmonics, steps / _MASS_STEPS_A_HARMONIC) <= first:
+        return Resolution(points, first, _MASS_STEPS_A_HARMONIC * first)
+    implied_by_steps = min(steps / _STEPS_A_HARMONIC, _STRIDES[1])
+    stride = next((n for n in _STRIDES if n >= max(harmonics, implied_by_steps)), None)
     if stride is not None and sizes.drives * sizes.size * (2 * stride + 1) <= _SMALL:
         return Resolution(points, stride, fewest_steps(stride, steps))
     chosen = round_up(harmonics)
     return Resolution(points, chosen, fewest_steps(chosen, steps))
 
 
+def _more_points(model: AbstractField, points: int, errors: Errors, tol: float) -> int:
+    """The next number of points, for a grid whose error is too large."""
+    if errors.lost.in_space > tol and points < errors.finest:
+        # The error at an edge falls so slowly that each grid on the way would be a wasted one.
+        return errors.finest
+    if not layout(model, points).truncated:
+        return 2 * points
+    # Each such grid costs a compilation, so aim at the one that is needed. The error falls
+    # geometrically from about 1, so the points go as its logarithm.
+    growth = math.log(tol / _PARTS) / math.log(min(float(errors.points), 0.5))
+    most = _MOST_GROWTH ** (1 / model.domain.dim)
+    return round_up(points * min(max(growth, _LEAST_GROWTH), most))
+
+
+def _more_harmonics(harmonics: int, errors: Errors, tol: float) -> float:
+    """The harmonics that are needed, if their error is in proportion to the tail."""
+    tails = np.asarray(errors.tails)
+    needed = harmonics_for(tails, tails[harmonics] * tol / _PARTS / float(errors.harmonics))
+    # The limit itself is tried before anything beyond it is asked for and refused.
+    return max(harmonics + 1, min(needed, MAX_HARMONICS))
+
+
+def _more_steps(steps: int, errors: Errors, tol: float) -> float:
+    """The steps that are needed, given that the method has order 4."""
+    growth = (_PARTS * float(errors.steps) / tol) ** (1 / 4)
+    return steps * min(growth, _MOST_GROWTH)
+
+
+def _on_mass_ladder(resolution: Resolution) -> Resolution:
+    """The lowest rung for a neural mass that has at least this resolution."""
+    harmonics = next(n for n in _MASS_STRIDES if n >= resolution.harmonics)
+    steps = max(resolution.steps, _MASS_STEPS_A_HARMONIC * harmonics, _MASS_FEWEST_STEPS)
+    return resolution._replace(harmonics=harmonics, steps=steps)
+
+
 def finer(
     model: AbstractField, now: Resolution, errors: Errors, tol: float, pinned: tuple[str, ...]
 ) -> Resolution:
     """The next resolution to try, raising each part that takes more than its share of `tol`."""
+    free = [name for name in now._fields if name not in pinned]
+    too_coarse = {name for name in free if getattr(errors, name) > tol / _PARTS}
     points, harmonics, steps = now
-    short = {name for name in now._fields if name not in pinned and getattr(errors, name) > tol / 3}
-    broad = layout(model, points).truncated
-    if "points" in short and errors.lost.in_space > tol and points < errors.finest:
-        # The error at an edge falls so slowly that each grid on the way would be a wasted one.
-        points = errors.finest
-    elif "points" in short and broad:
-        # Each such grid costs a compilation. Its error falls geometrically, from about 1.
-        growth = math.log(tol / 3) / math.log(min(float(errors.points), 0.5))
-        points = round_up(points * min(max(growth, 1.01), 4 if model.domain.dim == 1 else 2))
-    elif "points" in short:
-        points *= 2
-    # More points cost the least, so they go first if that might be enough.
-    if not now.periodic or ("points" in short and errors.total((*pinned, "points")) < 0.8 * tol):
+    if "points" in too_coarse:
+        points = _more_points(model, points, errors, tol)
+        # More points cost the least, so they go first if that might be enough.
+        if errors.total(ignore=(*pinned, "points")) < _ROOM_FOR_POINTS * tol:
+            return now._replace(points=points)
+    if not now.periodic:
         return now._replace(points=points)
-    if "harmonics" in short:
-        tails = np.asarray(errors.tails)
-        needed = harmonics_for(tails, tails[harmonics] * tol / 3 / float(errors.harmonics))
-        harmonics = max(harmonics + 1, min(needed, max(MAX_HARMONICS, harmonics + 1)))
-    if "steps" in short:
-        steps *= min((3 * float(errors.steps) / tol) ** 0.25, 4)
-    chosen = rung(model, points, harmonics, steps, {name: getattr(now, name) for name in pinned})
-    if (
-        "harmonics" not in pinned
-        and chosen.harmonics > _MASS_STRIDES[0]
-        and is_small_ode(model, points)
-    ):
-        harmonics = next(n for n in _MASS_STRIDES if n >= chosen.harmonics)
-        return Resolution(points, harmonics, max(chosen.steps, 8 * harmonics, 4096))
+    if "harmonics" in too_coarse:
+        harmonics = _more_harmonics(harmonics, errors, tol)
+    if "steps" in too_coarse:
+        steps = _more_steps(steps, errors, tol)
+    pins = {name: getattr(now, name) for name in pinned}
+    chosen = rung(model, points, harmonics, steps, pins)
+    beyond_first_rung = "harmonics" not in pinned and chosen.harmonics > _MASS_STRIDES[0]
+    if beyond_first_rung and is_small_ode(model, points):
+        return _on_mass_ladder(chosen)
     return chosen

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
 from ..parameters.trees import set_paths
+from .linear import TINY
 
 
 class Line(NamedTuple):
@@ -23,6 +24,7 @@ class Line(NamedTuple):
     across: AbstractField | None = None
 
     def at(self, p: ArrayLike, q: ArrayLike = 0.0) -> AbstractField:
+        """The model at the parameters p and q."""
         model = self.base
         for size, change in ((p, self.direction), (q, self.across)):
             if change is not None:
@@ -34,25 +36,37 @@ def _moved(size: ArrayLike, base: Array, step: Array) -> Array:
     return base + size * step if eqx.is_inexact_array(base) else base
 
 
+def _numbers(model: AbstractField) -> Array:
+    """All the numbers of a model, as one vector."""
+    leaves = jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array))
+    return jnp.concatenate([leaf.ravel() for leaf in leaves])
+
+
 def towards(model: AbstractField, origin: AbstractField) -> tuple[AbstractField, Scalar]:
-    """The direction from `origin` to `model`, and the distance along it."""
-    numbers = (jax.tree.leaves(eqx.filter(m, eqx.is_inexact_array)) for m in (model, origin))
-    new, old = (jnp.concatenate([x.ravel() for x in leaves]) for leaves in numbers)
-    distance = jnp.max(abs(new - old) / (1 + abs(old))) + 1e-300
-    direction = jax.tree.map(
-        lambda new, old: (new - old) / distance if eqx.is_inexact_array(new) else new, model, origin
-    )
-    return direction, distance
+    """The direction from `origin` to `model`, and the distance along it.
+
+    The distance is the largest change in any number, relative to 1 + |that number|.
+    """
+    start = _numbers(origin)
+    distance = jnp.max(abs(_numbers(model) - start) / (1 + abs(start))) + TINY
+
+    def slope(new: Array, old: Array) -> Array:
+        return (new - old) / distance if eqx.is_inexact_array(new) else new
+
+    return jax.tree.map(slope, model, origin), distance
 
 
 def along_leaf(model: AbstractField, number: int | None) -> AbstractField:
-    """The direction in which one leaf changes by 1, or none does. `None` counts as a leaf."""
+    """The direction in which the leaf with this number changes by 1, or with `None` the zero one.
+
+    The leaves are numbered with each `None` in the model counted as one.
+    """
     leaves, structure = jax.tree.flatten(model, is_leaf=lambda x: x is None)
-    changes = (
-        jax.device_put(np.full(x.shape, n == number, x.dtype)) if eqx.is_inexact_array(x) else x
-        for n, x in enumerate(leaves)
-    )
-    return jax.tree.unflatten(structure, changes)
+    for place, leaf in enumerate(leaves):
+        if eqx.is_inexact_array(leaf):
+            change = 1 if place == number else 0
+            leaves[place] = jax.device_put(np.full(leaf.shape, change, leaf.dtype))
+    return jax.tree.unflatten(structure, leaves)
 
 
 def along(model: AbstractField, path: str, length: float) -> AbstractField:

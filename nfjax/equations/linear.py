@@ -1,4 +1,4 @@
-"""Solving with the Jacobian. Nothing above this file knows how that is done."""
+"""What callers can do with a Jacobian, and how that is done with its LU factors."""
 
 from typing import NamedTuple, Protocol, cast
 
@@ -16,17 +16,19 @@ Matrix = Float[Array, "unknowns unknowns"]
 
 # The relative residual of a solve that is as good as a direct one.
 EXACT = 1e-11
+# Keeps a divisor or the argument of a logarithm from zero, and is too small to change any other.
+TINY = 1e-300
 
 
 class Inverse(Protocol):
     """What can be done with a Jacobian J. It must be a pytree, to be kept between iterations."""
 
     def solve(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
-        """J⁻¹ b, to a relative residual of `rtol` or better. Failing that, NaN."""
+        """J⁻¹ b, to a relative residual of `rtol` or better. A failure gives NaN."""
         ...
 
     def solve_transposed(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
-        """J⁻ᵀ b."""
+        """J⁻ᵀ b, in the same way."""
         ...
 
     def solve_differentiably(self, b: Vector) -> Vector:
@@ -39,32 +41,35 @@ class Inverse(Protocol):
 
 
 class DenseInverse(NamedTuple):
-    """By the LU factors of the whole matrix."""
+    """The `Inverse` that solves by the LU factors of the whole matrix."""
 
     lu: Matrix
     pivots: Int[Array, " unknowns"]
 
     @classmethod
     def of(cls, matrix: Matrix) -> "DenseInverse":
-        return cls(*linalg.lu_factor(matrix))
+        lu, pivots = linalg.lu_factor(matrix)
+        return cls(lu=lu, pivots=pivots)
 
     @classmethod
     def identity(cls, size: int) -> "DenseInverse":
-        return cls(jnp.eye(size), jnp.arange(size, dtype=jnp.int32))
+        return cls(lu=jnp.eye(size), pivots=jnp.arange(size, dtype=jnp.int32))
 
     def solve(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
-        return linalg.lu_solve(tuple(self), b)
+        return linalg.lu_solve((self.lu, self.pivots), b)
 
     def solve_transposed(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
-        return linalg.lu_solve(tuple(self), b, trans=1)
+        return linalg.lu_solve((self.lu, self.pivots), b, trans=1)
 
     def solve_differentiably(self, b: Vector) -> Vector:
         return self.solve(b)
 
     def determinant(self) -> tuple[float, float]:
         diagonal = np.diagonal(np.asarray(self.lu))
-        flips = np.sum((diagonal < 0) != (np.asarray(self.pivots) != np.arange(len(diagonal))))
-        return 1.0 - 2.0 * float(flips % 2), float(np.sum(np.log(abs(diagonal) + 1e-300)))
+        swapped_rows = np.asarray(self.pivots) != np.arange(len(diagonal))
+        flips = np.sum(diagonal < 0) + np.sum(swapped_rows)
+        sign = -1.0 if flips % 2 else 1.0
+        return sign, float(np.sum(np.log(abs(diagonal) + TINY)))
 
 
 @lean_jit
@@ -73,7 +78,7 @@ def _solve(inverse: Inverse, b: Float[Array | np.ndarray, " unknowns"], rtol: np
 
 
 def solve_with(inverse: Inverse, b: Float[Array | np.ndarray, " unknowns"], rtol: float) -> Vector:
-    """`Inverse.solve` for the drivers. Known factors are used on the host, with no compilation."""
+    """`Inverse.solve` for the drivers. LU factors are used on the host, which compiles nothing."""
     if isinstance(inverse, DenseInverse) and not is_traced((inverse, b)):
         factors = np.asarray(inverse.lu), np.array(inverse.pivots)
         return cast(Vector, scipy.linalg.lu_solve(factors, np.asarray(b), check_finite=False))

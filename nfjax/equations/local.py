@@ -1,4 +1,9 @@
-"""What each point does under a given drive."""
+"""What each point does under a given drive.
+
+A function here takes some `Sites` and a drive in the form that `sites.spread` reads: a series in
+time for each spatial mode, or for each point if the sites have no basis. The nodes of a period are
+the starts of its time steps. A Magnus step also samples the equation at two Gauss nodes within it.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -42,12 +47,19 @@ class Mesh(NamedTuple):
     widths: Float[np.ndarray, "2 steps"]
     # Where each step starts.
     starts: Float[np.ndarray, " steps"]
+    # Whether the steps are equal, so that the drive can be sampled by FFT.
     even: bool = False
 
     @classmethod
     def uniform(cls, steps: int) -> "Mesh":
+        """A mesh of equal steps."""
         phases = np.add.outer(GAUSS_NODES, np.arange(steps)) / steps
-        return cls(phases, np.full_like(phases, 1 / steps), np.arange(steps) / steps, True)
+        return cls(
+            phases=phases,
+            widths=np.full_like(phases, 1 / steps),
+            starts=np.arange(steps) / steps,
+            even=True,
+        )
 
 
 def drive_at(
@@ -63,6 +75,7 @@ def scaled_coefficients(
     ts: Float[Array, " times"],
     widths: Float[Array, " times"],
 ) -> tuple[Array, Array, Array]:
+    """c0, c1 and c2 at the times `ts`, each multiplied by the length of its step."""
     sampled = jax.vmap(sites.coefficients)(drive, ts)
     c0, c1, c2 = (times(widths[:, None, None], c) for c in sampled)
     return c0, c1, c2
@@ -76,15 +89,21 @@ def at_gauss_node(
         drive = sites.spread(sample(series, mesh.phases.shape[1], GAUSS_NODES[node]))
     else:
         drive = drive_at(sites, series, time_table(mesh.phases[node], harmonics_of(series)))
-    ts, widths = period * mesh.phases[node], period * mesh.widths[node]
+    ts = period * mesh.phases[node]
+    widths = period * mesh.widths[node]
     return drive, lambda drive: scaled_coefficients(sites, drive, ts, widths)
 
 
 def magnus_samples(
     sites: Sites, series: Series, period: Scalar, mesh: Mesh
 ) -> tuple[Samples, Samples]:
-    first, second = (at_gauss_node(sites, series, period, mesh, node) for node in (0, 1))
-    return first[1](first[0]), second[1](second[0])
+    """The scaled coefficients at the first and the second Gauss node of each step."""
+
+    def samples(node: int) -> Samples:
+        drive, to_samples = at_gauss_node(sites, series, period, mesh, node)
+        return to_samples(drive)
+
+    return samples(0), samples(1)
 
 
 def at_starts(
@@ -92,19 +111,22 @@ def at_starts(
 ) -> tuple[Float[Array, "steps drives points"], Float[Array, " steps"]]:
     """The drive and the time at the start of each step."""
     if mesh.even:
-        return sites.spread(sample(series, len(mesh.starts))), period * mesh.starts
-    table = time_table(mesh.starts, harmonics_of(series))
-    return drive_at(sites, series, table), period * mesh.starts
+        drive = sites.spread(sample(series, len(mesh.starts)))
+    else:
+        drive = drive_at(sites, series, time_table(mesh.starts, harmonics_of(series)))
+    return drive, period * mesh.starts
 
 
 def signals_at(
     sites: Sites, series: Series, period: Scalar, z: Complex[Array, "times populations points"]
 ) -> Float[Array, "times signals points"]:
-    """What the points send, at evenly spaced times."""
-    return jax.vmap(sites.signals)(z, *at_starts(sites, series, period, Mesh.uniform(len(z))))
+    """What the points send, at the evenly spaced times where `z` is given."""
+    drive, ts = at_starts(sites, series, period, Mesh.uniform(len(z)))
+    return jax.vmap(sites.signals)(z, drive, ts)
 
 
 def rest_coefficients(sites: Sites, series: Series) -> Coefficients:
+    """The coefficients under the mean of the drive."""
     return sites.coefficients(sites.spread(series[..., 0]), jnp.zeros(()))
 
 
@@ -115,20 +137,26 @@ def local_nodes(
     steps: int,
     method: ThreeTrajectories | None = None,
 ) -> Complex[Array, "times populations points"]:
-    """z at the start of each of `steps` equal steps. With no steps, the steady state."""
+    """The periodic z at the start of each of `steps` equal steps, or with none the steady z."""
     if not steps:
         return equilibrium(*rest_coefficients(sites, series))[None]
     if method is None:
-        return periodic_nodes(*magnus_samples(sites, series, period, Mesh.uniform(steps)))
+        first, second = magnus_samples(sites, series, period, Mesh.uniform(steps))
+        return periodic_nodes(first, second)
+    return _by_three_trajectories(sites, series, period, steps, method)
+
+
+def _by_three_trajectories(
+    sites: Sites, series: Series, period: Scalar, steps: int, method: ThreeTrajectories
+) -> Complex[Array, "times populations points"]:
+    """`local_nodes` by the method of the paper, which integrates each point on its own."""
 
     def one_point(index: Array) -> Array:
-        site, own = (
-            sites.only(index[None]),
-            series[:, index, None] if sites.basis is None else series,
-        )
+        site = sites.only(index[None])
+        its_series = series[:, index, None] if sites.basis is None else series
 
         def scaled(phase: Array) -> Samples:
-            drive = drive_at(site, own, time_basis(phase[None], harmonics_of(series)))
+            drive = drive_at(site, its_series, time_basis(phase[None], harmonics_of(series)))
             c0, c1, c2 = (period * c for c in site.coefficients(drive[0], period * phase))
             return c0, c1, c2
 

@@ -9,94 +9,139 @@ J is Newton's Jacobian, so h0 includes the change in a frame's speed. The third 
 harmonic c. Then M(λ) v = ε² c moves the exponent by ε² u·c / u·M'v, with u the left null vector.
 The coefficient is the real part of that, and the Hopf point is supercritical if it is negative.
 
-The expansion is by autodiff. Each point's z comes from harmonic balance, so no time step errs.
+The expansion is by autodiff. Each point's z comes from harmonic balance, which has no error from
+time steps.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from .._compile import lean_jit
 from .._fourier import sample
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..riccati.mobius import equilibrium
-from .critical import Nulls
+from .critical import Nulls, Rows
 from .grid import Grid
 from .jacobian import linearise
 from .line import Line
 from .linear import Inverse, Vector
 from .local import Series, rest_coefficients
-from .loop import output_moments
+from .loop import caused_drive
 from .system import Problem
 
-# Enough samples in a cycle for the third harmonic.
-_TIMES = 7
+# The order of the expansion.
+_ORDER = 3
+# Enough samples in a cycle for the harmonics up to that order.
+_TIMES = 2 * _ORDER + 1
+# Modes within this share of the largest count as tied, so that rounding does not pick among them.
+_TIED = 0.99
+
+Amplitude = Complex[Array, " size"]
 
 
-def _balanced(
+class _Harmonics(NamedTuple):
+    """The real function mean + √2 Re(first exp(iωt) + second exp(2iωt))."""
+
+    mean: Float[Array, " size"]
+    first: Amplitude
+    second: Amplitude
+
+    @classmethod
+    def of(cls, series: Series) -> "_Harmonics":
+        terms = series.reshape(-1, 5)
+        return cls(
+            mean=terms[:, 0],
+            first=terms[:, 1] - 1j * terms[:, 2],
+            second=terms[:, 3] - 1j * terms[:, 4],
+        )
+
+
+def _harmonic_balance(
     sites: Sites, series: Series, period: Scalar
 ) -> Complex[Array, "times populations n"]:
-    """Each point's periodic z, right to the third order in the oscillation of its drive."""
-    rest = rest_coefficients(sites, series)
-    still = equilibrium(*rest)
-    mu, drive = rest.slope(still), sites.spread(sample(series, _TIMES))
-    moving = jax.vmap(sites.coefficients, (0, None))(drive, jnp.zeros(()))
-    numbers = np.fft.fftfreq(_TIMES, 1 / _TIMES)
-    waves = np.exp(2j * np.pi * np.outer(np.arange(_TIMES), numbers) / _TIMES)
-    gains = 1 / (2j * np.pi / period * numbers[:, None, None] - mu)
+    """Each point's periodic z, right to the third order in the oscillation of its drive.
+
+    Write z' = mu (z − steady) + remainder(z, t), where mu is the slope at rest. Solving that for
+    each harmonic of z, with the remainder of the last z, gains one order each time.
+    """
+    at_rest = rest_coefficients(sites, series)
+    steady = equilibrium(at_rest.c0, at_rest.c1, at_rest.c2)
+    mu = at_rest.slope(steady)
+    drive = sites.spread(sample(series, _TIMES))
+    in_time = jax.vmap(sites.coefficients, (0, None))(drive, jnp.zeros(()))
+    harmonics = np.fft.fftfreq(_TIMES, 1 / _TIMES)
+    waves = np.exp(2j * np.pi * np.outer(np.arange(_TIMES), harmonics) / _TIMES)
+    gains = 1 / (2j * np.pi / period * harmonics[:, None, None] - mu)
 
     def improved(_: int, z: Array) -> Array:
-        push = jnp.tensordot(waves.conj().T / _TIMES, moving.velocity(z) - mu * (z - still), 1)
-        return still + jnp.tensordot(waves, gains * push, 1)
+        remainder = in_time.velocity(z) - mu * (z - steady)
+        amplitudes = jnp.tensordot(waves.conj().T / _TIMES, remainder, 1)
+        return steady + jnp.tensordot(waves, gains * amplitudes, 1)
 
-    return jax.lax.fori_loop(0, 3, improved, jnp.broadcast_to(still, (_TIMES, *still.shape)))
+    return jax.lax.fori_loop(0, _ORDER, improved, jnp.broadcast_to(steady, (_TIMES, *steady.shape)))
 
 
 def _taylor(function: Callable[[Scalar], Array], order: int) -> Array:
+    """The coefficient of x**order in the Taylor series of `function` about zero."""
+
+    def derivative(function: Callable[[Scalar], Array], divisor: int) -> Callable[[Scalar], Array]:
+        return lambda x: jax.jvp(function, (x,), (jnp.ones(()) / divisor,))[1]
+
     for n in range(1, order + 1):
-        function = lambda x, f=function, n=n: jax.jvp(f, (x,), (jnp.ones(()) / n,))[1]  # noqa: E731
+        function = derivative(function, n)
     return function(jnp.zeros(()))
+
+
+def _standing_wave(right: Rows, left: Rows) -> tuple[Amplitude, Amplitude]:
+    """The v and u that mix the null vectors so as to lie most along their strongest mode."""
+    power = jnp.sum(abs(right) ** 2, axis=0)
+    strongest = jnp.argmax(power > _TIED * power.max())
+    mixture = right[:, strongest].conj()
+    mixture /= jnp.linalg.norm(mixture)
+    return mixture @ right, (mixture @ left).conj()
 
 
 @lean_jit
 def lyapunov(problem: Problem, grid: Grid) -> tuple[Scalar, Inverse]:
-    """The coefficient, for a relative change in the drive and in units of ω; and J.
+    """The coefficient, for a relative change in the drive and in units of ω; and the inverse of J.
 
-    The guess must be a Hopf point, and the borders its null vectors. Of several, it takes the
-    standing wave that lies along one spatial mode.
+    The problem's guess must be a Hopf point, and its borders the null vectors. If there are
+    several, the coefficient is that of the standing wave that lies along one spatial mode.
     """
     assert problem.critical is not None
     system = problem.system(grid)
-    at = system.unpack(problem.y)
-    operator, (right, left) = system.characteristic(at), jnp.asarray(problem.critical.borders)
-    weights = jnp.sum(abs(right) ** 2, axis=0)
-    mixture = right[:, jnp.argmax(weights > 0.99 * weights.max())].conj()
-    mixture /= jnp.linalg.norm(mixture)
-    v, u = mixture @ right, (mixture @ left).conj()
-    fixed = Line(system.line.at(at.parameter, at.second), None)
-    plain = problem._replace(line=fixed, normal=system.unit("parameter"), critical=None).system(
-        grid
-    )
-    period = 2 * np.pi / operator.loop.exponent.imag
+    unknowns = system.unpack(problem.y)
+    operator = system.characteristic(unknowns)
+    exponent = operator.loop.exponent
+    period = 2 * np.pi / exponent.imag
+    right, left = jnp.asarray(problem.critical.borders)
+    v, u = _standing_wave(right, left)
 
-    def caused(size: Scalar, h0: Vector, h2: Array) -> Array:
-        model, mean, _ = plain.state(plain.unpack(problem.y + size**2 * h0))
-        parts = [size * v.real, -size * v.imag, size**2 * h2.real, -(size**2) * h2.imag]
-        swing = system.scale * jnp.stack(parts, axis=-1).reshape(*mean.shape[:2], 4)
-        series = jnp.concatenate([mean, swing], axis=-1)
-        outputs = output_moments(model, grid, series, period, 2, _balanced).outputs
-        return grid.coupling(model).periodic(outputs, period).reshape(-1, 5) / system.scale
+    # The equations of the steady state alone, with the parameters held at the Hopf point.
+    held = Line(base=system.line.at(unknowns.parameter, unknowns.second), direction=None)
+    steady_problem = problem._replace(line=held, normal=system.unit("parameter"), critical=None)
+    steady = steady_problem.system(grid)
 
-    second = _taylor(lambda size: caused(size, 0 * problem.y, 0 * v), 2)
-    inverse = linearise(plain, problem.y)[1]
-    h0 = inverse.solve(plain.unpack(0 * problem.y)._replace(drive=second[:, 0]).pack())
-    twice = operator._replace(loop=operator.loop._replace(exponent=2 * operator.loop.exponent))
-    # With V = 0, X is M⁻¹ W.
-    h2 = twice.nulls(jnp.stack([0 * v, second[:, 3] - 1j * second[:, 4]])[:, None]).right[0]
-    third = _taylor(lambda size: caused(size, h0, h2), 3)
-    slope = operator.pairing(Nulls(v[None], u[None], jnp.zeros((1, 1))))[0, 0]
-    return (u @ (third[:, 1] - 1j * third[:, 2]) / slope).real / at.frequency, inverse
+    def caused(epsilon: Scalar, h0: Vector, h2: Amplitude) -> Series:
+        model, mean, _ = steady.state(steady.unpack(problem.y + epsilon**2 * h0))
+        terms = [epsilon * v.real, -epsilon * v.imag, epsilon**2 * h2.real, -(epsilon**2) * h2.imag]
+        oscillation = system.scale * jnp.stack(terms, axis=-1).reshape(*mean.shape[:2], 4)
+        series = jnp.concatenate([mean, oscillation], axis=-1)
+        drive = caused_drive(model, grid, series, period, harmonics=2, nodes=_harmonic_balance)
+        return drive / system.scale
+
+    q = _Harmonics.of(_taylor(lambda epsilon: caused(epsilon, 0 * problem.y, 0 * v), 2))
+    _, inverse = linearise(steady, problem.y)
+    h0 = inverse.solve(steady.unpack(0 * problem.y)._replace(drive=q.mean).pack())
+    # With the border V = 0, the bordered solve gives X = M⁻¹ W.
+    h2 = operator.at(2 * exponent).nulls(jnp.stack([0 * v, q.second])[:, None]).right[0]
+
+    c = _Harmonics.of(_taylor(lambda epsilon: caused(epsilon, h0, h2), 3)).first
+    slope = operator.pairing(Nulls.exact(right=v[None], left=u[None]))[0, 0]
+    return (u @ c / slope).real / unknowns.frequency, inverse

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._compile import lean_jit
 from ..parameters.parts import Scalar
 from .grid import Grid
-from .iterations import NewtonKrylov, QuasiNewton
+from .jacobian import linear_solver
 from .linear import Inverse, Vector, solve_with
 from .local import Series
 from .loop import Moments
@@ -19,27 +19,40 @@ from .symmetry import phase_conditions
 from .system import Problem, System
 from .unknowns import count_extras, pack, places
 
-# The relative residual of the solve for a tangent.
+# The relative residual of the solve for a tangent, which need not be exact to predict a step.
 _TANGENT = 1e-8
+# An iteration ends when its Jacobians or its damping run out. This only bounds Optimistix's loop.
+_MOST_TURNS = 400
+# With an adaptive method, the residual jumps by about that method's tolerance wherever its choice
+# of steps changes. So Newton's method stops at steps of this many times that tolerance.
+_ADAPTIVE_MARGIN = 10
 
 
 class Root(NamedTuple):
-    """Where Newton's method ended. The first three are NaN unless it converged."""
+    """Where Newton's method ended. The first three fields are NaN unless it converged."""
 
     series: Series
     period: Scalar
     rotation: Scalar | None
     converged: Bool[Array, ""]
+    # The last iterate.
     y: Vector
     status: Int[Array, ""]
+    # The norm of the residual.
     residual: Scalar
+    # How many Jacobians were formed.
     jacobians: Int[Array, ""]
-    # Of the last Jacobian that was formed.
+    # The inverse of the last of them.
     inverse: Inverse
     # What the unfoldings add to the drive's equations.
-    push: Float[Array, " size"]
+    unfolding_force: Float[Array, " size"]
+
+    @property
+    def translations(self) -> int:
+        return len(self.y) - self.series.size - count_extras(0)
 
     def explain(self) -> str:
+        """The message for the user."""
         return Status(int(self.status)).explain(float(self.residual))
 
 
@@ -54,29 +67,23 @@ def newton(problem: Problem, grid: Grid, start: Vector | None = None) -> Root:
 
 @lean_jit
 def _newton(problem: Problem, grid: Grid, start: Vector) -> Root:
-    system, atol = problem.system(grid), problem.step_tol
+    """The one kernel that serves every solve, search, sweep and continuation step."""
+    system = problem.system(grid)
+    atol = problem.step_tol
     if grid.method is not None and grid.method.adaptive:
-        # The residual jumps by about the solver's tolerance where its choice of steps changes.
-        atol = jnp.maximum(atol, 10 * grid.method.tol)
-    iteration = NewtonKrylov if grid.matrix_free else QuasiNewton
-    solver = iteration(max_jacobians=problem.max_jacobians, atol=atol)
+        atol = jnp.maximum(atol, _ADAPTIVE_MARGIN * grid.method.tol)
+    solver = linear_solver(grid).iteration(max_jacobians=problem.max_jacobians, atol=atol)
     solution = optx.root_find(
-        _residual, solver, start, system, has_aux=True, max_steps=400, throw=False
+        _residual, solver, start, system, has_aux=True, max_steps=_MOST_TURNS, throw=False
     )
-    state, unknowns = solution.state.progress, system.unpack(solution.value)
-    status = classify(
-        system,
-        problem.symmetries,
-        unknowns,
-        solution.aux,
-        state.converged,
-        state.residual,
-        state.stalled,
-    )
+    progress = solution.state.progress
+    unknowns = system.unpack(solution.value)
+    status = classify(system, problem.symmetries, unknowns, solution.aux, progress)
     converged = status == Status.CONVERGED
     _, series, period = system.state(unknowns)
-    if (rotation := system.rotation(unknowns)) is not None:
-        # A state that no turn changes is steady in every frame.
+    rotation = system.rotation(unknowns)
+    if rotation is not None:
+        # A state that no turn changes is steady in every frame, so its rotation is given as zero.
         turns = phase_conditions(series, grid.layout.modes, problem.symmetries).phase_active
         rotation = jnp.where(converged, rotation * turns, jnp.nan)
     return Root(
@@ -86,26 +93,35 @@ def _newton(problem: Problem, grid: Grid, start: Vector) -> Root:
         converged=converged,
         y=solution.value,
         status=status,
-        residual=state.residual,
-        jacobians=state.jacobians,
+        residual=progress.residual,
+        jacobians=progress.jacobians,
         inverse=solution.state.inverse,
-        push=unknowns.unfoldings @ system.phases.in_space,
+        unfolding_force=unknowns.unfoldings @ system.phases.in_space,
     )
 
 
 def tangent_at(root: Root, rtol: float = _TANGENT) -> Vector:
     """The direction of the curve of solutions, scaled so that normal · tangent = 1."""
-    unfoldings = np.zeros(len(root.y) - root.series.size - count_extras(0))
-    unit = pack(np.zeros(root.series.size), 0.0, 1.0, unfoldings)
+    # Along the curve every equation holds but the last, which is that of the plane.
+    unit = pack(
+        drive=np.zeros(root.series.size),
+        log_period=0.0,
+        parameter=1.0,
+        unfoldings=np.zeros(root.translations),
+    )
     return solve_with(root.inverse, unit, rtol)
 
 
 @lean_jit
 def unfolding_rates(root: Root) -> Float[Array, "translations size"]:
     """How each unfolding responds to a change in the drive's equations."""
-    size, count = root.series.size, len(root.y)
-    indices = places(size, count - size - count_extras(0)).unfoldings
-    rows = [root.inverse.solve_transposed(jnp.zeros(count).at[i].set(1), _TANGENT) for i in indices]
+    size = root.series.size
+
+    def row_of_inverse(index: int) -> Vector:
+        unit = jnp.zeros(len(root.y)).at[index].set(1)
+        return root.inverse.solve_transposed(unit, _TANGENT)
+
+    rows = [row_of_inverse(index) for index in places(size, root.translations).unfoldings]
     return jnp.stack(rows)[:, :size]
 
 
@@ -113,5 +129,7 @@ def unfolding_rates(root: Root) -> Float[Array, "translations size"]:
 def misfit(problem: Problem, grid: Grid) -> Scalar:
     """The size of the guess's residual, less what the unfoldings can take up."""
     system = problem.system(grid)
-    residual, rows = system.unpack(system.residual(problem.y)[0]).drive, system.phases.in_space
+    whole, _ = system.residual(problem.y)
+    residual = system.unpack(whole).drive
+    rows = system.phases.in_space
     return jnp.nan_to_num(jnp.linalg.norm(residual - rows @ residual @ rows), nan=np.inf)

@@ -1,4 +1,10 @@
-"""How each point answers a small change in its drive."""
+"""How each point responds to a small change in its drive.
+
+Along an orbit, the derivative of the Magnus steps is a scalar recurrence for δz at each point,
+which `Linearisation` holds. A periodic change in the drive has a periodic δz. If δz would go from
+zero to `end` in a period, and a free δz is multiplied by `multiplier`, that periodic δz starts at
+end / (1 − multiplier).
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .._fourier import fit, sample, time_table
+from ..interface.field import AbstractField
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..riccati.magnus import periodic_recurrence
@@ -16,6 +23,7 @@ from ..riccati.methods import ThreeTrajectories
 from ..riccati.mobius import times
 from ..riccati.step import GAUSS_NODES, StepSlopes
 from .flow import LocalSystem
+from .grid import Grid
 from .local import (
     Mesh,
     Series,
@@ -28,11 +36,20 @@ from .local import (
     signals_at,
 )
 
+# Beyond this many complex numbers, which fill 1 GB, a linearisation is not kept between products.
+_MAX_KEPT = 2**26
+
+# The derivative of each coefficient of the outputs in each coefficient of the drive.
+Response = Inexact[Array, "outputs modes terms drives modes terms"]
+
 
 class Linearisation(NamedTuple):
-    """δz_{k+1} = gains_k δz_k + Σ_node pushes_{node,k} δdrive, and δoutputs = Re(output_gains δz).
+    """The time steps of some points, linearised about their periodic solution.
 
-    With slow variables, δoutputs also has the term feedthrough · δdrive.
+        δz[k+1] = gains[k] δz[k] + Σ_node input_gains[node][k] · δdrive(Gauss node of step k)
+        δoutputs[k+1] = Re(output_gains[k] δz[k+1]) + feedthrough[k] · δdrive[k+1]
+
+    Only slow variables bring a feedthrough.
     """
 
     gains: Complex[Array, "steps populations points"]
@@ -54,62 +71,92 @@ class Linearisation(NamedTuple):
         step = StepSlopes.at(magnus_samples(sites, series, period, mesh), z)
 
         def input_gains(node: int) -> Array:
-            drive, sampled = at_gauss_node(sites, series, period, mesh, node)
+            drive, to_samples = at_gauss_node(sites, series, period, mesh, node)
 
-            def push(unit: Array) -> Array:
-                change = jax.jvp(sampled, (drive,), (jnp.broadcast_to(unit[:, None], drive.shape),))
-                return step.push_at(node, change[1])
+            def input_gain(unit: Array) -> Array:
+                # A point reads only its own drive, so one tangent serves all points.
+                change = jnp.broadcast_to(unit[:, None], drive.shape)
+                _, samples_change = jax.jvp(to_samples, (drive,), (change,))
+                return step.push_at(node, samples_change)
 
-            return jax.vmap(push, out_axes=1)(jnp.eye(len(series)))
+            return jax.vmap(input_gain, out_axes=1)(jnp.eye(len(series)))
 
-        ends = [jnp.roll(x, -1, axis=0) for x in (z, *at_starts(sites, series, period, mesh))]
-        answers = jax.vmap(sites.output_gains)(*ends), jax.vmap(sites.feedthrough)(*ends)
-        return cls(step.gain, (input_gains(0), input_gains(1)), *answers)
+        drive, ts = at_starts(sites, series, period, mesh)
+        end_z = jnp.roll(z, -1, axis=0)
+        end_drive = jnp.roll(drive, -1, axis=0)
+        end_ts = jnp.roll(ts, -1, axis=0)
+        return cls(
+            gains=step.gain,
+            input_gains=(input_gains(0), input_gains(1)),
+            output_gains=jax.vmap(sites.output_gains)(end_z, end_drive, end_ts),
+            feedthrough=jax.vmap(sites.feedthrough)(end_z, end_drive, end_ts),
+        )
 
     def periodic(
         self, change: Inexact[Array, "drives points terms"]
     ) -> Inexact[Array, "outputs points terms"]:
-        """The outputs' change under one periodic change in the drive; complex if `twinned`."""
-        part = (lambda x: x) if jnp.iscomplexobj(change) else jnp.real
+        """The change in the outputs under one periodic change in the drive, on equal steps.
+
+        A complex change needs a linearisation that is `twinned`.
+        """
         steps, drives, populations, _ = self.input_gains[0].shape
-        pushed = jnp.zeros(())
-        for push, node in zip(self.input_gains, GAUSS_NODES, strict=True):
+        forcing = jnp.zeros(())
+        for gains, node in zip(self.input_gains, GAUSS_NODES, strict=True):
             values = sample(change, steps, node)
-            pushed += sum(push[:, d] * values[:, d, None] for d in range(drives))
-        dz = periodic_recurrence(self.gains, pushed)
-        seen = sum(part(self.output_gains[:, :, p] * dz[:, None, p]) for p in range(populations))
+            forcing += sum(gains[:, d] * values[:, d, None] for d in range(drives))
+        dz = periodic_recurrence(self.gains, forcing)
+
+        def from_population(population: int) -> Array:
+            term = self.output_gains[:, :, population] * dz[:, None, population]
+            return term if jnp.iscomplexobj(change) else jnp.real(term)
+
+        outputs = sum(map(from_population, range(populations)))
         if self.feedthrough is not None:
             values = sample(change, steps, 1)
-            seen += sum(self.feedthrough[:, :, d] * values[:, d, None] for d in range(drives))
-        return fit(jnp.asarray(seen), harmonics_of(change), offset=1)
+            outputs += sum(self.feedthrough[:, :, d] * values[:, d, None] for d in range(drives))
+        return fit(jnp.asarray(outputs), harmonics_of(change), offset=1)
 
     def twinned(self, rate: Complex[Array, ""]) -> "Linearisation":
-        """The same for δz and its conjugate apart, each divided by exp(rate · step number)."""
+        """The linearisation for changes that are periodic functions times exp(rate · k) at step k.
 
-        def both(x: Array) -> Array:
+        Such a change in the drive is complex, so Re(h δz) = (h δz + conj(h) δz*)/2 needs a second
+        variable δz*, which obeys the conjugate recurrence. It is held as further populations.
+        Both are divided by exp(rate · k), which makes them periodic.
+        """
+
+        def with_conjugate(x: Array) -> Array:
             return jnp.concatenate([x, x.conj()], axis=-2)
 
-        input_gains = zip(self.input_gains, GAUSS_NODES, strict=True)
+        input_gains = tuple(
+            with_conjugate(gains) * jnp.exp(rate * (node - 1))
+            for gains, node in zip(self.input_gains, GAUSS_NODES, strict=True)
+        )
         return Linearisation(
-            both(self.gains) * jnp.exp(-rate),
-            tuple(both(push) * jnp.exp(rate * (node - 1)) for push, node in input_gains),
-            both(self.output_gains) / 2,
-            self.feedthrough,
+            gains=with_conjugate(self.gains) * jnp.exp(-rate),
+            input_gains=input_gains,
+            output_gains=with_conjugate(self.output_gains) / 2,
+            feedthrough=self.feedthrough,
         )
 
     def endings(
         self, inputs: Float[np.ndarray, "2 steps terms"]
     ) -> tuple[Complex[Array, "drives terms populations points"], Array]:
-        """δz after a period from rest, for each input; and each point's multiplier."""
+        """δz after a period from δz = 0, for each input; and each point's multiplier.
+
+        `inputs` holds some functions of time at the two Gauss nodes of each step. Each of them is
+        added to each drive in turn.
+        """
 
         def carry_back(
-            remaining: Array, row: tuple[Array, tuple[Array, ...]]
+            to_end: Array, step: tuple[Array, tuple[Array, ...]]
         ) -> tuple[Array, list[tuple[Array, Array]]]:
-            gain, input_gains = row
-            carried = ((push * remaining).ravel() for push in input_gains)
-            return remaining * gain, [(value.real, value.imag) for value in carried]
+            # `to_end` is the product of the gains of all later steps.
+            gain, input_gains = step
+            # The real and imaginary parts are taken inside the loop, because outside it XLA would
+            # compute the input gains anew for each part.
+            carried = [(gains * to_end).ravel() for gains in input_gains]
+            return to_end * gain, [(value.real, value.imag) for value in carried]
 
-        # Inside the loop, because XLA would compute the input_gains anew for each part outside it.
         one = jnp.ones_like(self.gains[0])
         multiplier, parts = jax.lax.scan(
             carry_back, one, (self.gains, self.input_gains), reverse=True
@@ -130,35 +177,56 @@ class Linearisation(NamedTuple):
     ) -> Inexact[Array, "outputs modes terms drives modes terms"]:
         """The change in the outputs' coefficients for each coefficient of the drive.
 
-        A point feels only its own drive, so the recurrence runs once for each function of time,
-        however many spatial modes there are.
+        A point reads only its own drive, so the recurrence runs once for each function of time,
+        however many spatial modes there are. The feedthrough is left out.
+
+        Args:
+            inputs: The drive's functions of time, at the two Gauss nodes of each step.
+            start: δz at time 0, for each of those functions in each drive.
+            project: Takes values at the ends of the steps to the outputs' coefficients in time.
+            basis: The spatial modes at the points.
+            weights: The points' weights in a mean.
+            real: Whether to take the real part. A `twinned` linearisation must not.
         """
         modes, points = basis.shape
-        upper = np.triu_indices(modes)
+        # The product of two modes is symmetric, so only one of each pair is summed.
+        first, second = np.triu_indices(modes)
+        pairs = basis[first] * basis[second] * weights
         # With few modes, summing over space inside the loop keeps the work in the cache.
-        early = modes**2 <= points
-        pairs = basis[upper[0]] * basis[upper[1]] * weights
+        sum_in_loop = modes**2 <= points
 
         # δz has the axes (populations, points, drives, terms), so that the sum over points is a
-        # plain matrix product, and the innermost loop has one gain and one push throughout.
+        # plain matrix product, and the innermost loop has the same gains throughout.
         def step(
             dz: Array, row: tuple[Array, tuple[Array, ...], Array, tuple[Array, ...]]
         ) -> tuple[Array, Array]:
-            gain, input_gains, slope, values = row
+            gain, input_gains, output_gains, values = row
             dz = gain[..., None, None] * dz
-            for push, value in zip(input_gains, values, strict=True):
-                dz += times(value, jnp.moveaxis(push, 0, -1)[..., None])
-            seen = sum(slope[:, p].T[..., None, None] * own[:, None] for p, own in enumerate(dz))
-            seen = jnp.real(seen) if real else jnp.asarray(seen)
-            return dz, jnp.tensordot(pairs, seen, 1) if early else seen
+            for gains, value in zip(input_gains, values, strict=True):
+                dz += times(value, jnp.moveaxis(gains, 0, -1)[..., None])
+            outputs = sum(
+                output_gains[:, population].T[..., None, None] * its_dz[:, None]
+                for population, its_dz in enumerate(dz)
+            )
+            outputs = jnp.real(outputs) if real else jnp.asarray(outputs)
+            return dz, jnp.tensordot(pairs, outputs, 1) if sum_in_loop else outputs
 
-        rows = self.gains, self.input_gains, self.output_gains, tuple(inputs)
-        _, seen = jax.lax.scan(step, start.transpose(2, 3, 0, 1), rows)
-        projected = jnp.tensordot(project.T, seen, 1)
-        packed = projected if early else jnp.einsum("qn,lnodm->lqodm", pairs, projected)
-        unpack = np.zeros((modes, modes), int)
-        unpack[upper] = unpack[upper[::-1]] = np.arange(len(upper[0]))
-        return jnp.einsum("lrsodm->orldsm", packed[:, unpack])
+        rows = (self.gains, self.input_gains, self.output_gains, tuple(inputs))
+        _, outputs = jax.lax.scan(step, start.transpose(2, 3, 0, 1), rows)
+        projected = jnp.tensordot(project.T, outputs, 1)
+        by_pairs = projected if sum_in_loop else jnp.einsum("qn,lnodm->lqodm", pairs, projected)
+        pair_of = np.zeros((modes, modes), int)
+        pair_of[first, second] = np.arange(len(first))
+        pair_of[second, first] = np.arange(len(first))
+        return jnp.einsum("lrsodm->orldsm", by_pairs[:, pair_of])
+
+
+def fits_in_memory(model: AbstractField, grid: Grid, copies: int = 1) -> bool:
+    """Whether so many copies of the `Linearisation` of a whole grid are small enough to keep."""
+    samples = grid.steps * grid.points**model.domain.dim * model.n_populations
+    # A sample has one gain, two input gains for each drive, and about as many output gains.
+    entries = samples * (1 + 4 * grid.layout.drives)
+    return bool(copies * entries <= _MAX_KEPT)
 
 
 def feedthrough_response(
@@ -175,15 +243,20 @@ def feedthrough_response(
 
 
 def rest_linearisation(sites: Sites, series: Series) -> LocalSystem:
-    """The `LocalSystem` of a steady state, without their axis of time."""
+    """The `LocalSystem` of a steady state, without its axis of time."""
     period = jnp.ones(())
-    return LocalSystem.of(sites, series, period, local_nodes(sites, series, period, 0)).at(0)
+    z = local_nodes(sites, series, period, steps=0)
+    return LocalSystem.of(sites, series, period, z).at(0)
 
 
 def rest_gains(
     sites: Sites, series: Series, exponent: Complex[Array, ""] | None
 ) -> Inexact[Array, "outputs drives points"]:
-    """A steady point's answer to a constant change in its drive, or to exp(exponent · t)."""
+    """A steady point's response to a constant change in its drive, or to exp(exponent · t).
+
+    δz' = mu δz + b δdrive gives δz = b δdrive / (exponent − mu). The outputs are real, so they also
+    hold the conjugate of that equation.
+    """
     mu, input_gains, output_gains, feedthrough = rest_linearisation(sites, series)
     residues = output_gains[:, None] * input_gains
     if exponent is None:
@@ -202,13 +275,17 @@ def local_response(
     steps: int,
     exponent: Complex[Array, ""] | None = None,
 ) -> Inexact[Array, "outputs modes terms drives modes terms"]:
-    """The outputs' answer to a periodic change in the drive, or to that times exp(exponent · t)."""
+    """One chunk's share of the outputs' response to each coefficient of the drive.
+
+    With an `exponent`, both changes stand for their series times exp(exponent · t).
+    """
     assert sites.basis is not None
     if not steps:
         gain = rest_gains(sites, series, exponent)
         matrix = jnp.einsum("odn,rn,sn->ords", gain * weights, sites.basis, sites.basis)
         return matrix[:, :, None, :, :, None]
-    mesh, harmonics = Mesh.uniform(steps), harmonics_of(series)
+    mesh = Mesh.uniform(steps)
+    harmonics = harmonics_of(series)
     linear = Linearisation.of(sites, series, period, mesh, z)
     if exponent is not None:
         linear = linear.twinned(exponent * period / steps)
@@ -219,8 +296,9 @@ def local_response(
     response = linear.response(inputs, start, project, sites.basis, weights, real=exponent is None)
     if linear.feedthrough is None:
         return response
+    inputs_at_ends = steps * project
     return response + feedthrough_response(
-        linear.feedthrough, steps * project, project, sites.basis, weights
+        linear.feedthrough, inputs_at_ends, project, sites.basis, weights
     )
 
 
@@ -236,14 +314,13 @@ def traced_response(
     assert sites.basis is not None
     # One more mode, which is 1 everywhere, carries the change to all points at once.
     basis = jnp.vstack([sites.basis, jnp.ones(sites.count)])
-    reached = dataclasses.replace(sites, basis=basis)
+    extended = dataclasses.replace(sites, basis=basis)
 
     def outputs(change: Float[Array, "drives 1 terms"]) -> Array:
         moved = jnp.hstack([series, change])
-        sent = signals_at(
-            reached, moved, period, local_nodes(reached, moved, period, steps, method)
-        )
-        return jnp.tensordot(projection(steps, harmonics_of(series)), sent, (0, 0))
+        z = local_nodes(extended, moved, period, steps, method)
+        signals = signals_at(extended, moved, period, z)
+        return jnp.tensordot(projection(steps, harmonics_of(series)), signals, (0, 0))
 
     local = jax.jacfwd(outputs)(jnp.zeros_like(series[:, :1]))[..., 0, :]
     return jnp.einsum("londm,rn,sn->orldsm", local, sites.basis * weights, sites.basis)

@@ -6,24 +6,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ..interface.field import forcing_period
+from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import rotates
 from ..interface.probe import reads_position, rotation_faults, translations
 from ..parameters.parts import Scalar
 from ..parameters.ranges import admissible
+from .iterations import Progress
 from .local import Series, harmonics_of
 from .loop import Moments
 from .symmetry import Symmetries, phase_conditions
 from .system import System
 from .unknowns import Unknowns
 
-# How many times over an orbit may have been traversed, by prime factors.
+# An orbit that is traversed n times is recognised if n has one of these prime factors.
 PRIMES = np.array([2, 3, 5, 7, 11, 13])
-# An oscillation below this share of the drive is a steady state.
+# An oscillation below this share of the drive is a steady state. A frequency below it is zero.
 _STILL = 1e-6
+# Harmonics with less than this share of the power hold only the error of Newton's method.
+_NO_POWER = 1e-14
+# This share of the points stands for all of them, since their weights add up with rounding.
+_ALL_POINTS = 0.999
+# A force on the pattern below this may be the error of Newton's method, on any grid.
+_LEAST_FORCE = 1e-8
+# The grid breaks a symmetry slightly too. So holding a solution at a branch point shows a broken
+# symmetry only if it takes this many times the force that the grid can exert.
+_HOLDING_MARGIN = 10
 
 
 class Status(enum.IntEnum):
+    """How a solve has ended. `_CAUSES` says what each value means."""
+
     CONVERGED = 0
     DIVERGED = 1
     STEADY = 2
@@ -38,6 +50,7 @@ class Status(enum.IntEnum):
     REAL = 11
 
     def explain(self, residual: float) -> str:
+        """The message for the user."""
         return _CAUSES[self].format(residual=residual)
 
 
@@ -90,12 +103,62 @@ _CAUSES = {
 
 
 def repeats(series: Series, cycles: Scalar | None) -> Bool[Array, " primes"]:
-    """For each prime, whether the drive repeats that many times within the period."""
+    """For each of `PRIMES`, whether the drive repeats that many times within the period.
+
+    It does so if it holds only the harmonics that are multiples of the prime. A forced orbit must
+    also span a number of `cycles` of the forcing that the prime divides.
+    """
     power = jnp.sum(series[..., 1:] ** 2, axis=(0, 1))
     harmonic = np.arange(2, series.shape[-1] + 1) // 2
-    others = (harmonic % PRIMES[:, None] != 0) @ power
-    repeated = others <= 1e-14 * jnp.sum(power)
+    in_other_harmonics = (harmonic % PRIMES[:, None] != 0) @ power
+    repeated = in_other_harmonics <= _NO_POWER * jnp.sum(power)
     return repeated if cycles is None else repeated & (cycles % PRIMES == 0)
+
+
+def _breaks_rotation(unframed: AbstractField) -> Bool[Array, ""]:
+    """Whether the model claims a symmetry under z → exp(iφ) z that it lacks."""
+    if not rotates(unframed):
+        return jnp.array(False)
+    return jnp.array(list(rotation_faults(unframed).values())).any()
+
+
+def _is_uniform(unframed: AbstractField, system: System, symmetries: Symmetries) -> Array:
+    """Whether the model is the same at every position."""
+    uniform = jnp.all(symmetries.in_space)
+    if system.grid.layout.size == 1 and reads_position(unframed):
+        # A branch keeps the symmetries of its start, but a term in x can set in at a threshold.
+        uniform &= jnp.all(translations(unframed))
+    return uniform
+
+
+def _oscillation(system: System, symmetries: Symmetries, series: Series) -> Scalar:
+    """The relative size of the part of the drive that varies in time."""
+    size = jnp.linalg.norm(series[..., 1:].ravel()) / system.scale
+    if not rotates(system.line.base):
+        return size
+    # If a shift in time only turns the state, it is steady in another frame.
+    phases = phase_conditions(series, system.grid.layout.modes, symmetries)
+    return size * (phases.phase_active | ~system.phases.phase_active)
+
+
+def _pinning_bound(system: System, model: AbstractField, period: Scalar, sums: Moments) -> Scalar:
+    """The largest force that the grid itself can exert on a pattern, which its aliases bound."""
+    aliases = system.grid.coupling(model).periodic(sums.aliases, period)
+    # With every mode, the alternating signs also turn long waves into short ones: not an alias.
+    aliases = aliases[:, system.grid.layout.nearness_to_cutoff() < 0.5]
+    return _LEAST_FORCE + 2 * jnp.linalg.norm(aliases.ravel()) / system.scale
+
+
+def _has_turned_real(system: System, unknowns: Unknowns[Array], periodic: bool) -> Array:
+    """Whether a critical exponent that was to be complex, or its multiplier, is real."""
+    critical = system.critical
+    if critical is None:
+        return jnp.array(False)
+    if periodic:
+        imaginary_part = jnp.sin(critical.frequency_unit * unknowns.frequency)
+    else:
+        imaginary_part = unknowns.frequency
+    return jnp.logical_and(critical.free, abs(imaginary_part) < _STILL)
 
 
 def classify(
@@ -103,48 +166,37 @@ def classify(
     symmetries: Symmetries,
     unknowns: Unknowns[Array],
     sums: Moments,
-    converged: Bool[Array, ""],
-    residual: Scalar,
-    stalled: Bool[Array, ""],
+    progress: Progress,
 ) -> Int[Array, ""]:
-    """The first `Status` that applies."""
+    """The `Status` of an iteration that has ended at `unknowns`, with the moments `sums`."""
     model, series, period = system.state(unknowns)
-    periodic, forced = bool(harmonics_of(series)), forcing_period(model) is not None
-    swing = jnp.linalg.norm(series[..., 1:].ravel()) / system.scale
-    broken = jnp.array(False)
-    if rotates(plain := system.line.at(unknowns.parameter, unknowns.second)):
-        broken = jnp.array(list(rotation_faults(plain).values())).any()
-        # If a shift in time only turns the state, it is steady in another frame.
-        moves = phase_conditions(series, system.grid.layout.modes, symmetries)
-        swing *= moves.phase_active | ~system.phases.phase_active
-    uniform = jnp.all(symmetries.in_space)
-    if system.grid.layout.size == 1 and reads_position(plain):
-        # A branch keeps the symmetries of its start, but a term in x can set in at a threshold.
-        uniform &= jnp.all(translations(plain))
-    # A grid pushes a pattern slightly, by less than its aliases. Any more is a true drift.
-    sizes = system.grid.layout
-    aliases = system.grid.coupling(model).periodic(sums.aliases, period)
-    # With every mode, the alternating signs also turn long waves into short ones: not an alias.
-    aliases = aliases[:, sizes.nearness_to_cutoff() < 0.5]
-    push = jnp.linalg.norm(unknowns.unfoldings)
-    allowed = 1e-8 + 2 * jnp.linalg.norm(aliases.ravel()) / system.scale
-    real = jnp.array(False)
-    if system.critical is not None:
-        angle = system.critical.frequency_unit * unknowns.frequency
-        real = system.critical.free & (
-            abs(jnp.sin(angle) if periodic else unknowns.frequency) < _STILL
-        )
+    unframed = system.line.at(unknowns.parameter, unknowns.second)
+    periodic = harmonics_of(series) > 0
+    forced = forcing_period(model) is not None
+    converged = progress.converged
+
+    can_stop = periodic and not forced
+    has_stopped = _oscillation(system, symmetries, series) < _STILL
+    is_steady = can_stop & has_stopped & (progress.residual < _STILL)
+    # A stray iterate can leave the disc at some points, by no fault of the model.
+    leaves_disc = (sums.outside > 0) & (converged | (sums.outside > _ALL_POINTS))
+    is_repeated = periodic & repeats(series, system.cycles if forced else None).any()
+    pinning = _pinning_bound(system, model, period, sums)
+    holding_force = jnp.linalg.norm(jnp.ravel(system.holding_force(unknowns.drive)))
+
+    # The first that applies is the result.
     failures = {
         Status.INVALID: ~admissible(model),
-        Status.ASYMMETRIC: broken,
-        Status.ONE_POINT: (system.grid.points == 1) & ~uniform,
-        Status.STEADY: (periodic and not forced) & (swing < _STILL) & (residual < _STILL),
-        Status.OUTSIDE: (sums.outside > 0) & (converged | (sums.outside > 0.999)),
-        Status.STALLED: stalled & ~converged,
+        Status.ASYMMETRIC: _breaks_rotation(unframed),
+        Status.ONE_POINT: (system.grid.points == 1) & ~_is_uniform(unframed, system, symmetries),
+        Status.STEADY: is_steady,
+        Status.OUTSIDE: leaves_disc,
+        Status.STALLED: progress.stalled & ~converged,
         Status.DIVERGED: ~converged,
-        Status.REPEATED: periodic & repeats(series, system.cycles if forced else None).any(),
-        Status.DRIFTS: push > allowed,
-        Status.REAL: real,
-        Status.UNFOLDED: jnp.linalg.norm(jnp.ravel(system.held(unknowns.drive))) > 10 * allowed,
+        Status.REPEATED: is_repeated,
+        Status.DRIFTS: jnp.linalg.norm(unknowns.unfoldings) > pinning,
+        Status.REAL: _has_turned_real(system, unknowns, periodic),
+        Status.UNFOLDED: holding_force > _HOLDING_MARGIN * pinning,
     }
-    return jnp.select(list(failures.values()), [np.int64(status) for status in failures], 0)
+    codes = [np.int64(status) for status in failures]
+    return jnp.select(list(failures.values()), codes, Status.CONVERGED.value)

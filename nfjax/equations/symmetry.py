@@ -1,4 +1,9 @@
-"""Shifts in time, phase and space that keep a solution one, and the conditions that stop them."""
+"""The continuous symmetries of the equations, and the phase conditions that go with them.
+
+A shift in time, a turn of z or a translation can take a solution to another. Newton's method needs
+an isolated solution, so for each such shift the drive must be orthogonal to the change that the
+shift makes in the guess.
+"""
 
 from typing import NamedTuple
 
@@ -32,29 +37,36 @@ class Symmetries(NamedTuple):
 
 @lean_jit
 def find_symmetries(model: AbstractField, periodic: bool) -> Symmetries:
-    in_time, drives = periodic and forcing_period(model) is None, layout(model).drives
-    turning = jnp.asarray(drive_pairs(model).generator(drives))
-    return Symmetries(jnp.array(in_time), translations(model), turning)
+    """The symmetries of a model's orbits, or of its steady states."""
+    return Symmetries(
+        in_time=jnp.array(periodic and forcing_period(model) is None),
+        in_space=translations(model),
+        turning=jnp.asarray(drive_pairs(model).generator(layout(model).drives)),
+    )
 
 
 def space_generators(
     series: Inexact[Array, "drives modes terms"], modes: Modes, directions: int
 ) -> list[Inexact[Array, "drives modes terms"]]:
     """How the drive changes under a shift along each direction."""
-    return [
-        _fourier.derivative(
-            series.swapaxes(1, 2), wavevectors(modes, directions)[1:, axis]
-        ).swapaxes(1, 2)
-        for axis in range(directions)
-    ]
+
+    def derivative(axis: int) -> Array:
+        wavenumbers = wavevectors(modes, directions)[1:, axis]
+        return _fourier.derivative(series.swapaxes(1, 2), wavenumbers).swapaxes(1, 2)
+
+    return [derivative(axis) for axis in range(directions)]
 
 
 def generators(
-    series: Series, modes: Modes, turning: Float[Array | np.ndarray, "drives drives"], sides: int
+    series: Series,
+    modes: Modes,
+    turning: Float[Array | np.ndarray, "drives drives"],
+    directions: int,
 ) -> list[Series]:
     """How the drive changes under a shift in time, a turn of z, and each translation."""
     in_time = _fourier.derivative(series, np.arange(1, harmonics_of(series) + 1))
-    return [in_time, jnp.tensordot(turning, series, 1), *space_generators(series, modes, sides)]
+    in_phase = jnp.tensordot(turning, series, 1)
+    return [in_time, in_phase, *space_generators(series, modes, directions)]
 
 
 class PhaseConditions(NamedTuple):
@@ -93,20 +105,29 @@ class PhaseConditions(NamedTuple):
 def phase_conditions(
     series: Series, modes: Modes, symmetries: Symmetries, least: float = 0.0
 ) -> PhaseConditions:
-    """A uniform state feels no translation. In a wave or a twist it repeats an earlier shift.
+    """The phase conditions for a drive, by Gram-Schmidt on its changes under each shift.
 
-    A drive that is smaller than `least` counts as that large, so its rounding is no pattern.
+    A shift gets no condition if it does not move the drive, as a translation does not move a
+    uniform state. Nor does it if it repeats an earlier shift: in a travelling wave, a translation
+    is a shift in time.
+
+    A drive that is smaller than `least` counts as that large, so that its rounding is not taken
+    for a pattern.
     """
-    moves = generators(series, modes, symmetries.turning, len(symmetries.in_space))
+    directions = len(symmetries.in_space)
+    moves = generators(series, modes, symmetries.turning, directions)
+    allowed = [symmetries.in_time, True, *symmetries.in_space]
     # The frame's speed must be solved for, however nearly a turn repeats the shift in time.
-    shares = [_INDEPENDENT, 0.0, *[_INDEPENDENT] * len(symmetries.in_space)]
-    rows, active = [], []
-    allowances = [symmetries.in_time, True, *symmetries.in_space]
-    for shape, share, allowed in zip(moves, shares, allowances, strict=True):
-        move = shape.ravel()
+    least_shares = [_INDEPENDENT, 0.0] + [_INDEPENDENT] * directions
+    rows = []
+    active = []
+    for generator, is_allowed, least_share in zip(moves, allowed, least_shares, strict=True):
+        move = generator.ravel()
         new = move - sum((row @ move) * row for row in rows)
         size = jnp.linalg.norm(new)
+        # The shift in time comes first, and counts however small the oscillation is.
         floor = _UNIFORM * jnp.maximum(drive_scale(series), least) if rows else 0.0
-        active.append(allowed & (size > share * jnp.linalg.norm(move)) & (size > floor))
-        rows.append(jnp.where(active[-1], new / size, 0.0))
-    return PhaseConditions(jnp.stack(rows), jnp.stack(active))
+        is_active = is_allowed & (size > least_share * jnp.linalg.norm(move)) & (size > floor)
+        active.append(is_active)
+        rows.append(jnp.where(is_active, new / size, 0.0))
+    return PhaseConditions(rows=jnp.stack(rows), active=jnp.stack(active))

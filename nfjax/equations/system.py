@@ -1,8 +1,12 @@
 """The self-consistency equation for the drive, with its phase conditions.
 
-The last unknown is a parameter p that moves the model along a line. Continuation leaves it free.
-`solve` uses it too, to go from the guess's model to the new one: the residual is far more nonlinear
-off a branch than along it, so the first step follows the tangent.
+The last unknown is a parameter p that moves the model along a line, so the solutions form a curve.
+The last equation picks the point of that curve that lies in a given plane. Continuation chooses the
+plane normal to its tangent. `solve` chooses p = 0, which is the new model, and starts at the p of
+the guess's model. Its first step then follows the tangent of the curve, which reaches further: the
+residual is far more nonlinear off a branch than along it.
+
+A `Problem` is what a driver hands to a kernel. The kernel makes it a `System` on its grid.
 """
 
 import math
@@ -29,14 +33,29 @@ from .loop import Moments, output_moments
 from .symmetry import PhaseConditions, Symmetries, find_symmetries, phase_conditions
 from .unknowns import Unknowns, pack, places, unpack
 
+# `solve` allows this many Jacobians, which is enough for a guess that is far off.
+MAX_JACOBIANS = 25
+# It stops at a step this short. That step is still taken, which leaves an error near rounding.
+STEP_TOL = 1e-10
+
+
+class State(NamedTuple):
+    """What a vector of unknowns stands for."""
+
+    # In the solution's frame.
+    model: AbstractField
+    series: Series
+    period: Scalar
+
 
 class System(eqx.Module):
-    """The equations near a given guess. Their unknowns hold the drive divided by `scale`."""
+    """The equations near a given guess."""
 
     line: Line
     grid: Grid
+    # The unknowns hold the drive divided by this.
     scale: Scalar
-    # The same for the rotation.
+    # They hold the rotation divided by this.
     rate: Scalar
     phases: PhaseConditions
     # For a forced orbit, the number of forcing periods in its own.
@@ -44,7 +63,9 @@ class System(eqx.Module):
     # The last equation is normal · y = level.
     normal: Vector
     level: Scalar
+    # The shape of the drive's series.
     shape: tuple[int, ...] = eqx.field(static=True)
+    # As in `Symmetries`.
     turning: Float[Array | np.ndarray, "drives drives"]
     guess: Vector
     critical: Critical | None
@@ -57,42 +78,63 @@ class System(eqx.Module):
         return unpack(y, self.translations)
 
     def rotation(self, unknowns: Unknowns[Array]) -> Scalar | None:
+        """The speed of the frame, if the model has that symmetry."""
         return self.rate * unknowns.rotation if rotates(self.line.base) else None
 
-    def state(self, unknowns: Unknowns[Array]) -> tuple[AbstractField, Series, Scalar]:
-        """The model in its frame, the drive and the period that the unknowns stand for."""
+    def state(self, unknowns: Unknowns[Array]) -> State:
+        """The model, the drive and the period that the unknowns stand for."""
         model = in_frame(self.line.at(unknowns.parameter, unknowns.second), self.rotation(unknowns))
-        forced = forcing_period(model)
-        period = jnp.exp(unknowns.log_period) if forced is None else self.cycles * forced
-        return model, self.scale * unknowns.drive.reshape(self.shape), period
+        forcing = forcing_period(model)
+        return State(
+            model=model,
+            series=self.scale * unknowns.drive.reshape(self.shape),
+            period=jnp.exp(unknowns.log_period) if forcing is None else self.cycles * forcing,
+        )
 
     def characteristic(self, unknowns: Unknowns[Array]) -> Characteristic:
-        """The operator that is to be singular."""
+        """The operator that is to be singular at a bifurcation."""
         assert self.critical is not None
         model, series, period = self.state(unknowns)
         rate = jnp.divide(self.critical.frequency_unit, period)
-        loop = Loop(model, self.grid, series, period, 1j * rate * unknowns.frequency)
+        loop = Loop(
+            model=model,
+            grid=self.grid,
+            series=series,
+            period=period,
+            exponent=1j * rate * unknowns.frequency,
+        )
         phases = self.phases if self.critical.deflated else None
-        return Characteristic(loop, phases, self.turning, rate)
+        return Characteristic(loop=loop, phases=phases, turning=self.turning, rate=rate)
 
-    def hold(self) -> Float[Array, "2 m size"] | None:
-        """Where branches cross, V and W. The drive's equations gain Wᵀ V (drive − guess)."""
-        critical = self.critical
-        return None if critical is None else jnp.real(critical.borders) * critical.crossed
+    def held_directions(self) -> Float[Array, "2 m size"] | None:
+        """The V and W of `holding_force`. They are zero unless another branch crosses here."""
+        if self.critical is None:
+            return None
+        return jnp.real(self.critical.borders) * self.critical.crossed
 
-    def held(self, drive: Float[Array, " size"]) -> Float[Array, " size"] | float:
-        hold = self.hold()
-        return 0.0 if hold is None else hold[0] @ (drive - self.unpack(self.guess).drive) @ hold[1]
+    def holding_force(self, drive: Float[Array, " size"]) -> Float[Array, " size"] | float:
+        """The term Wᵀ V (drive − guess), which the drive's equations gain where branches cross.
+
+        Those equations are singular along V there. The term makes them regular, and it vanishes on
+        a solution that keeps the symmetry of the guess.
+        """
+        directions = self.held_directions()
+        if directions is None:
+            return 0.0
+        v, w = directions
+        return v @ (drive - self.unpack(self.guess).drive) @ w
 
     def close(self, unknowns: Unknowns[Array], outputs: Array) -> Vector:
-        """The residual, given the outputs that the points produce, but for a bifurcation's rows."""
+        """The residual, given what the points send, without the condition for a bifurcation."""
         model, _, period = self.state(unknowns)
-        drive, phases = unknowns.drive, self.phases
+        drive = unknowns.drive
+        phases = self.phases
         caused = self.grid.coupling(model).periodic(outputs, period).ravel() / self.scale
+        unfolding_force = unknowns.unfoldings @ phases.in_space
         # A guess is orthogonal to its own derivative, so the phase conditions have no constant.
         # An unknown that has no condition is held at zero.
         return Unknowns(
-            drive=drive - caused + unknowns.unfoldings @ phases.in_space + self.held(drive),
+            drive=drive - caused + unfolding_force + self.holding_force(drive),
             log_period=jnp.where(phases.time_active, phases.in_time @ drive, unknowns.log_period),
             rotation=jnp.where(phases.phase_active, phases.in_phase @ drive, unknowns.rotation),
             frequency=unknowns.frequency - self.unpack(self.guess).frequency,
@@ -106,18 +148,18 @@ class System(eqx.Module):
         residual = self.close(unknowns, outputs)
         if self.critical is None:
             return residual, None
-        nulls, parts = (
-            self.characteristic(unknowns).nulls(self.critical.borders),
-            self.unpack(residual),
-        )
+        nulls = self.characteristic(unknowns).nulls(self.critical.borders)
+        parts = self.unpack(residual)
         frequency = jnp.where(self.critical.free, nulls.g.imag, parts.frequency)
         return parts._replace(second=nulls.g.real, frequency=frequency).pack(), nulls
 
     def residual(self, y: Vector) -> tuple[Vector, Moments]:
+        """The residual at `y`, and the moments of the outputs there."""
         unknowns = self.unpack(y)
         model, series, period = self.state(unknowns)
-        sums = output_moments(model, self.grid, series, period, harmonics_of(series))
-        return self.finish(unknowns, sums.outputs)[0], sums
+        moments = output_moments(model, self.grid, series, period, harmonics_of(series))
+        residual, _ = self.finish(unknowns, moments.outputs)
+        return residual, moments
 
     def unit(self, name: str) -> Vector:
         """The vector that picks the unknown "log_period" or "parameter", or its equation."""
@@ -126,10 +168,14 @@ class System(eqx.Module):
 
 
 class Problem(NamedTuple):
-    """A guess, and what picks one solution from the curve of solutions near it."""
+    """A guess, and what picks one solution from the curve of solutions near it.
+
+    The fields that `System` has too mean the same there.
+    """
 
     line: Line
     symmetries: Symmetries
+    # The guess.
     y: Vector
     normal: Vector
     level: Scalar
@@ -141,33 +187,46 @@ class Problem(NamedTuple):
     step_tol: Scalar
     critical: Critical | None = None
 
+    @property
+    def translations(self) -> int:
+        return len(self.symmetries.in_space)
+
     def system(self, grid: Grid) -> System:
-        drive = unpack(self.y, len(self.symmetries.in_space)).drive
+        """The equations on a grid, with the phase conditions of the guess."""
+        drive = unpack(self.y, self.translations).drive
         series = drive.reshape(grid.layout.drives, grid.layout.size, -1)
-        phases = phase_conditions(series, grid.layout.modes, self.symmetries, 1.0)
-        plane = self.normal, self.level
-        rest = series.shape, self.symmetries.turning, self.y, self.critical
-        return System(self.line, grid, self.scale, self.rate, phases, self.cycles, *plane, *rest)
+        return System(
+            line=self.line,
+            grid=grid,
+            scale=self.scale,
+            rate=self.rate,
+            phases=phase_conditions(series, grid.layout.modes, self.symmetries, least=1.0),
+            cycles=self.cycles,
+            normal=self.normal,
+            level=self.level,
+            shape=series.shape,
+            turning=self.symmetries.turning,
+            guess=self.y,
+            critical=self.critical,
+        )
 
     def unknowns(
         self, series: Series, period: Scalar, rotation: Scalar | None, p: ArrayLike
     ) -> Vector:
-        """The vector that stands for these."""
+        """The vector of unknowns for a drive, a period, a rotation and the parameter p."""
         xp = namespace(self, series, period, rotation, p)
-        log_period = xp.where(self.symmetries.in_time, xp.log(period), 0.0)
-        speed = 0.0 if rotation is None else xp.divide(rotation, xp.asarray(self.rate))
-        drive = xp.asarray(series) / xp.asarray(self.scale)
-        return pack(drive, log_period, p, np.zeros(len(self.symmetries.in_space)), speed)
-
-    def at(self, model: AbstractField) -> "Problem":
-        """The same for one model, which only the parameter of a bifurcation moves."""
-        return self._replace(
-            line=Line(model, None if self.critical is None else self.line.direction)
+        return pack(
+            drive=xp.asarray(series) / xp.asarray(self.scale),
+            log_period=xp.where(self.symmetries.in_time, xp.log(period), 0.0),
+            parameter=p,
+            unfoldings=np.zeros(self.translations),
+            rotation=0.0 if rotation is None else xp.divide(rotation, xp.asarray(self.rate)),
         )
 
-
-# The effort of `solve`: Jacobians enough for a guess that is far off, and steps down to rounding.
-MAX_JACOBIANS, STEP_TOL = 25, 1e-10
+    def at(self, model: AbstractField) -> "Problem":
+        """This problem for one fixed model. A bifurcation's own parameter can still move."""
+        direction = None if self.critical is None else self.line.direction
+        return self._replace(line=Line(base=model, direction=direction))
 
 
 @lean_jit
@@ -180,17 +239,30 @@ def pose(
     cycles: Scalar,
 ) -> Problem:
     """The problem of solving `model`, from a solution of `origin`, which has the same structure."""
-    periodic = bool(harmonics_of(series))
-    # A frame does feel a whole period of delay.
+    periodic = harmonics_of(series) > 0
+    # Adding a period to a delay leaves an orbit as it is, unless the orbit's frame turns.
     if periodic and rotation is None:
         origin = nearest_delays(origin, model, period)
     direction, distance = towards(model, origin)
-    symmetries, scale = find_symmetries(model, periodic), drive_scale(series)
-    # The plane p = 0, which is `model` itself.
-    normal = pack(jnp.zeros(series.size), 0.0, 1.0, np.zeros(len(symmetries.in_space)))
-    effort = jnp.array(MAX_JACOBIANS, int), jnp.array(STEP_TOL, float)
-    units = jnp.asarray(scale), jnp.asarray(rotation_unit(model))
+    symmetries = find_symmetries(model, periodic)
+    # The plane p = 0 holds `model` itself.
+    normal = pack(
+        drive=jnp.zeros(series.size),
+        log_period=0.0,
+        parameter=1.0,
+        unfoldings=np.zeros(len(symmetries.in_space)),
+    )
     problem = Problem(
-        Line(model, direction), symmetries, normal, normal, jnp.zeros(()), *units, cycles, *effort
+        line=Line(base=model, direction=direction),
+        symmetries=symmetries,
+        # The guess is filled in below, since it needs the problem's units.
+        y=normal,
+        normal=normal,
+        level=jnp.zeros(()),
+        scale=jnp.asarray(drive_scale(series)),
+        rate=jnp.asarray(rotation_unit(model)),
+        cycles=cycles,
+        max_jacobians=jnp.array(MAX_JACOBIANS, int),
+        step_tol=jnp.array(STEP_TOL, float),
     )
     return problem._replace(y=problem.unknowns(series, period, rotation, -distance))

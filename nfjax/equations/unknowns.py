@@ -8,6 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 # NumPy's arrays in the drivers, and JAX's in the kernels.
 Numbers = TypeVar("Numbers", np.ndarray, Array)
+# How many of the unknowns are single numbers: all but the drive and the unfoldings.
+_SCALARS = 5
 
 
 class Unknowns(NamedTuple, Generic[Numbers]):
@@ -23,8 +25,9 @@ class Unknowns(NamedTuple, Generic[Numbers]):
     | `unfoldings`: a force along each translation | the phase conditions in space |
     | `parameter`: how far the model has moved along a line | the solution lies in a given plane |
 
-    The points of a curve leave out the unfoldings, which vanish in the continuum. `frequency` and
-    `second` are zero unless the solution is to be at a bifurcation.
+    All but the drive are called the extras. The points of a curve leave out the unfoldings, which
+    vanish in the continuum. `frequency` and `second` are zero unless the solution is to be at a
+    bifurcation.
     """
 
     drive: Float[Numbers, " size"]
@@ -48,6 +51,7 @@ def pack(
     frequency: ArrayLike = 0.0,
     second: ArrayLike = 0.0,
 ) -> Float[Numbers, " unknowns"]:
+    """Join the parts into one vector, which is a NumPy array if the drive is one."""
     xp = np if isinstance(drive, np.ndarray) else jnp
     unfoldings = np.zeros(0) if unfoldings is None else unfoldings
     parts = (drive, log_period, rotation, frequency, second, unfoldings, parameter)
@@ -55,18 +59,24 @@ def pack(
 
 
 def unpack(y: Float[Numbers, " unknowns"], translations: int = 0) -> Unknowns[Numbers]:
-    """The parts of `y`. In NumPy the drive and the unfoldings are views."""
+    """Split a vector into its parts. In NumPy the drive and the unfoldings are views."""
     size = len(y) - count_extras(translations)
     return Unknowns(
-        y[:size], y[size], y[size + 1], y[size + 2], y[size + 3], y[size + 4 : -1], y[-1]
+        drive=y[:size],
+        log_period=y[size],
+        rotation=y[size + 1],
+        frequency=y[size + 2],
+        second=y[size + 3],
+        unfoldings=y[size + 4 : -1],
+        parameter=y[-1],
     )
 
 
 def count_extras(translations: int) -> int:
     """The number of unknowns besides the drive."""
-    return translations + 5
+    return _SCALARS + translations
 
 
 def places(size: int, translations: int) -> Unknowns[np.ndarray]:
-    """Where each part stands in a vector whose drive has `size` entries."""
+    """The index of each part in a vector whose drive has `size` entries."""
     return unpack(np.arange(size + count_extras(translations)), translations)

@@ -27,14 +27,15 @@ def read_pins(
             raise ValueError("To pin `steps`, pin `harmonics` too.")
         pins["steps"] = whole_number("steps", steps, 2 * pins["harmonics"] + 2, MAX_STEPS)
     if pins:
-        count = pins.get("harmonics", 0)
-        least = Resolution(default_points(model), count, count and fewest_steps(count))
+        least = Resolution.constant(default_points(model))
+        if "harmonics" in pins:
+            least = least._replace(steps=fewest_steps(pins["harmonics"]))
         check_size(model, least._replace(**pins))
     return pins
 
 
 def adopt(model: AbstractField, solution: Solution, pins: dict[str, int]) -> Solution:
-    """A solution as a guess for `model`, with the given parts of its resolution pinned."""
+    """Turn a solution into a guess for `model`, with the given parts of its resolution pinned."""
     check_compatible(model, solution.model)
     if alike(model, solution.model) and not eqx.tree_equal(model, solution.model):
         # Starting along the tangent reaches further than a plain Newton iteration.
@@ -42,16 +43,20 @@ def adopt(model: AbstractField, solution: Solution, pins: dict[str, int]) -> Sol
         solution = moved if root.converged else solution
     points, harmonics, steps = solution.resolution
     if points == 1 or layout(model).modes != layout(solution.model).modes:
+        # The new model may vary in space, or have modes that the old grid cannot hold.
         points = max(points, default_points(model))
     if not solution.periodic:
         pins = {name: size for name, size in pins.items() if name == "points"}
     elif "harmonics" in pins:
         steps = fewest_steps(pins["harmonics"], steps)
     elif steps < 4 * harmonics:
+        # Only a pin gives so few steps, and the new run does not have that pin.
         steps = fewest_steps(harmonics)
     resolution = Resolution(points, harmonics, steps)._replace(**pins)
     check_size(model, resolution)
-    guess, forcing = solution.recast(resolution, model), forcing_period(model)
+    guess = solution.recast(resolution, model)
+    forcing = forcing_period(model)
     if forcing is not None and forcing_period(solution.model) is not None:
+        # A forced orbit keeps its number of cycles when the period of the forcing changes.
         guess = guess._replace(period=solution.cycles * forcing)
     return guess._replace(pinned=tuple(pins))

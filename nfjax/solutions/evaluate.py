@@ -29,6 +29,8 @@ from ..riccati.step import GAUSS_NODES, step_map
 Quantity = Literal["z", "firing_rate", "voltage", "drive", "outputs"]
 # Any times; the start of each step, which costs far less; or None for the mean over a period.
 Times = Float[Array | np.ndarray, " times"] | Literal["nodes"] | None
+# The chunks are those of a grid this large, since `where` need not be the solution's own grid.
+_MANY_POINTS = 2**14
 
 
 def _between_nodes(
@@ -38,18 +40,19 @@ def _between_nodes(
     nodes: Complex[Array, "steps populations points"],
     ts: Float[Array, " times"],
 ) -> Complex[Array, "times populations points"]:
-    """z at any times, by a part of a step from the node before each."""
+    """z at any times, by a shortened Magnus step from the node before each."""
     steps = len(nodes)
     position = ts / period * steps
     whole = jnp.floor(position)
     part = position - whole
 
-    def samples(node: float) -> tuple[Array, Array, Array]:
-        phases = (whole + node * part) / steps
+    def samples(gauss_node: float) -> tuple[Array, Array, Array]:
+        phases = (whole + gauss_node * part) / steps
         drive = drive_at(sites, series, time_basis(phases, harmonics_of(series)))
         return scaled_coefficients(sites, drive, period * phases, period * part / steps)
 
-    return step_map(*map(samples, GAUSS_NODES))(nodes[whole.astype(int) % steps])
+    step = step_map(samples(GAUSS_NODES[0]), samples(GAUSS_NODES[1]))
+    return step(nodes[whole.astype(int) % steps])
 
 
 def _values(
@@ -59,11 +62,14 @@ def _values(
     drive: Float[Array, "times drives points"],
     ts: Float[Array, " times"],
 ) -> Inexact[Array, "times rows points"]:
+    """A quantity at the times `ts`, given z and the drive there."""
     if quantity == "firing_rate":
         return jax.vmap(sites.firing_rate)(z, drive, ts)
     if quantity == "outputs":
         return jax.vmap(sites.outputs)(z, drive)
-    return voltage(z) if quantity == "voltage" else z if quantity == "z" else drive
+    if quantity == "voltage":
+        return voltage(z)
+    return z if quantity == "z" else drive
 
 
 @lean_jit
@@ -76,17 +82,22 @@ def evaluate(
     ts: Times,
     where: int | Float[Array, "dim points"],
 ) -> Inexact[Array, "... rows points"]:
-    """A quantity on a grid of `where` points or at `where`."""
+    """A quantity of a solution, whose model must be that in its frame.
+
+    `where` is a number of points along each side of a grid, or any positions as fractions of the
+    sides. Each point's z is found anew from the drive, so no value is interpolated.
+    """
     points, harmonics, steps = resolution
 
     def at_nodes(sites: Sites, series: Series) -> Array:
         z = local_nodes(sites, series, period, steps)
-        given = z, *at_starts(sites, series, period, Mesh.uniform(len(z)))
+        drive, times = at_starts(sites, series, period, Mesh.uniform(len(z)))
         if ts is not None:
-            return _values(quantity, sites, *given)
+            return _values(quantity, sites, z, drive, times)
         if quantity == "firing_rate":
-            return jax.vmap(sites.turning_rate)(*given).mean(axis=0)
-        return _values(quantity, sites, *given).mean(axis=0)
+            # This has the same mean, and no sharp peaks that the nodes could miss.
+            return jax.vmap(sites.turning_rate)(z, drive, times).mean(axis=0)
+        return _values(quantity, sites, z, drive, times).mean(axis=0)
 
     def at_times(sites: Sites, series: Series) -> Array:
         nodes = local_nodes(sites, series, period, steps)
@@ -96,9 +107,10 @@ def evaluate(
             drive = drive_at(sites, series, time_basis(times / period, harmonics))
             return _values(quantity, sites, z, drive, times)
 
-        for_each_time = max(nodes[0].size, series.shape[-1], series[..., 0].size)
-        return in_blocks(block, jnp.asarray(ts), WORK // for_each_time)
+        entries_per_time = max(nodes[0].size, series.shape[-1], series[..., 0].size)
+        return in_blocks(block, jnp.asarray(ts), WORK // entries_per_time)
 
-    modes, width = layout(model, points).modes, chunk_width(model, 2**14, steps)
+    modes = layout(model, points).modes
+    width = chunk_width(model, _MANY_POINTS, steps)
     function = at_nodes if ts is None or isinstance(ts, str) else at_times
     return map_sites(function, model, modes, series, where, width)

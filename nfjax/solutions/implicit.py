@@ -1,7 +1,10 @@
-"""The derivative of a solution in its model's numbers θ: R(y, θ) = 0 gives dy = −J⁻¹ ∂R/∂θ dθ."""
+"""The derivative of a solution in its model's numbers θ, by the implicit function theorem.
+
+The residual R(y, θ) stays zero, so dy = −J⁻¹ ∂R/∂θ dθ, where J is the Jacobian in the unknowns y.
+"""
 
 import functools
-from typing import cast
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -12,7 +15,7 @@ from jaxtyping import Array, Float
 
 from .._tracing import is_traced
 from ..equations.grid import Grid, Resolution
-from ..equations.jacobian import linearise
+from ..equations.jacobian import linear_solver, linearise
 from ..equations.line import Line, along_leaf
 from ..equations.linear import EXACT, Inverse, Vector
 from ..equations.local import Series, harmonics_of
@@ -22,106 +25,158 @@ from ..equations.unknowns import unpack
 from ..interface.field import AbstractField, forcing_period
 from ..parameters.parts import Scalar
 
-# The drive, the period and the rotation; at a bifurcation, also its parameter and frequency as the
-# `Unknowns` hold them.
-_State = tuple[Series, Scalar, Scalar | None, Float[Array, " 2"] | None]
-_Found = tuple[Problem, _State]
-# Up to this many parameters, a Jacobian for each costs about as much as one adjoint.
-_FEW = 4
+
+class Solved(NamedTuple):
+    """The numbers that a solve gives, or their changes."""
+
+    series: Series
+    period: Scalar
+    rotation: Scalar | None
+    # At a bifurcation, its parameter and its frequency, in the units of the `Unknowns`.
+    bifurcation: Float[Array, " 2"] | None
+
+
+# A problem and its solution. Any tuple with the fields of `Solved` will do.
+_Found = tuple[Problem, tuple[Series, Scalar, Scalar | None, Float[Array, " 2"] | None]]
+# A tangent for each leaf of a model, or None where it has none.
+_Tangents = list[Array | None]
 
 
 @eqx.filter_custom_jvp
-def with_derivative(model: AbstractField, found: _Found, grid: Grid) -> _State:
-    """The solution that has been `found`, as a function of the model."""
-    return found[1]
+def with_derivative(model: AbstractField, found: _Found, grid: Grid) -> Solved:
+    """Return the solution in `found` unchanged, but as a differentiable function of the model."""
+    _, solved = found
+    return Solved._make(solved)
 
 
 @with_derivative.def_jvp
 def _jvp(
     primals: tuple[AbstractField, _Found, Grid], tangents: tuple[AbstractField, object, object]
-) -> tuple[_State, _State]:
+) -> tuple[Solved, Solved]:
+    """The rule for the derivative. Only the model's tangent counts."""
     model, found, grid = primals
+    problem, _ = found
     # Going through `with_derivative` again gives derivatives of every order.
-    state = with_derivative(model, found, grid)
-    given = jax.tree.leaves(tangents[0], is_leaf=lambda x: x is None)
-    if (moved := _by_columns(model, given, found, grid)) is not None:
-        return state, moved
-    # As one vector, so that a single compilation serves every choice of parameters.
-    numbers = jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array), is_leaf=lambda x: x is None)
-    change = jnp.concatenate(
-        [
-            _reals(np.zeros(number.shape, number.dtype) if tangent is None else tangent)
-            for number, tangent in zip(numbers, given, strict=True)
-            if number is not None
-        ]
-    )
+    solved = with_derivative(model, found, grid)
+    leaf_tangents = _leaves(tangents[0])
+    if _newton_suffices(model, leaf_tangents, found, grid):
+        return solved, _by_newton(model, leaf_tangents, found, grid)
+    change = _as_vector(model, leaf_tangents)
     # The Jacobian is a kernel of its own, which forward and reverse mode share.
-    y, inverse = _linearise(model, state, found[0], grid)
-    return state, _tangent(model, change, y, inverse, found[0], grid)
+    y, inverse = _linearise(model, solved, problem, grid)
+    return solved, _tangent(model, change, y, inverse, problem, grid)
 
 
-def _by_columns(
-    model: AbstractField, given: list[Array | None], found: _Found, grid: Grid
-) -> _State | None:
-    """A first derivative in a few numbers outside `jit`, which compiles nothing new.
+def _leaves(model: AbstractField) -> list[Array | None]:
+    """The leaves, with each `None` counted as one, so that a model and its tangent line up."""
+    return jax.tree.leaves(model, is_leaf=lambda x: x is None)
 
-    Along each number, it is the tangent of the branch, and Newton's kernel gives that.
+
+def _newton_suffices(model: AbstractField, tangents: _Tangents, found: _Found, grid: Grid) -> bool:
+    """Whether this is a first derivative of a solution in a few real numbers, outside `jit`."""
+    problem, _ = found
+    varied = [tangent for tangent in tangents if tangent is not None]
+    are_few = 0 < len(varied) <= linear_solver(grid).cheap_tangents
+    are_real_numbers = all(one.ndim == 0 and not jnp.iscomplexobj(one) for one in varied)
+    if not (are_few and are_real_numbers):
+        return False
+    return problem.critical is None and not is_traced((model, found))
+
+
+def _by_newton(model: AbstractField, tangents: _Tangents, found: _Found, grid: Grid) -> Solved:
+    """The derivative from Newton's kernel, which is already compiled.
+
+    The derivative in one number is the tangent of the branch along that number.
     """
     problem, (series, period, rotation, _) = found
-    varied = {n: change for n, change in enumerate(given) if change is not None}
-    few = 0 < len(varied) <= (1 if grid.matrix_free else _FEW)
-    plain = all(change.ndim == 0 and not jnp.iscomplexobj(change) for change in varied.values())
-    if not (few and plain) or problem.critical is not None or is_traced((model, found)):
-        return None
-    # Under JAX's trace of this rule, even a kernel with known arguments is compiled again.
+    varied = {number: tangent for number, tangent in enumerate(tangents) if tangent is not None}
+    # Under JAX's trace of this rule, even a kernel with known arguments would be compiled again.
     with eval_context():
-        sizes = Resolution(int(grid.points), harmonics_of(series), grid.steps)
-        grid = Grid.of(model, sizes).by(grid.method)
+        # The solve ran on a grid whose number of points is data, and `grid` has a static one.
+        resolution = Resolution(int(grid.points), harmonics_of(series), grid.steps)
+        newtons_grid = Grid.of(model, resolution).by(grid.method)
         start = problem.unknowns(series, period, rotation, 0.0)
-        lines = (Line(model, along_leaf(model, n)) for n in varied)
-        columns = np.array([_column(problem._replace(line=line), grid, start) for line in lines])
-    moved = _combined(columns, list(varied.values()), series.shape)
-    return moved[0], moved[1], None if rotation is None else moved[2], None
+        lines = [Line(base=model, direction=along_leaf(model, number)) for number in varied]
+        slopes = [_slopes(problem._replace(line=line), newtons_grid, start) for line in lines]
+    change = _combined(np.array(slopes), list(varied.values()), series.shape)
+    return change._replace(rotation=None) if rotation is None else change
 
 
-def _column(problem: Problem, grid: Grid, start: Vector) -> Float[np.ndarray, " values"]:
-    """The change in the drive, the period and the rotation along the problem's line."""
+def _slopes(problem: Problem, grid: Grid, start: Vector) -> Float[np.ndarray, " values"]:
+    """The derivatives of the drive, the period and the rotation along the problem's line."""
     root = newton(problem, grid, start)
-    rate = unpack(np.asarray(tangent_at(root, EXACT)), len(problem.symmetries.in_space))
-    period, forced = float(root.period), forcing_period(cast(AbstractField, problem.line.direction))
-    slope = period * rate.log_period if forced is None else float(problem.cycles) * float(forced)
-    turning = float(problem.rate) * rate.rotation
-    # NaN where the solve failed.
-    return np.append(float(problem.scale) * rate.drive, np.array([slope, turning])) + 0 * period
+    tangent = unpack(np.asarray(tangent_at(root, EXACT)), problem.translations)
+    period = float(root.period)
+    forcing_slope = forcing_period(cast(AbstractField, problem.line.direction))
+    if forcing_slope is None:
+        period_slope = period * tangent.log_period
+    else:
+        period_slope = float(problem.cycles) * float(forcing_slope)
+    drive_slope = float(problem.scale) * tangent.drive
+    rotation_slope = float(problem.rate) * tangent.rotation
+    # The last term makes everything NaN if the solve has failed.
+    return np.append(drive_slope, np.array([period_slope, rotation_slope])) + 0 * period
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _combined(
-    columns: Float[np.ndarray, "few values"], changes: list[Scalar], shape: tuple[int, ...]
-) -> tuple[Series, Scalar, Scalar]:
-    values = jnp.stack(changes) @ columns
-    return values[:-2].reshape(shape), values[-2], values[-1]
+    slopes: Float[np.ndarray, "few values"], changes: list[Scalar], shape: tuple[int, ...]
+) -> Solved:
+    """The change in the solution, from the `_slopes` in a few numbers and their changes."""
+    values = jnp.stack(changes) @ slopes
+    return Solved(
+        series=values[:-2].reshape(shape), period=values[-2], rotation=values[-1], bifurcation=None
+    )
 
 
 def _reals(array: np.ndarray | Array) -> np.ndarray | Array:
+    """An array as a real vector, with any imaginary parts last."""
     flat = array.ravel()
     return jnp.concatenate([np.real(flat), np.imag(flat)]) if jnp.iscomplexobj(flat) else flat
 
 
 def _from_reals(reals: Array, like: Array) -> Array:
-    flat = jax.lax.complex(*jnp.split(reals, 2)) if jnp.iscomplexobj(like) else reals
-    return flat.reshape(like.shape)
+    """The inverse of `_reals`."""
+    if not jnp.iscomplexobj(like):
+        return reals.reshape(like.shape)
+    real, imag = jnp.split(reals, 2)
+    return jax.lax.complex(real, imag).reshape(like.shape)
+
+
+def _as_vector(model: AbstractField, tangents: _Tangents) -> Float[Array, " parameters"]:
+    """The tangent of all the model's numbers, with zeros for those that are not varied.
+
+    As one vector, it lets a single compilation serve every choice of parameters.
+    """
+    numbers = _leaves(eqx.filter(model, eqx.is_inexact_array))
+    pieces = [
+        _reals(np.zeros(number.shape, number.dtype) if tangent is None else tangent)
+        for number, tangent in zip(numbers, tangents, strict=True)
+        if number is not None
+    ]
+    return jnp.concatenate(pieces)
+
+
+def _from_vector(numbers: AbstractField, change: Float[Array, " parameters"]) -> AbstractField:
+    """The inverse of `_as_vector`, as a pytree like `numbers`."""
+    leaves, structure = jax.tree.flatten(numbers)
+    ends = np.cumsum([len(_reals(leaf)) for leaf in leaves])
+    pieces = jnp.split(change, ends[:-1])
+    return jax.tree.unflatten(structure, map(_from_reals, pieces, leaves))
 
 
 @eqx.filter_jit
 def _linearise(
-    model: AbstractField, state: _State, problem: Problem, grid: Grid
+    model: AbstractField, solved: Solved, problem: Problem, grid: Grid
 ) -> tuple[Vector, Inverse]:
-    y = problem.unknowns(*state[:3], 0.0)
-    if state[3] is not None:
-        parts = unpack(y, len(problem.symmetries.in_space))
-        y = parts._replace(parameter=state[3][0], frequency=state[3][1]).pack()
-    return y, linearise(problem.at(model).system(grid), y)[1]
+    """The solution as a vector of unknowns, and the inverse of the Jacobian there."""
+    y = problem.unknowns(solved.series, solved.period, solved.rotation, 0.0)
+    if solved.bifurcation is not None:
+        parameter, frequency = solved.bifurcation
+        unknowns = unpack(y, problem.translations)
+        y = unknowns._replace(parameter=parameter, frequency=frequency).pack()
+    _, inverse = linearise(problem.at(model).system(grid), y)
+    return y, inverse
 
 
 @eqx.filter_jit
@@ -132,24 +187,33 @@ def _tangent(
     inverse: Inverse,
     problem: Problem,
     grid: Grid,
-) -> _State:
+) -> Solved:
+    """The change in the solution `y` under a change in the model's numbers."""
     numbers, rest = eqx.partition(model, eqx.is_inexact_array)
-    leaves, structure = jax.tree.flatten(numbers)
-    pieces = jnp.split(change, np.cumsum([len(_reals(leaf)) for leaf in leaves])[:-1])
-    tangent = jax.tree.unflatten(structure, map(_from_reals, pieces, leaves))
+    numbers_change = _from_vector(numbers, change)
 
-    def system(numbers: AbstractField) -> System:
+    def system_of(numbers: AbstractField) -> System:
         return problem.at(eqx.combine(numbers, rest)).system(grid)
 
-    def state(numbers: AbstractField, y: Vector) -> _State:
-        moved = system(numbers)
-        unknowns = moved.unpack(y)
-        place = jnp.stack([unknowns.parameter, unknowns.frequency])
-        place = None if problem.critical is None else place
-        return *moved.state(unknowns)[1:], moved.rotation(unknowns), place
+    def residual(numbers: AbstractField) -> Vector:
+        return system_of(numbers).residual(y)[0]
 
-    _, push = jax.jvp(lambda numbers: system(numbers).residual(y)[0], (numbers,), (tangent,))
-    dy = -inverse.solve_differentiably(push)
-    _, moved = jax.jvp(state, (numbers, y), (tangent, dy))
-    # NaN where the solve failed, even for a forced period, which needs no solve.
-    return moved[0], moved[1] * (1 + 0 * y[0]), moved[2], moved[3]
+    def solved(numbers: AbstractField, y: Vector) -> Solved:
+        system = system_of(numbers)
+        unknowns = system.unpack(y)
+        state = system.state(unknowns)
+        bifurcation = None
+        if problem.critical is not None:
+            bifurcation = jnp.stack([unknowns.parameter, unknowns.frequency])
+        return Solved(
+            series=state.series,
+            period=state.period,
+            rotation=system.rotation(unknowns),
+            bifurcation=bifurcation,
+        )
+
+    _, residual_change = jax.jvp(residual, (numbers,), (numbers_change,))
+    dy = -inverse.solve_differentiably(residual_change)
+    _, moved = jax.jvp(solved, (numbers, y), (numbers_change, dy))
+    # A forced period needs no solve, but its derivative must be NaN too if the solve has failed.
+    return moved._replace(period=moved.period * (1 + 0 * y[0]))

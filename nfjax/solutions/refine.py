@@ -21,7 +21,12 @@ from ..riccati.methods import ThreeTrajectories
 from .results import wrap
 from .solution import Solution
 
+# Rounding keeps the error estimate from falling much below this.
 SMALLEST_TOL = 1e-12
+# Below this error, a refinement that does not halve the error may have been stopped by rounding.
+_NEAR_ROUNDING = 1e-9
+# One such refinement can be chance, as when it has raised only one part of the resolution.
+_MOST_STALLS = 2
 
 # For each field of `Lost`, its cause and its cure.
 _LOSSES = {
@@ -42,7 +47,9 @@ _LOSSES = {
 
 
 def check_tol(tol: object) -> float:
-    if (tol := positive_number("tol", tol)) < SMALLEST_TOL:
+    """A user's tolerance as a float, if it is within reach."""
+    tol = positive_number("tol", tol)
+    if tol < SMALLEST_TOL:
         raise ValueError(
             f"tol = {tol:g} is out of reach: rounding limits it to about {SMALLEST_TOL:g}."
         )
@@ -71,34 +78,50 @@ def warn_of_loss(solution: Solution, tol: float) -> None:
 
 
 def converge(guess: Solution, method: ThreeTrajectories | None = None) -> tuple[Solution, Root]:
-    """Newton's method, reducing an orbit that is traversed several times to its own period."""
-    root, model = guess.newton(method), guess.model
+    """Solve by Newton's method at the guess's resolution, or raise a `ConvergenceError`.
+
+    An orbit that is traversed several times is reduced to its own period.
+    """
+    root = guess.newton(method)
     if int(root.status) == Status.REPEATED:
-        forced = forcing_period(model) is not None
-        found = unpack(root.y, model.domain.translations)
-        period = guess.period if forced else np.exp(found.log_period)
-        series = drive_scale(guess.series) * found.drive.reshape(guess.series.shape)
-        times = int(PRIMES[np.argmax(repeats(series, guess.cycles if forced else None))])
-        rotation = rotation_unit(model) * found.rotation
-        return converge(guess.but(stride(series, times), period / times, rotation), method)
+        return converge(_one_repetition(guess, root), method)
     if not root.converged:
         raise ConvergenceError(root.explain())
     return guess.but(root.series, root.period, root.rotation), root
 
 
+def _one_repetition(guess: Solution, root: Root) -> Solution:
+    """The shorter orbit that Newton's method has found several times over, from `guess`."""
+    model = guess.model
+    forced = forcing_period(model) is not None
+    # The root's own series is NaN, so this reads the last iterate, in the units of `pose`.
+    unknowns = unpack(root.y, model.domain.translations)
+    period = guess.period if forced else np.exp(unknowns.log_period)
+    series = drive_scale(guess.series) * unknowns.drive.reshape(guess.series.shape)
+    rotation = rotation_unit(model) * unknowns.rotation
+    times = int(PRIMES[np.argmax(repeats(series, guess.cycles if forced else None))])
+    return guess.but(stride(series, times), period / times, rotation)
+
+
 def stride(
     series: Float[Array | np.ndarray, "drives modes terms"], times: int
 ) -> Float[np.ndarray, "drives modes terms"]:
-    """Every `times`-th harmonic, padded with zeros to the same length."""
+    """The series of one repetition of a drive that repeats `times` times in its period.
+
+    That is every `times`-th harmonic. It is padded with zeros to the same length.
+    """
     series = np.asarray(series)
-    pairs = series[..., 1:].reshape(*series.shape[:2], -1, 2)[:, :, times - 1 :: times]
-    kept = np.concatenate([series[..., :1], pairs.reshape(*series.shape[:2], -1)], axis=-1)
-    return np.pad(kept, ((0, 0), (0, 0), (0, series.shape[-1] - kept.shape[-1])))
+    drives, modes, terms = series.shape
+    # Each harmonic has a cosine and a sine.
+    pairs = series[..., 1:].reshape(drives, modes, -1, 2)
+    multiples = pairs[:, :, times - 1 :: times].reshape(drives, modes, -1)
+    kept = np.concatenate([series[..., :1], multiples], axis=-1)
+    return np.pad(kept, ((0, 0), (0, 0), (0, terms - kept.shape[-1])))
 
 
 def next_resolution(solution: Solution, errors: Errors, tol: float) -> Resolution:
-    """A finer resolution within the limits, or an error that says why there is none."""
-    now, pinned = solution.resolution, solution.pinned
+    """A finer resolution within the limits. If there is none, a `ConvergenceError` says why."""
+    pinned = solution.pinned
     sizes = solution.describe()
     reached = f"the error is {errors.total(pinned):.1e} with {sizes}"
     if not np.isfinite(errors.whole()):
@@ -109,7 +132,7 @@ def next_resolution(solution: Solution, errors: Errors, tol: float) -> Resolutio
             wrap(solution),
         )
     try:
-        resolution = finer(solution.model, now, errors, errors.goal(tol), pinned)
+        resolution = finer(solution.model, solution.resolution, errors, errors.goal(tol), pinned)
         check_size(solution.model, resolution)
     except SizeLimitError as limit:
         raise ConvergenceError(
@@ -120,6 +143,32 @@ def next_resolution(solution: Solution, errors: Errors, tol: float) -> Resolutio
     return resolution
 
 
+def _solve_and_estimate(
+    guess: Solution, coarser: Solution | None, method: ThreeTrajectories | None
+) -> tuple[Solution, Errors]:
+    """Solve at the guess's resolution, and estimate the errors there.
+
+    `coarser` is the solution that the guess was made from, if this is a refinement.
+    """
+    # Only a solution by Magnus steps counts as solved, since that is what other callers need.
+    known = guess.errors_if_solved() if method is None else None
+    if known is not None:
+        return guess, known
+    try:
+        solution, root = converge(guess, method)
+    except ConvergenceError as error:
+        if coarser is None:
+            raise
+        raise ConvergenceError(
+            f"A solution with {coarser.describe()} was lost with {guess.describe()}, "
+            f"so it may belong to the coarser discretisation alone. {error}",
+            wrap(coarser),
+        ) from None
+    errors = solution.errors(root)
+    solution.remember(errors, solved=method is None)
+    return solution, errors
+
+
 def refine(
     guess: Solution,
     tol: float,
@@ -128,35 +177,28 @@ def refine(
 ) -> Solution:
     """Solve from `guess`, and refine what is not pinned until its error is below `tol`.
 
-    If sampling has lost more than that, it stops where refining gains nothing more.
+    If sampling has lost more than that, it stops where refining gains nothing more. A guess that is
+    a solution, and whose errors are known, is not solved again at its own resolution.
     """
-    best, lowest, stalls = None, np.inf, 0
+    coarser = None
+    lowest_error = np.inf
+    stalls = 0
     while True:
-        sizes = guess.describe()
-        report(f"solving with {sizes}")
-        try:
-            solution, root = converge(guess, method)
-        except ConvergenceError as error:
-            if best is None:
-                raise
-            raise ConvergenceError(
-                f"A solution with {best.describe()} was lost with {sizes}, "
-                f"so it may belong to the coarser discretisation alone. {error}",
-                wrap(best),
-            ) from None
-        errors = solution.errors(root)
+        report(f"solving with {guess.describe()}")
+        solution, errors = _solve_and_estimate(guess, coarser, method)
         error = float(errors.total(solution.pinned))
         if error <= errors.goal(tol):
-            solution.remember(errors)
             return solution
-        stalls = stalls + 1 if lowest < 1e-9 and error > lowest / 2 else 0
-        if stalls == 2:
+        has_stalled = lowest_error < _NEAR_ROUNDING and error > lowest_error / 2
+        stalls = stalls + 1 if has_stalled else 0
+        if stalls == _MOST_STALLS:
             raise ConvergenceError(
                 f"tol = {tol:g} is out of reach: rounding holds the error at {error:.1e}. Raise "
                 "tol. The solution so far is this error's `best`.",
                 wrap(solution),
             )
-        best, lowest = solution, min(lowest, error)
+        coarser = solution
+        lowest_error = min(lowest_error, error)
         try:
             guess = solution.recast(next_resolution(solution, errors, tol))
         except ConvergenceError as limit:

@@ -22,10 +22,12 @@ from ..simulation.run import AbstractStart
 from .evaluate import Quantity
 from .solution import Solution
 
+# The most values that one call returns. As complex numbers they fill 2 GB.
 MAX_VALUES = 2**27
 
 
 def check_values(count: int) -> None:
+    """Refuse a result that would have too many values, before it is computed."""
     if count > MAX_VALUES:
         raise SizeLimitError(
             f"That is {count:.3g} values, beyond the limit of {MAX_VALUES:.3g}. Ask for fewer "
@@ -81,10 +83,12 @@ class AbstractSolution(Summarised, AbstractStart):
             return jnp.where(solution.converged, unwrap(solution).error(), jnp.nan)
 
         require_x64(self)
-        return (detach(self) if is_traced(self) else self)._each(one)
+        # A copy would not find the estimate that is kept for this very solution.
+        solutions = detach(self) if is_traced(self) else self
+        return solutions._each(one)
 
     def _each(self, function: Callable[[Self], Array]) -> Array:
-        """`function` of each member, if `vmap` or `sweep` has made this a batch."""
+        """Apply `function` to this solution, or to each member if `vmap` has made it a batch."""
         for _ in range(self.converged.ndim):
             function = eqx.filter_vmap(function)
         return function(self)
@@ -92,19 +96,21 @@ class AbstractSolution(Summarised, AbstractStart):
     def _field(
         self, quantity: Quantity, t: UserArray | None, x: UserArray | None
     ) -> Inexact[Array, "..."]:
+        """A quantity at the user's times and positions. Without `t` it is the mean in time."""
         require_x64(self)
-        ts, positions = (
-            None if v is None else real_array(name, v) for name, v in (("t", t), ("x", x))
-        )
+        ts = None if t is None else real_array("t", t)
+        positions = None if x is None else real_array("x", x)
         dim = self.model.domain.dim
         count = self.points**dim if positions is None else positions.size // dim
-        values = count * self.converged.size * (1 if ts is None else ts.size)
-        check_values(values * self.model.n_populations)
+        times = 1 if ts is None else ts.size
+        check_values(self.converged.size * times * self.model.n_populations * count)
 
         def one(solution: "AbstractSolution") -> Array:
             where = None if positions is None else solution.model.domain.locate(positions)
-            result = unwrap(solution).evaluate(quantity, None if ts is None else ts.ravel(), where)
-            return result if ts is None else result.reshape(*ts.shape, *result.shape[1:])
+            if ts is None:
+                return unwrap(solution).evaluate(quantity, None, where)
+            values = unwrap(solution).evaluate(quantity, ts.ravel(), where)
+            return values.reshape(*ts.shape, *values.shape[1:])
 
         return self._each(one)
 
@@ -112,15 +118,15 @@ class AbstractSolution(Summarised, AbstractStart):
         return read_solution(self, "A simulation").field_state(model, points)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        title, resolution = type(self).__name__, unwrap(self).describe()
+        """The title and the rows that are shown for this solution."""
+        title = type(self).__name__
+        resolution = unwrap(self).describe()
         if is_traced(self):
             return f"{title} (traced)", {"resolution": resolution}
         if self.converged.ndim:
             done = f"{int(self.converged.sum())} of {self.converged.size}"
-            return f"{title} batch {self.converged.shape}", {
-                "converged": done,
-                "resolution": resolution,
-            }
+            rows = {"converged": done, "resolution": resolution}
+            return f"{title} batch {self.converged.shape}", rows
         rows = {"model": repr(self.model)}
         if not self.converged:
             return f"{title} (not converged)", rows
@@ -174,7 +180,9 @@ class Orbit(AbstractSolution):
         self, t: UserArray | None = None, *, x: UserArray | None = None
     ) -> Float[Array, "..."]:
         """The input from the coupling, one row a drive, at times `t` or averaged."""
-        return self._field("drive", t, x)[..., : -len(self.model.slow_variables()) or None, :]
+        with_slow = self._field("drive", t, x)
+        slow = len(self.model.slow_variables())
+        return with_slow[..., :-slow, :] if slow else with_slow
 
     def variable(
         self, name: str, t: UserArray | None = None, *, x: UserArray | None = None
@@ -198,7 +206,9 @@ class SteadyState(AbstractSolution):
     def _field(
         self, quantity: Quantity, t: UserArray | None, x: UserArray | None
     ) -> Inexact[Array, "..."]:
-        values, batch = super()._field(quantity, None, x), self.converged.shape
+        """The constant values, repeated for each of the times `t`."""
+        values = super()._field(quantity, None, x)
+        batch = self.converged.shape
         times = () if t is None else real_array("t", t).shape
         check_values(values.size * math.prod(times))
         values = values.reshape(*batch, *(1,) * len(times), *values.shape[-2:])
@@ -215,13 +225,13 @@ class SteadyState(AbstractSolution):
     outputs = Orbit.outputs
 
 
-# A function that users write for one kind of result or the other, and that gives numbers.
+# A user's function from a result to numbers. It may accept only orbits or only steady states.
 Measure = Callable[[Any], PyTree[ArrayLike]]
 Result = TypeVar("Result", bound=AbstractSolution)
 
 
 def wrap(solution: Solution, converged: ArrayLike = True) -> Orbit | SteadyState:
-    """The result that a user gets."""
+    """Turn a working value into the result that a user gets."""
     shared: dict[str, Any] = {
         "model": solution.model,
         "coefficients": jnp.asarray(solution.series),
@@ -237,17 +247,31 @@ def wrap(solution: Solution, converged: ArrayLike = True) -> Orbit | SteadyState
 
 
 def unwrap(result: AbstractSolution) -> Solution:
-    model, series, points, pinned = result.model, result.coefficients, result.points, result._pinned
+    """The working value that a result holds. `read_solution` checks it as well."""
     if not isinstance(result, Orbit):
         return Solution.of(
-            model, series, 1.0, Resolution.constant(points), pinned, result._rotation
+            model=result.model,
+            series=result.coefficients,
+            period=1.0,
+            resolution=Resolution.constant(result.points),
+            pinned=result._pinned,
+            rotation=result._rotation,
         )
-    resolution = Resolution(points, result.harmonics, result.steps)
-    return Solution(model, series, result.period, resolution, pinned, result._rotation)
+    return Solution(
+        model=result.model,
+        series=result.coefficients,
+        period=result.period,
+        resolution=Resolution(result.points, result.harmonics, result.steps),
+        pinned=result._pinned,
+        rotation=result._rotation,
+    )
 
 
 def read_solution(solution: object, user: str) -> Solution:
-    """What one converged orbit or steady state holds. Anything else is refused."""
+    """The working value of one converged orbit or steady state. Anything else is refused.
+
+    `user` names the caller, for the message.
+    """
     if not isinstance(solution, AbstractSolution):
         raise TypeError(
             f"{user} needs an Orbit or a SteadyState, from `find_orbit` or `find_steady_state`; "
@@ -259,6 +283,7 @@ def read_solution(solution: object, user: str) -> Solution:
             f"{user} needs one solution, not a batch of shape {solution.converged.shape}. Pick "
             "one with jax.tree.map(lambda x: x[i], batch)."
         )
-    if (converged := concrete(solution.converged)) is not None and not converged:
+    converged = concrete(solution.converged)
+    if converged is not None and not converged:
         raise ValueError(f"{user} needs a converged solution, and this one has converged=False.")
     return unwrap(solution)

@@ -15,7 +15,7 @@ from ..equations.detail import find_detail
 from ..equations.grid import Grid, Resolution
 from ..equations.local import Series, drive_scale, harmonics_of
 from ..equations.newton import Root, misfit, newton
-from ..equations.system import Problem, pose
+from ..equations.system import STEP_TOL, Problem, pose
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import in_frame, rotates
 from ..interface.layout import Layout, layout
@@ -26,8 +26,21 @@ from ..riccati.methods import ThreeTrajectories
 from ..simulation.memory import FieldState, slow_start, state_after
 from .evaluate import Quantity, Times, evaluate
 
-# By the identity of the series. As a field of the result, an estimate would outlive `jax.tree.map`.
-_estimates: dict[int, tuple[AbstractField, Scalar, Resolution, Errors]] = {}
+
+class _Estimate(NamedTuple):
+    """An error estimate, with what it was made for besides the series."""
+
+    model: AbstractField
+    period: Scalar
+    resolution: Resolution
+    errors: Errors
+    # Whether the series solves the equations, so that Newton's method would not move it.
+    solved: bool
+
+
+# The estimates, by the identity of their series. They are not fields of the results, since there
+# an estimate would survive a `jax.tree.map` that changes the numbers.
+_estimates: dict[int, _Estimate] = {}
 
 
 class Solution(NamedTuple):
@@ -53,14 +66,24 @@ class Solution(NamedTuple):
         pinned: tuple[str, ...] = (),
         rotation: ArrayLike | None = None,
     ) -> "Solution":
-        """From numbers of any kind. A Python float would be static, and recompile the kernels."""
+        """A solution from numbers of any kind.
+
+        They become arrays, since a Python float would be static and recompile the kernels.
+        """
 
         def number(value: ArrayLike) -> Scalar:
             return cast(Scalar, value if isinstance(value, jax.Array) else np.asarray(value, float))
 
-        period = number(period if resolution.periodic else 1.0)
-        speed = number(0.0 if rotation is None else rotation) if rotates(model) else None
-        return cls(model, cast(Series, series), period, resolution, pinned, speed)
+        if rotation is None:
+            rotation = 0.0
+        return cls(
+            model=model,
+            series=cast(Series, series),
+            period=number(period if resolution.periodic else 1.0),
+            resolution=resolution,
+            pinned=pinned,
+            rotation=number(rotation) if rotates(model) else None,
+        )
 
     def but(
         self,
@@ -68,11 +91,11 @@ class Solution(NamedTuple):
         period: ArrayLike,
         rotation: ArrayLike | None,
     ) -> "Solution":
-        """With other numbers."""
+        """A solution of the same model at the same resolution, but with these numbers."""
         return Solution.of(self.model, series, period, self.resolution, self.pinned, rotation)
 
     def framed(self) -> "Solution":
-        """As the solution of a model that has its frame built in, for code that knows of none."""
+        """This solution with its frame built into the model, for code that knows of no frames."""
         return self._replace(model=in_frame(self.model, self.rotation), rotation=None)
 
     @property
@@ -102,35 +125,75 @@ class Solution(NamedTuple):
         return Grid.of(self.model, self.resolution, fixed=fixed)
 
     def problem(self) -> Problem:
+        """The problem of solving this solution's own model, with it as the guess."""
         return pose(self.model, self.model, self.series, self.period, self.rotation, self.cycles)
 
     def newton(self, method: ThreeTrajectories | None = None) -> Root:
+        """Run Newton's method from this solution."""
         return newton(self.problem(), self.grid().by(method))
 
     def errors(self, root: Root) -> Errors:
+        """Estimate the errors anew, with the Jacobian of a `root` at this solution."""
         model = self.framed().model
-        found = defects(model, self.grid(), self.series, self.period)
-        detail = find_detail(model, self.resolution, self.series, self.period)
-        return weigh(found, detail, root, self.series, drive_scale(self.series), np.ones(2))
+        return weigh(
+            defects=defects(model, self.grid(), self.series, self.period),
+            detail=find_detail(model, self.resolution, self.series, self.period),
+            root=root,
+            series=self.series,
+            scale=drive_scale(self.series),
+            weight=np.ones(2),
+        )
 
     def estimate(self) -> Errors:
-        """The estimated relative errors, by what is to blame."""
-        known = _estimates.get(id(self.series))
-        if known is not None and known[0] is self.model and known[1] is self.period:
-            if known[2] == self.resolution:
-                return known[3]
-        return self.remember(self.errors(self.newton()))
+        """The estimated relative errors, by what is to blame. They are computed only once."""
+        known = self._known_estimate()
+        if known is not None:
+            return known.errors
+        root = self.newton()
+        errors = self.errors(root)
+        self.remember(errors, solved=self._lies_at(root))
+        return errors
 
     def error(self) -> Scalar:
         """The estimated relative error, from every part of the resolution and from sampling."""
         return jax.device_put(self.estimate().whole())
 
-    def remember(self, errors: Errors) -> Errors:
-        """Keep an estimate for as long as the series lives, since it costs as much as a solve."""
-        if isinstance(self.series, jax.Array) and not is_traced((self, errors)):
-            _estimates[id(self.series)] = self.model, self.period, self.resolution, errors
-            weakref.finalize(self.series, _estimates.pop, id(self.series), None)
-        return errors
+    def remember(self, errors: Errors, *, solved: bool) -> None:
+        """Keep an estimate for as long as the series lives, since it costs as much as a solve.
+
+        `solved` says whether Newton's method, with Magnus steps, would leave this as it is.
+        """
+        # A NumPy array could be changed in place.
+        if not isinstance(self.series, jax.Array) or is_traced((self, errors)):
+            return
+        _estimates[id(self.series)] = _Estimate(
+            model=self.model,
+            period=self.period,
+            resolution=self.resolution,
+            errors=errors,
+            solved=solved,
+        )
+        weakref.finalize(self.series, _estimates.pop, id(self.series), None)
+
+    def errors_if_solved(self) -> Errors | None:
+        """The errors, if they are known and Newton's method is known to have nothing to add."""
+        known = self._known_estimate()
+        return known.errors if known is not None and known.solved else None
+
+    def _known_estimate(self) -> _Estimate | None:
+        known = _estimates.get(id(self.series))
+        if known is None or known.model is not self.model or known.period is not self.period:
+            return None
+        return known if known.resolution == self.resolution else None
+
+    def _lies_at(self, root: Root) -> bool:
+        """Whether Newton's method has ended here, within its tolerance. A failed root is NaN."""
+        if is_traced((self, root.series)):
+            return False
+        series = np.asarray(self.series)
+        drive_moved = np.linalg.norm(np.asarray(root.series) - series) / drive_scale(self.series)
+        period_moved = abs(float(root.period) / float(self.period) - 1)
+        return bool(drive_moved < STEP_TOL and period_moved < STEP_TOL)
 
     def residual(self) -> float:
         """How far the drive is from causing itself, apart from a grid's push on the pattern."""
@@ -142,21 +205,23 @@ class Solution(NamedTuple):
         ts: Times = None,
         where: int | Float[Array, "dim points"] | None = None,
     ) -> Inexact[Array, "... rows points"]:
-        """On its own grid, on another, or at positions."""
+        """A quantity on the solution's own grid, on a grid of `where` points, or at `where`."""
         where = self.points if where is None else where
-        return evaluate(*self.framed()[:4], quantity, ts, where)
+        model = self.framed().model
+        return evaluate(model, self.series, self.period, self.resolution, quantity, ts, where)
 
     def field_state(self, model: AbstractField, points: int) -> FieldState:
         """The state at time 0, with its past, for a simulation of `model`."""
-        remembers = any(link.delayed or link.stages for link in links_of(model))
-        times = self.resolution.steps if remembers else 1
+        needs_past = any(link.delayed or link.stages for link in links_of(model))
+        times = self.resolution.steps if needs_past else 1
         ts = float(self.period) * np.arange(times) / times if self.periodic else None
 
         def samples(quantity: Quantity) -> np.ndarray:
             values = np.asarray(self.evaluate(quantity, ts, points))
             return values.reshape(-1, *values.shape[-2:])
 
-        past, wanted = samples("z"), list(model.slow_variables())
+        past = samples("z")
+        wanted = list(model.slow_variables())
         # The two models share the slow variables that they call alike.
         shared = [name for name in wanted if name in self.model.slow_variables()]
         known = {name: samples("drive")[:, slow_row(self.model, name)] for name in shared}
@@ -168,9 +233,10 @@ class Solution(NamedTuple):
         return state_after(model, past, slow, float(self.period), rotation)
 
     def recast(self, resolution: Resolution, model: AbstractField | None = None) -> "Solution":
-        """As a guess for another resolution, or another model."""
+        """This solution as a guess for another resolution, or for another model."""
         model = self.model if model is None else model
-        old, new = self.layout, layout(model, resolution.points)
+        old = self.layout
+        new = layout(model, resolution.points)
         if old.drives != new.drives or (old.size != new.size and old.modes == new.modes):
             raise ValueError(
                 f"The guess has {old.drives} drive(s) with {old.size} mode(s), but the model has "
@@ -190,6 +256,7 @@ def transfer(
     if source.modes == target.modes and harmonics_of(series) == harmonics:
         return series
     xp = namespace(series)
-    series = xp.asarray(series)[..., : 2 * harmonics + 1]
-    series = xp.pad(series, ((0, 0), (0, 0), (0, 2 * harmonics + 1 - series.shape[-1])))
+    terms = 2 * harmonics + 1
+    series = xp.asarray(series)[..., :terms]
+    series = xp.pad(series, ((0, 0), (0, 0), (0, terms - series.shape[-1])))
     return rebase(cast(Array, series), source.modes, target.modes, 1)

@@ -1,4 +1,4 @@
-"""Newton at a fixed resolution, differentiable by the implicit function theorem."""
+"""Newton's method at a fixed resolution, differentiable by the implicit function theorem."""
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from ..equations.system import pose
 from ..interface.field import AbstractField, forcing_period
 from ..riccati.methods import ThreeTrajectories
 from ..simulation.run import check_compatible
-from .implicit import with_derivative
+from .implicit import Solved, with_derivative
 from .solution import Solution
 
 
@@ -23,33 +23,47 @@ def require_unforced(model: AbstractField) -> None:
 def solve_near(
     model: AbstractField, guess: Solution, method: ThreeTrajectories | None = None
 ) -> tuple[Solution, Root]:
-    """`solve` on the working value. The solution is NaN unless the root has converged."""
+    """Solve `model` from a nearby solution, at that solution's resolution, as `solve` does.
+
+    The solution is NaN unless the root has converged. It carries the derivative in the model.
+    """
     check_compatible(model, guess.model)
     resolution = guess.resolution
     check_size(model, resolution)
     if not resolution.periodic:
         require_unforced(model)
-    start, target = detach(guess), detach(model)
+    start = detach(guess)
+    target = detach(model)
     # A forced orbit keeps its number of cycles when the period of the forcing changes.
     cycles = start.cycles
     if not alike(target, start.model):
         start = start.recast(resolution, target)
-        cycles = cycles if forcing_period(guess.model) is not None else start.cycles
+        if forcing_period(guess.model) is None:
+            cycles = start.cycles
     problem = pose(target, start.model, start.series, start.period, start.rotation, cycles)
     root = newton(problem, Grid.of(model, resolution).by(method))
-    series, period, rotation = root.series, root.period, root.rotation
+    solved = Solved(
+        series=root.series, period=root.period, rotation=root.rotation, bifurcation=None
+    )
     if is_traced(model):
         grid = Grid.of(model, resolution, fixed=True).by(method)
-        series, period, rotation, _ = with_derivative(
-            model, (problem, (series, period, rotation, None)), grid
-        )
-    return Solution.of(model, series, period, resolution, guess.pinned, rotation), root
+        solved = with_derivative(model, (problem, solved), grid)
+    solution = Solution.of(
+        model=model,
+        series=solved.series,
+        period=solved.period,
+        resolution=resolution,
+        pinned=guess.pinned,
+        rotation=solved.rotation,
+    )
+    return solution, root
 
 
 def alike(first: AbstractField, second: AbstractField) -> bool:
     """Whether two models differ in their numbers alone."""
-    (a, one), (b, other) = jax.tree.flatten(first), jax.tree.flatten(second)
-    return one == other and all(
+    first_leaves, first_structure = jax.tree.flatten(first)
+    second_leaves, second_structure = jax.tree.flatten(second)
+    return first_structure == second_structure and all(
         np.shape(x) == np.shape(y) and eqx.is_inexact_array(x) == eqx.is_inexact_array(y)
-        for x, y in zip(a, b, strict=True)
+        for x, y in zip(first_leaves, second_leaves, strict=True)
     )

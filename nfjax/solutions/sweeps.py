@@ -28,6 +28,7 @@ class Sweep(Summarised):
     parameters: dict[str, Float[np.ndarray, " _values"]]
     converged: Bool[np.ndarray, "*grid"]
     complete: bool
+    # The solution that the sweep began with. All members share its resolution.
     _start: Solution
     _coefficients: Float[np.ndarray, "*grid drives modes terms"]
     _periods: Float[np.ndarray, "*grid"]
@@ -61,36 +62,37 @@ class Sweep(Summarised):
             The same pytree, whose arrays begin with the axes of the grid. Booleans become 0 and 1.
         """
 
-        def spread(*values: np.ndarray) -> np.ndarray:
+        def on_grid(*values: np.ndarray) -> np.ndarray:
             stacked = np.stack(values)
             full = np.full(self.shape + stacked.shape[1:], np.nan, np.result_type(stacked, float))
             full[self.converged] = stacked
             return full
 
-        found = []
+        results = []
         with progress_bar(progress, "Sweep.map", total=int(self.converged.sum())) as bar:
             for index in np.argwhere(self.converged):
-                found.append(function(self[tuple(index)]))
+                results.append(function(self[tuple(index)]))
                 bar.update()
-        return jax.tree.map(spread, *found)
+        return jax.tree.map(on_grid, *results)
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Orbit | SteadyState:
         indices = index if isinstance(index, tuple) else (index,)
-        whole = all(np.ndim(i) == 0 and np.asarray(i).dtype.kind in "iu" for i in indices)
-        if not whole or len(indices) != len(self.shape):
+        are_integers = all(np.ndim(i) == 0 and np.asarray(i).dtype.kind in "iu" for i in indices)
+        if not are_integers or len(indices) != len(self.shape):
             raise TypeError(
                 f"A member of this sweep takes one whole number for each of "
                 f"{', '.join(self.parameters)}; got {index!r}."
             )
-        indices, start = tuple(map(int, indices)), self._start
+        indices = tuple(map(int, indices))
         axes = zip(self.parameters.items(), indices, strict=True)
+        parameters = {path: values[i] for (path, values), i in axes}
         member = Solution.of(
-            start.model.replace({path: values[i] for (path, values), i in axes}),
-            self._coefficients[indices],
-            self._periods[indices],
-            start.resolution,
-            start.pinned,
-            self._rotations[indices],
+            model=self._start.model.replace(parameters),
+            series=self._coefficients[indices],
+            period=self._periods[indices],
+            resolution=self._start.resolution,
+            pinned=self._start.pinned,
+            rotation=self._rotations[indices],
         )
         return wrap(member, self.converged[indices])
 
@@ -102,6 +104,7 @@ class Sweep(Summarised):
         return self.converged.size
 
     def _summary(self) -> tuple[str, dict[str, str]]:
+        """The title and the rows that are shown for this sweep."""
         rows = {
             path: f"{len(values)} from {values.min():.6g} to {values.max():.6g}"
             for path, values in self.parameters.items()
