@@ -19,8 +19,11 @@ from .paper.output import write_figure
 from .search.find_orbit import find_orbit
 from .storage.compilation_cache import enable_cache
 
+_DEMONSTRATION_INCHES = (14, 3.8)
+
 
 def _parser() -> argparse.ArgumentParser:
+    """The command line: no command for the demonstration, or `paper` for the figures."""
     parser = argparse.ArgumentParser(
         prog="python -m nfjax",
         description="Find the alternating bumps of a theta neuron field from scratch, follow them "
@@ -39,7 +42,11 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     paper.add_argument(
-        "figures", nargs="*", type=_figure, metavar="FIGURE", help="names or numbers (default: all)"
+        "figures",
+        nargs="*",
+        type=_figure_name,
+        metavar="FIGURE",
+        help="names or numbers (default: all)",
     )
     paper.add_argument(
         "--out", type=Path, default=Path("figures"), metavar="DIR", help="default: figures"
@@ -47,7 +54,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _figure(text: str) -> str:
+def _figure_name(text: str) -> str:
+    """Read a figure's number or its label, with or without the paper's prefix "fig:"."""
     name = text.removeprefix("fig:")
     if name.isdigit() and 1 <= int(name) <= len(FIGURES):
         return list(FIGURES)[int(name) - 1]
@@ -58,12 +66,13 @@ def _figure(text: str) -> str:
 
 def _configure_jax() -> None:
     jax.config.update("jax_enable_x64", True)
-    # Without a folder to write to, it is only slower.
+    # Without a cache folder that it can write to, the program is only slower.
     with contextlib.suppress(OSError):
         enable_cache()
 
 
 def _demonstrate() -> None:
+    """Find the alternating bumps, continue them, and draw both in nfjax.png."""
     model = theta()
     print(f"{model}\nFinding its periodic orbit. A first run compiles for a while.", flush=True)
     orbit = find_orbit(model, bump)
@@ -72,7 +81,7 @@ def _demonstrate() -> None:
     branch = continue_branch(orbit, "eta0", bounds=(-0.8, -0.48))
     for event in branch.events:
         print(f"{event.kind} at eta0 = {event.parameter:.6f}, period {event.period:.6f}")
-    figure = Figure(figsize=(14, 3.8), layout="constrained")
+    figure = Figure(figsize=_DEMONSTRATION_INCHES, layout="constrained")
     axes = figure.subplots(1, 3)
     plot.orbit(orbit, ax=axes[:2])
     plot.branch(branch, ax=axes[2])
@@ -81,22 +90,25 @@ def _demonstrate() -> None:
 
 
 def _paper(names: list[str], folder: Path) -> int:
+    """Write the named figures, or all if none is named. Returns the exit status."""
     folder.mkdir(parents=True, exist_ok=True)
-    failures = 0
+    status = 0
+    # A figure that is named twice is computed once.
     for name in dict.fromkeys(names or FIGURES):
         print(f"{name}: {FIGURES[name].__doc__}", flush=True)
         began = time.monotonic()
         try:
             write_figure(name, folder)
         except ConvergenceError as error:
-            failures += 1
+            status = 1
             print(f"  failed: {error}", file=sys.stderr)
         else:
             print(f"  wrote {folder / name}.png and .csv in {time.monotonic() - began:.0f} s")
-    return int(failures > 0)
+    return status
 
 
 def main(arguments: list[str] | None = None) -> int:
+    """Run the program, and return its exit status."""
     options = _parser().parse_args(arguments)
     _configure_jax()
     try:

@@ -22,6 +22,9 @@ from .unknowns import FitParameters
 
 # An error beyond this is worth a warning even if the user has pinned the resolution.
 _COARSE = 1e-3
+# The step in the scaled unknowns by which a minimum is told from a constant loss. Its square must
+# stand out from rounding.
+_PROBE = 1e-4
 
 
 def fit(
@@ -61,43 +64,54 @@ def fit(
     """
     require_values("fit", orbit, "Transform `solve` instead.")
     read_solution(orbit, "fit")
-    tol, max_steps = check_tol(tol), whole_number("max_steps", max_steps)
+    tol = check_tol(tol)
+    max_steps = whole_number("max_steps", max_steps)
     unknowns = FitParameters(orbit.model, parameters, bounds)
     objective = Objective(loss, orbit, unknowns)
     start = objective.at(np.zeros(unknowns.size), orbit)
+    _check_start(objective, start)
+
+    run = _Run(objective, start)
+    with progress_bar(progress, "fit", unit="step") as bar:
+        try:
+            run.minimise(tol, max_steps, bar)
+            run.check_orbit(stability)
+        except KeyboardInterrupt:
+            run.doubts.append("It was interrupted before the final orbit was checked.")
+
+    result = run.result()
+    doubts = run.doubts if result.converged else [f"The fit has not converged. {result.message}"]
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    return result
+
+
+def _check_start(objective: Objective, start: Trial) -> None:
+    """Raise if the derivative at the start gives no direction in which to descend."""
     if not start.finite:
         raise ValueError(
             "The derivative of the loss is NaN or infinite for the orbit given. Look for a square "
             "root or a norm at zero, or for NaN in data that `jnp.where` only hides."
         )
-    if not np.any(start.gradient if start.jacobian is None else start.jacobian):
-        if not _is_minimum(objective, start):
-            raise ValueError(
-                f"The loss does not depend on {', '.join(unknowns.starts)} at the start. It must "
-                "be computed from the orbit that it is given, with jax.numpy. If it is, start "
-                "from slightly different parameters."
-            )
-    run = _Run(objective, start)
-    with progress_bar(progress, "fit", unit="step") as bar:
-        try:
-            run.minimise(tol, max_steps, bar)
-            run.check(stability)
-        except KeyboardInterrupt:
-            run.doubts.append("It was interrupted before the final orbit was checked.")
-    result = run.result()
-    for doubt in (
-        run.doubts if result.converged else [f"The fit has not converged. {result.message}"]
-    ):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
-    return result
+    derivative = start.gradient if start.jacobian is None else start.jacobian
+    if not np.any(derivative) and not _is_minimum(objective, start):
+        paths = ", ".join(objective.unknowns.starts)
+        raise ValueError(
+            f"The loss does not depend on {paths} at the start. It must "
+            "be computed from the orbit that it is given, with jax.numpy. If it is, start "
+            "from slightly different parameters."
+        )
 
 
 def _is_minimum(objective: Objective, point: Trial) -> bool:
     """Whether a gradient of exactly zero belongs to a minimum, and not to a constant loss."""
     unknowns = objective.unknowns
-    nearby = (np.clip(point.u + step, unknowns.lower, unknowns.upper) for step in (1e-4, -1e-4))
-    trials = (objective.reach(u, point.orbit) for u in nearby)
-    rises = [trial.loss - point.loss for trial in trials if trial is not None]
+    rises = []
+    for step in (_PROBE, -_PROBE):
+        u = np.clip(point.u + step, unknowns.lower, unknowns.upper)
+        trial = objective.reach(u, point.orbit)
+        if trial is not None:
+            rises.append(trial.loss - point.loss)
     return any(rises) and min(rises) >= 0
 
 
@@ -105,64 +119,82 @@ class _Run:
     """The state of a fit, from which a result can be made at any moment."""
 
     def __init__(self, objective: Objective, start: Trial):
-        self.objective, self.descent, self.history = (
-            objective,
-            Descent(objective, start),
-            [start.loss],
-        )
+        self.objective = objective
+        self.descent = Descent(objective, start)
+        self.history = [start.loss]
         self.stable: bool | None = None
+        # The warnings to give if the fit converges.
         self.doubts: list[str] = []
 
     def minimise(self, tol: float, max_steps: int, bar: tqdm.tqdm) -> None:
+        """Descend and refine in turn, until the orbit at the minimum meets `tol`."""
         trials = 0
         while True:
             for _ in self.descent:
                 self._record()
                 bar.set_postfix_str(f"loss {self.history[-1]:.6g}", refresh=False)
                 bar.update()
-                if (trials := trials + 1) >= max_steps:
+                trials += 1
+                if trials >= max_steps:
                     self.descent.outcome = Outcome.TOO_MANY_STEPS
                     return
-            point = self.descent.point
             if self.descent.outcome != Outcome.CONVERGED:
                 return
-            try:
-                finer = refine(unwrap(point.orbit), tol)
-            except ConvergenceError as error:
-                self.doubts.append(f"The fitted orbit could not be refined. {error}")
+            refined = self._refined(self.descent.point, tol)
+            if refined is None:
                 return
-            if finer.resolution == unwrap(point.orbit).resolution:
-                return
-            try:
-                again = self.objective.at(point.u, wrap(finer))
-            except (TypeError, ValueError):
-                # A loss that compares arrays on the grid cannot follow it to another size.
-                again = None
-            if again is None or not again.finite:
-                self.doubts.append(
-                    f"The fitted orbit needs {finer.describe()} to reach "
-                    f"tol = {tol:g}, but the loss fails there. Evaluate the orbit at fixed "
-                    "positions, with `x=`."
-                )
-                return
-            self.descent = Descent(self.objective, again)
+            self.descent = Descent(self.objective, refined)
+
+    def _refined(self, point: Trial, tol: float) -> Trial | None:
+        """The point at a resolution that meets `tol`, or `None` if it has one or cannot get one."""
+        solution = unwrap(point.orbit)
+        try:
+            finer = refine(solution, tol)
+        except ConvergenceError as error:
+            self.doubts.append(f"The fitted orbit could not be refined. {error}")
+            return None
+        if finer.resolution == solution.resolution:
+            return None
+        try:
+            refined = self.objective.at(point.u, wrap(finer))
+        except (TypeError, ValueError):
+            # A loss that compares arrays on the grid cannot follow it to another size.
+            refined = None
+        if refined is None or not refined.finite:
+            self.doubts.append(
+                f"The fitted orbit needs {finer.describe()} to reach "
+                f"tol = {tol:g}, but the loss fails there. Evaluate the orbit at fixed "
+                "positions, with `x=`."
+            )
+            return None
+        return refined
 
     def _record(self) -> None:
-        if (loss := self.descent.point.loss) != self.history[-1]:
+        loss = self.descent.point.loss
+        if loss != self.history[-1]:
             self.history.append(loss)
 
-    def check(self, stability: bool) -> None:
-        orbit = self.descent.point.orbit
+    def check_orbit(self, stability: bool) -> None:
+        """Note any doubt about the orbit of a fit that has converged."""
         if self.descent.outcome != Outcome.CONVERGED:
             return
-        if unwrap(orbit).pinned and not (error := float(orbit.error)) < _COARSE:
+        orbit = self.descent.point.orbit
+        if unwrap(orbit).pinned:
+            self._check_error(orbit)
+        if stability:
+            self._check_stability(orbit)
+
+    def _check_error(self, orbit: AbstractSolution) -> None:
+        error = float(orbit.error)
+        if np.isnan(error) or error >= _COARSE:
             self.doubts.append(
                 f"The fitted orbit has an error of {error:.1e} with "
                 f"{unwrap(orbit).describe()}. Pin a finer resolution with "
                 "`find_orbit`, and fit again from there."
             )
-        if not stability:
-            return
+
+    def _check_stability(self, orbit: AbstractSolution) -> None:
+        """Set `stable`, and note a doubt unless the orbit is certainly stable."""
         try:
             spectrum = floquet(orbit)
         except (ConvergenceError, SizeLimitError, np.linalg.LinAlgError) as error:
@@ -178,13 +210,20 @@ class _Run:
             )
 
     def result(self) -> Fit:
+        """The best fit so far. It has standard errors if it is a converged sum of squares."""
         self._record()
-        point, unknowns = self.descent.point, self.objective.unknowns
+        point = self.descent.point
+        unknowns = self.objective.unknowns
         outcome = self.descent.outcome or Outcome.INTERRUPTED
-        converged, values = outcome == Outcome.CONVERGED, unknowns.by_path(unknowns.values(point.u))
-        history = np.array(self.history)
-        result = Fit(point.orbit, values, converged, outcome.value, history, stable=self.stable)
-        if point.jacobian is None or not converged:
+        result = Fit(
+            orbit=point.orbit,
+            parameters=unknowns.by_path(unknowns.values(point.u)),
+            converged=outcome == Outcome.CONVERGED,
+            message=outcome.value,
+            history=np.array(self.history),
+            stable=self.stable,
+        )
+        if point.jacobian is None or not result.converged:
             return result
         covariance, undetermined = uncertainty(point, unknowns)
         if undetermined.any():

@@ -17,18 +17,18 @@ from ..curves.solve import solve
 from ..solutions.results import MAX_VALUES, AbstractSolution, Measure
 from .unknowns import FitParameters, Scaled
 
-# How many columns of a wide Jacobian are formed at once.
+# How many columns of a wide Jacobian are formed at once. It trades memory for speed.
 _COLUMNS = 16
 
 
 class Trial(NamedTuple):
-    """The unknowns, their orbit, and the loss there."""
+    """The scaled unknowns `u`, their orbit, and the loss there with its derivatives in `u`."""
 
     u: Scaled
     orbit: AbstractSolution
     loss: float
     gradient: Scaled
-    # Of the residuals, in a least-squares fit.
+    # The Jacobian of the residuals, or `None` if the loss is a scalar.
     jacobian: Float[np.ndarray, "residuals unknowns"] | None
 
     @property
@@ -37,10 +37,13 @@ class Trial(NamedTuple):
 
 
 class Objective:
+    """The user's loss. `scalar` says whether it returns one number, and not residuals."""
+
     def __init__(self, loss: Measure, orbit: AbstractSolution, unknowns: FitParameters):
         if not callable(loss):
             raise TypeError(f"loss must be a function of an orbit; got {type(loss).__name__}.")
-        self.loss, self.unknowns = loss, unknowns
+        self.loss = loss
+        self.unknowns = unknowns
         first = self._values(orbit)
         self.scalar = first.ndim == 0
         if first.size * unknowns.size > MAX_VALUES:
@@ -60,22 +63,28 @@ class Objective:
         parts = [jnp.asarray(leaf) for leaf in jax.tree.leaves(returned)]
         if not sum(part.size for part in parts):
             raise ValueError(f"The loss must return a number or residuals; got {returned!r:.80}.")
-        if jax.tree_util.all_leaves([returned]) and not parts[0].ndim:
+        # A list that holds one number is one residual.
+        is_bare_number = jax.tree_util.all_leaves([returned]) and not parts[0].ndim
+        if is_bare_number:
             if jnp.iscomplexobj(parts[0]):
                 raise ValueError("A scalar loss must be real. Take its absolute value squared.")
             return parts[0].astype(float)
-        split = ((p.real, p.imag) if jnp.iscomplexobj(p) else (p,) for p in parts)
-        return jnp.concatenate([part.ravel() for pair in split for part in pair], dtype=float)
+        real_parts = []
+        for part in parts:
+            real_parts += [part.real, part.imag] if jnp.iscomplexobj(part) else [part]
+        return jnp.concatenate([part.ravel() for part in real_parts], dtype=float)
 
     def reach(self, u: Scaled, guess: AbstractSolution) -> Trial | None:
-        """The point at `u`, or `None` if it has no orbit near the guess."""
+        """Solve at `u` and evaluate the loss. Returns `None` if no orbit is near the guess."""
         orbit = solve(self.unknowns.model_at(self.unknowns.values(u)), guess, throw=False)
         return self.at(u, orbit) if orbit.converged else None
 
     def at(self, u: Scaled, orbit: AbstractSolution) -> Trial:
-        """The point at `u`, whose orbit is known."""
+        """Evaluate the loss and its derivatives at `u`, whose orbit is known."""
         unknowns = self.unknowns
-        values, slopes = jnp.asarray(unknowns.values(u)), unknowns.slopes(u)
+        values = jnp.asarray(unknowns.values(u))
+        # JAX differentiates in the parameters' values, and these take that on to `u`.
+        slopes = unknowns.slopes(u)
 
         def function(values: Array) -> Array:
             # Starting from the orbit itself fixes its phase just as the next step will.
@@ -84,23 +93,30 @@ class Objective:
         try:
             if self.scalar:
                 loss, gradient = jax.value_and_grad(function)(values)
-                return Trial(u, orbit, float(loss), np.asarray(gradient) * slopes, None)
+                gradient = np.asarray(gradient) * slopes
+                return Trial(u=u, orbit=orbit, loss=float(loss), gradient=gradient, jacobian=None)
             residuals, linear = jax.linearize(function, values)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
                 "The loss cannot be differentiated. Compute it from the orbit with jax.numpy, "
                 "not with NumPy or float()."
             ) from error
-        residuals, jacobian = np.asarray(residuals), _columns(linear, len(u)) * slopes
+        residuals = np.asarray(residuals)
+        jacobian = _columns(linear, len(u)) * slopes
+        # The caller asks whether the trial is finite.
         with np.errstate(invalid="ignore", over="ignore"):
-            return Trial(u, orbit, float(residuals @ residuals), 2 * residuals @ jacobian, jacobian)
+            loss = float(residuals @ residuals)
+            gradient = 2 * residuals @ jacobian
+        return Trial(u=u, orbit=orbit, loss=loss, gradient=gradient, jacobian=jacobian)
 
 
 def _columns(
     linear: Callable[[Array | np.ndarray], Array], count: int
 ) -> Float[np.ndarray, "residuals count"]:
+    """The matrix of a linear function of `count` numbers."""
     if count <= _COLUMNS:
         # One at a time needs no compilation for each number of parameters.
         return np.stack([linear(unit) for unit in np.eye(count)], axis=1)
+    # The last block is padded with zero vectors, so that all have one shape.
     blocks = (jax.vmap(linear)(np.eye(_COLUMNS, count, k)) for k in range(0, count, _COLUMNS))
     return np.concatenate(list(blocks))[:count].T

@@ -1,6 +1,7 @@
 """Measured data, and their comparison with an orbit."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,11 +17,23 @@ from ..interface.field import forcing_period
 from ..interface.frame import rotates
 from ..parameters.parts import Scalar
 from ..solutions.results import AbstractSolution, read_solution, unwrap
-from .alignment import Shift, Slopes, candidates, correction, polish
+from .alignment import Alignment, Shift, candidates, correction, polish
 
 _QUANTITIES = ("firing_rate", "voltage")
-# The cells of the search for shifts: along a side of a ring and of a torus, and in a period.
-_SIDES, _FEWEST_TIMES, _MOST_TIMES = {1: 128, 2: 32}, 128, 2048
+# The coarse search for the best shift compares the data with the orbit on even cells. More cells
+# resolve sharper peaks, and cost more. These are the cells along a side, by the domain's dimension.
+_CELLS_PER_SIDE = {1: 128, 2: 32}
+# In time there are two cells for each of the orbit's steps, within these limits.
+_FEWEST_TIMES = 128
+_MOST_TIMES = 2048
+
+
+class _Cells(NamedTuple):
+    """An orbit's prediction on the cells of the coarse search, and where the data lie on them."""
+
+    field: Float[Array, "times *space"]
+    # For each axis of the field, the fraction of it at which each datum lies.
+    places: Float[Array, "axes data"]
 
 
 class Recording(Summarised, eqx.Module):
@@ -73,32 +86,21 @@ class Recording(Summarised, eqx.Module):
             raise ValueError(f"Unknown quantity {quantity!r}. {suggestion(quantity, _QUANTITIES)}")
         if align is not None and (isinstance(align, bool) or not set(align) <= {"t", "x"}):
             raise ValueError(f"align must be like ('t', 'x'), ('t',) or (); got {align!r}.")
-        self.t, self.x = _coordinates("t", t, (1,)), _coordinates("x", x, (1, 2))
-        self.quantity, self.population = quantity, whole_number("population", population, 0)
+        self.t = _coordinates("t", t, dimensions=(1,))
+        self.x = _coordinates("x", x, dimensions=(1, 2))
+        self.quantity = quantity
+        self.population = whole_number("population", population, 0)
         self.align = None if align is None else tuple(align)
-        values, sigma = (
-            np.asarray(real_array(name, given, gaps=True))
-            for name, given in (("The values of a Recording", values), ("sigma", sigma))
-        )
+
+        values = np.asarray(real_array("The values of a Recording", values, gaps=True))
+        sigma = np.asarray(real_array("sigma", sigma, gaps=True))
         if len(self._shape) == 1:
-            values, sigma = as_vector(values), as_vector(sigma)
-        if values.shape != self._shape:
-            raise ValueError(
-                f"The values have shape {values.shape}, but t and x call for {self._shape}: times "
-                "first, then positions, with no axis for either if it is not given."
-            )
-        index = np.flatnonzero(~np.isnan(values))
-        if not index.size or np.isinf(values).any():
-            raise ValueError("The values must be finite, or NaN where missing, and not all NaN.")
-        try:
-            noise = np.broadcast_to(sigma, values.shape).ravel()[index]
-        except ValueError:
-            raise ValueError(f"sigma must broadcast to the values' shape {values.shape}.") from None
-        if not np.all((noise > 0) & np.isfinite(noise)):
-            raise ValueError(
-                "sigma must be positive and finite, and not masked, wherever there is a value."
-            )
-        self._data, self._weights = jnp.asarray(values.ravel()[index]), jnp.asarray(1 / noise)
+            values = as_vector(values)
+            sigma = as_vector(sigma)
+        index = _index_of_present(values, self._shape)
+        noise = _noise_at(sigma, self._shape, index)
+        self._data = jnp.asarray(values.ravel()[index])
+        self._weights = jnp.asarray(1 / noise)
         self._index = jnp.asarray(index)
 
     def residuals(self, orbit: AbstractSolution) -> Float[Array, " data"]:
@@ -114,11 +116,12 @@ class Recording(Summarised, eqx.Module):
 
     def predict(self, orbit: AbstractSolution) -> Float[Array, "..."]:
         """What the aligned orbit gives, in the shape of the values, missing ones too."""
-        return self._predict(orbit, self._aligned(orbit)[0]).reshape(self._shape)
+        return self._predict(orbit, self._aligned(orbit).shift).reshape(self._shape)
 
     def shifts(self, orbit: AbstractSolution) -> dict[str, Float[Array, "..."]]:
         """The shifts "t" and "x": the value at (t, x) matches the orbit at (t + "t", x + "x")."""
-        shift, domain = self._aligned(orbit)[0] % 1, orbit.model.domain
+        shift = self._aligned(orbit).shift % 1
+        domain = orbit.model.domain
         space = domain.positions(shift[1:, None])[..., 0] if domain.translations else 0.0  # pyright: ignore
         return {"t": shift[0] * unwrap(orbit).period, "x": jnp.asarray(space)}
 
@@ -128,9 +131,11 @@ class Recording(Summarised, eqx.Module):
 
     @property
     def _size(self) -> Scalar:
+        """The norm of the weighted data."""
         return jnp.linalg.norm(self._data * self._weights)
 
-    def _aligned(self, orbit: AbstractSolution) -> tuple[Shift, Slopes]:
+    def _aligned(self, orbit: AbstractSolution) -> Alignment:
+        """Check that the orbit can be compared with the data, and find its best shift."""
         read_solution(orbit, "A Recording")
         require_x64(self)
         model = orbit.model
@@ -150,50 +155,62 @@ class Recording(Summarised, eqx.Module):
         return self._search(detach(orbit))
 
     @eqx.filter_jit
-    def _search(self, orbit: AbstractSolution) -> tuple[Shift, Slopes]:
-        """The best shift, and the slopes of the residuals in its unknown parts."""
-        domain, period, free = orbit.model.domain, unwrap(orbit).period, self._unknown(orbit)
+    def _search(self, orbit: AbstractSolution) -> Alignment:
+        """Try every shift by whole cells, and polish the best few."""
+        free = self._free_shifts(orbit)
+        cells = self._on_cells(orbit)
+        # A forced orbit that spans several periods of the forcing may have begun in any of them.
+        cycles = 1
+        if forcing_period(orbit.model) is not None and self.align is None:
+            cycles = unwrap(orbit).cycles
+        allowed = _allowed_shifts(cells.field.shape, free, cycles)
+        starts = candidates(cells.field, cells.places, self._data, self._weights, allowed)
+        # A shift in time that is not free goes from its cell to the exact start of a cycle.
+        in_time = jnp.where(free[0], starts[:, 0], jnp.round(starts[:, 0] * cycles) / cycles)
+        # A domain with no translations has an axis of cells, but no shift along it.
+        starts = starts.at[:, 0].set(in_time)[:, : len(free)]
+        return polish(lambda shift: self._residuals(orbit, shift), starts, free, self._size)
+
+    def _on_cells(self, orbit: AbstractSolution) -> _Cells:
+        """Evaluate the orbit for the coarse search. An axis that is averaged has one cell."""
+        domain = orbit.model.domain
+        period = unwrap(orbit).period
         steps = unwrap(orbit).resolution.steps
-        times = int(np.clip(2 * steps, _FEWEST_TIMES, _MOST_TIMES))
-        t = None if self.t is None or not steps else np.arange(times) / times
         positions = 1 if self.x is None else self.x.shape[-1]
         row, column = jnp.divmod(self._index, positions)
+
+        t = None
+        if self.t is not None and steps:
+            times = int(np.clip(2 * steps, _FEWEST_TIMES, _MOST_TIMES))
+            t = np.arange(times) / times * period
         places = [0.0 * row if self.t is None else self.t[row] / period]
+
         if self.x is not None and domain.translations:
-            side = _SIDES[domain.dim]
-            x, cells = domain.grid(side), (side,) * domain.dim
+            side = _CELLS_PER_SIDE[domain.dim]
+            x = domain.grid(side)
+            in_space = (side,) * domain.dim
             places += list(domain.locate(self.x)[:, column])
         else:
             # These positions cannot shift, so each is a cell of its own.
-            x, cells = self.x, (positions,) + (1,) * max(domain.translations - 1, 0)
-            places += [column / positions] * len(cells)
-        field = self._field(orbit, None if t is None else t * period, x).reshape(-1, *cells)
-        # A forced orbit that spans several periods of the forcing may have begun in any of them.
-        cycles = (
-            unwrap(orbit).cycles
-            if forcing_period(orbit.model) is not None and self.align is None
-            else 1
-        )
-        index = np.indices(field.shape, sparse=True)
-        beats = index[0] * cycles / len(field)
-        allowed = free[0] | (jnp.abs(beats - jnp.round(beats)) <= cycles / (2 * len(field)))
-        for axis in range(1, field.ndim):
-            allowed = allowed & ((index[axis] == 0) | (free[axis] if axis < len(free) else False))
-        starts = candidates(field, jnp.stack(places), self._data, self._weights, allowed)
-        phases = jnp.where(free[0], starts[:, 0], jnp.round(starts[:, 0] * cycles) / cycles)
-        starts = starts.at[:, 0].set(phases)[:, : len(free)]
-        return polish(lambda shift: self._residuals(orbit, shift), starts, free, self._size)
+            x = self.x
+            in_space = (positions,) + (1,) * max(domain.translations - 1, 0)
+            places += [column / positions] * len(in_space)
+        field = self._field(orbit, t, x).reshape(-1, *in_space)
+        return _Cells(field=field, places=jnp.stack(places))
 
     def _field(
         self, orbit: AbstractSolution, t: ArrayLike | None, x: ArrayLike | None
     ) -> Float[Array, "times positions"]:
+        """The recorded quantity of the orbit, averaged over time or space where that is `None`."""
         values = getattr(orbit, self.quantity)(t, x=x)[..., self.population, :]
         return jnp.atleast_2d(values.mean(axis=-1, keepdims=True) if x is None else values)
 
     def _predict(self, orbit: AbstractSolution, shift: Shift) -> Float[Array, "times positions"]:
-        domain, t, x = orbit.model.domain, self.t, self.x
+        domain = orbit.model.domain
+        t = self.t
         if t is not None:
             t = t + shift[0] * unwrap(orbit).period
+        x = self.x
         if x is not None and domain.translations:
             x = x + domain.positions(shift[1:, None])
         return self._field(orbit, t, x)
@@ -201,13 +218,16 @@ class Recording(Summarised, eqx.Module):
     def _residuals(self, orbit: AbstractSolution, shift: Shift) -> Float[Array, " data"]:
         return (self._predict(orbit, shift).ravel()[self._index] - self._data) * self._weights
 
-    def _unknown(self, orbit: AbstractSolution) -> Bool[Array, " shifts"]:
-        periodic, sides = unwrap(orbit).periodic, orbit.model.domain.translations
-        felt = np.array([periodic and self.t is not None] + [self.x is not None] * sides)
+    def _free_shifts(self, orbit: AbstractSolution) -> Bool[Array, " shifts"]:
+        """The parts of the shift that are unknown, and that can change the prediction."""
+        periodic = unwrap(orbit).periodic
+        sides = orbit.model.domain.translations
+        matters = np.array([periodic and self.t is not None] + [self.x is not None] * sides)
         if self.align is None:
-            in_time, in_space, _ = find_symmetries(orbit.model, periodic)
-            return jnp.append(in_time, in_space) & felt
-        return jnp.asarray(felt & np.array(["t" in self.align] + ["x" in self.align] * sides))
+            symmetries = find_symmetries(orbit.model, periodic)
+            return jnp.append(symmetries.in_time, symmetries.in_space) & matters
+        requested = np.array(["t" in self.align] + ["x" in self.align] * sides)
+        return jnp.asarray(requested & matters)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         rows = {"values": f"{self._data.size} of {self.quantity}, population {self.population}"}
@@ -216,14 +236,63 @@ class Recording(Summarised, eqx.Module):
         return "Recording", rows
 
 
+def _allowed_shifts(
+    shape: tuple[int, ...], free: Bool[Array, " shifts"], cycles: int
+) -> Bool[Array, "*cells"]:
+    """Which shifts by whole cells to consider.
+
+    Along a free axis that is all of them. Otherwise it is none but zero in space, and in time
+    those within half a cell of the start of one of the `cycles`.
+    """
+    index = np.indices(shape, sparse=True)
+    in_cycles = index[0] * cycles / shape[0]
+    half_a_cell = cycles / (2 * shape[0])
+    allowed = free[0] | (jnp.abs(in_cycles - jnp.round(in_cycles)) <= half_a_cell)
+    for axis in range(1, len(shape)):
+        is_free = free[axis] if axis < len(free) else False
+        allowed = allowed & ((index[axis] == 0) | is_free)
+    return allowed
+
+
+def _index_of_present(values: np.ndarray, shape: tuple[int, ...]) -> Int[np.ndarray, " data"]:
+    """Check the user's values, and return the flat indices of those that are not missing."""
+    if values.shape != shape:
+        raise ValueError(
+            f"The values have shape {values.shape}, but t and x call for {shape}: times "
+            "first, then positions, with no axis for either if it is not given."
+        )
+    index = np.flatnonzero(~np.isnan(values))
+    if not index.size or np.isinf(values).any():
+        raise ValueError("The values must be finite, or NaN where missing, and not all NaN.")
+    return index
+
+
+def _noise_at(
+    sigma: np.ndarray, shape: tuple[int, ...], index: Int[np.ndarray, " data"]
+) -> Float[np.ndarray, " data"]:
+    """Check the user's `sigma`, and return it at these flat indices of the values."""
+    try:
+        noise = np.broadcast_to(sigma, shape).ravel()[index]
+    except ValueError:
+        raise ValueError(f"sigma must broadcast to the values' shape {shape}.") from None
+    if not np.all((noise > 0) & np.isfinite(noise)):
+        raise ValueError(
+            "sigma must be positive and finite, and not masked, wherever there is a value."
+        )
+    return noise
+
+
 def _coordinates(
     name: str, given: UserArray | None, dimensions: tuple[int, ...]
 ) -> Float[Array, "..."] | None:
+    """Read the user's times or positions, as an array with one of these numbers of axes."""
     if given is None:
         return None
     values = np.asarray(real_array(name, given))
     # Two rows are the coordinates on a torus, even of one position.
-    values = values if 2 in dimensions and values.shape[:1] == (2,) else as_vector(values)
+    on_torus = 2 in dimensions and values.shape[:1] == (2,)
+    if not on_torus:
+        values = as_vector(values)
     if values.ndim not in dimensions or not np.isfinite(values).all():
         raise ValueError(f"{name} must be a list of finite numbers; got shape {values.shape}.")
     return jnp.asarray(values)

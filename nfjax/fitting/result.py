@@ -19,12 +19,12 @@ class Fit(Summarised):
         parameters: The fitted values, by dotted path.
         converged: Whether they are a local minimum of the loss.
         message: Why the fit ended, and what to try if it did not converge.
-        history: The loss at the start, and after each step that was accepted or refinement.
+        history: The loss at the start, after each accepted step, and after each refinement.
         standard_errors: By dotted path, for a least-squares fit that converged; otherwise `None`.
             They take the residuals as independent, with one variance that is estimated from
             them. A parameter that the data do not determine has infinity. One that is held by a
             bound has NaN, as have all if there are no more residuals than parameters.
-        covariance: The matrix behind them, with the parameters in order and arrays flattened.
+        covariance: The covariance matrix of the parameters, in order and with arrays flattened.
         stable: Whether the orbit is stable, or `None` if that was not decided.
     """
 
@@ -48,19 +48,19 @@ class Fit(Summarised):
         return float(self.history[-1])
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        rows = {}
-        for path, value in self.parameters.items():
-            if np.ndim(value):
-                rows[path] = f"{value.size} values from {value.min():.6g} to {value.max():.6g}"
-            else:
-                errors = self.standard_errors
-                rows[path] = f"{value:.8g}" + ("" if errors is None else f" ± {errors[path]:.2g}")
+        rows = {path: self._describe(path) for path in self.parameters}
         steps = len(self.history) - 1
         rows["loss"] = f"{self.loss:.6g}, from {self.history[0]:.6g} in {steps} steps"
         stability = {True: ", stable", False: ", unstable", None: ""}[self.stable]
         rows["solution"] = unwrap(self.orbit).describe() + stability
-        return (
-            ("Fit", rows)
-            if self.converged
-            else ("Fit (not converged)", rows | {"why": self.message})
-        )
+        if self.converged:
+            return "Fit", rows
+        return "Fit (not converged)", rows | {"why": self.message}
+
+    def _describe(self, path: str) -> str:
+        value = self.parameters[path]
+        if np.ndim(value):
+            return f"{value.size} values from {value.min():.6g} to {value.max():.6g}"
+        if self.standard_errors is None:
+            return f"{value:.8g}"
+        return f"{value:.8g} ± {self.standard_errors[path]:.2g}"

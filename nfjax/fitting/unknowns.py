@@ -1,14 +1,14 @@
 """The parameters being fitted, as one vector of well-scaled unknowns."""
 
-from collections.abc import Mapping
-from typing import TypeVar, cast
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arguments import Misread, real_array
+from .._arguments import Misread, UserArray, real_array
 from .._errors import SizeLimitError, suggestion
 from ..interface.field import AbstractField
 from ..interface.scales import typical_size
@@ -17,41 +17,71 @@ from ..parameters.ranges import range_of
 MAX_UNKNOWNS = 4096
 
 Numbers = TypeVar("Numbers", np.ndarray, Array)
+# One number for each unknown.
 Scaled = Float[np.ndarray, " unknowns"]
 
 
+class _Bounds(NamedTuple):
+    low: np.ndarray | float = -np.inf
+    high: np.ndarray | float = np.inf
+
+
 class FitParameters:
-    """Zero is the start. A positive parameter moves by its logarithm, so it stays positive."""
+    """The map between the fitted parameters and the scaled unknowns `u`, which are 0 at the start.
+
+    A parameter that must be positive is start · exp(u), and so stays positive. Any other is
+    start + scale · u. Arrays are flattened, and joined in the order of their paths.
+
+    Attributes:
+        starts: The starting value of each path.
+        low, high: The bounds of the values.
+        lower, upper: The same bounds, for `u`.
+    """
 
     def __init__(self, model: AbstractField, paths: object, bounds: object):
-        self.model, self.starts = model, _read_paths(model, paths)
-        bounds = _read_bounds(self.starts, bounds)
-        columns = []
+        self.model = model
+        self.starts = _read_paths(model, paths)
+        user_bounds = _read_bounds(self.starts, bounds)
+        lows = []
+        highs = []
+        scales = []
+        positives = []
         for path, start in self.starts.items():
-            floor, positive, ceiling = range_of(model, path)
-            low, high = bounds.get(path, (-np.inf, np.inf))
-            scale = typical_size(model, path) + np.abs(start).max()
-            entries = (start, np.maximum(low, floor), np.minimum(high, ceiling), scale, positive)
-            columns.append([np.broadcast_to(entry, start.shape).ravel() for entry in entries])
-        self.start, self.low, self.high, self.scale, self.positive = (
-            np.concatenate(column) for column in zip(*columns, strict=True)
-        )
-        self.lower, self.upper = self._of(self.low), self._of(self.high)
+            valid = range_of(model, path)
+            wanted = user_bounds.get(path, _Bounds())
+            lows.append(np.maximum(wanted.low, valid.low))
+            highs.append(np.minimum(wanted.high, valid.high))
+            scales.append(typical_size(model, path) + np.abs(start).max())
+            positives.append(valid.positive)
+        self.start = self._flatten(self.starts.values())
+        self.low = self._flatten(lows)
+        self.high = self._flatten(highs)
+        self.scale = self._flatten(scales)
+        self.positive = self._flatten(positives)
+        self.lower = self._unknowns_at(self.low)
+        self.upper = self._unknowns_at(self.high)
 
     @property
     def size(self) -> int:
         return len(self.start)
 
-    def _of(self, values: Scaled) -> Scaled:
+    def _flatten(self, for_each_path: Iterable[np.ndarray | float]) -> np.ndarray:
+        """Broadcast each item to the shape of its parameter, and join them in one vector."""
+        pairs = zip(for_each_path, self.starts.values(), strict=True)
+        return np.concatenate([np.broadcast_to(item, start.shape).ravel() for item, start in pairs])
+
+    def _unknowns_at(self, values: Scaled) -> Scaled:
         with np.errstate(divide="ignore", invalid="ignore"):
             logarithm = np.log(values / self.start)
         return np.where(self.positive, logarithm, (values - self.start) / self.scale)
 
     def values(self, u: Scaled) -> Scaled:
+        """The parameters' values at `u`, as one vector."""
         growth = np.exp(np.where(self.positive, u, 0))
         values = np.where(self.positive, self.start * growth, self.start + self.scale * u)
         # Rounding must not leave a parameter just outside its bound, or just inside.
-        return np.where(u <= self.lower, self.low, np.where(u >= self.upper, self.high, values))
+        values = np.where(u >= self.upper, self.high, values)
+        return np.where(u <= self.lower, self.low, values)
 
     def slopes(self, u: Scaled) -> Scaled:
         """The derivative of each value in its unknown."""
@@ -59,9 +89,12 @@ class FitParameters:
 
     def held(self, u: Scaled, gradient: Scaled) -> Bool[np.ndarray, " unknowns"]:
         """Which unknowns the loss pushes against a bound."""
-        return (u <= self.lower) & (gradient > 0) | (u >= self.upper) & (gradient < 0)
+        held_below = (u <= self.lower) & (gradient > 0)
+        held_above = (u >= self.upper) & (gradient < 0)
+        return held_below | held_above
 
     def by_path(self, flat: Numbers) -> dict[str, Numbers]:
+        """Split a vector with an entry for each unknown into the shapes of the parameters."""
         ends = np.cumsum([start.size for start in self.starts.values()])
         return {
             path: flat[end - start.size : end].reshape(start.shape)[()]
@@ -81,6 +114,7 @@ class FitParameters:
 
 
 def _read_paths(model: AbstractField, paths: object) -> dict[str, np.ndarray]:
+    """Check the user's paths, and return the value that each has in the model."""
     paths = [paths] if isinstance(paths, str) else paths
     if not isinstance(paths, list | tuple) or not paths:
         raise TypeError(
@@ -99,7 +133,8 @@ def _read_paths(model: AbstractField, paths: object) -> dict[str, np.ndarray]:
             if f"{path}.".startswith(f"{other}.") or other.startswith(f"{path}."):
                 raise ValueError(f"{other!r} and {path!r} name the same parameter twice.")
         starts[path] = np.asarray(value)
-    if (size := sum(start.size for start in starts.values())) > MAX_UNKNOWNS:
+    size = sum(start.size for start in starts.values())
+    if size > MAX_UNKNOWNS:
         raise SizeLimitError(
             f"{size} numbers to fit are beyond the limit of {MAX_UNKNOWNS}. Give a profile as a "
             "few samples, not as a function, or pass `jax.grad` of the loss to your own optimiser."
@@ -107,9 +142,8 @@ def _read_paths(model: AbstractField, paths: object) -> dict[str, np.ndarray]:
     return starts
 
 
-def _read_bounds(
-    starts: dict[str, np.ndarray], bounds: object
-) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _read_bounds(starts: dict[str, np.ndarray], bounds: object) -> dict[str, _Bounds]:
+    """Check the user's bounds, and return each in the shape of its parameter."""
     if bounds is not None and not isinstance(bounds, Mapping):
         raise TypeError(f"bounds must be like {{'eta0': (-1.0, None)}}; got {bounds!r:.80}.")
     read = {}
@@ -118,12 +152,9 @@ def _read_bounds(
             raise ValueError(f"{path!r} has bounds but is not fitted. {suggestion(path, starts)}")
         start = starts[path]
         try:
-            low, high = (
-                np.broadcast_to(
-                    real_array("bounds", default if bound is None else bound), start.shape
-                )
-                for bound, default in zip(pair, (-np.inf, np.inf), strict=True)
-            )
+            low, high = pair
+            low = _read_bound(low, -np.inf, start.shape)
+            high = _read_bound(high, np.inf, start.shape)
         except Misread:
             raise
         except (TypeError, ValueError):
@@ -136,5 +167,9 @@ def _read_bounds(
                 f"{path!r} starts at {start}, outside its bounds {pair!r:.80}. Move the orbit "
                 "inside them first, with `solve` or `find_orbit`."
             )
-        read[path] = low, high
+        read[path] = _Bounds(low=low, high=high)
     return read
+
+
+def _read_bound(bound: UserArray | None, default: float, shape: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(real_array("bounds", default if bound is None else bound), shape)

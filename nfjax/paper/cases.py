@@ -17,31 +17,50 @@ from ..search.transient import Transient
 from ..simulation.run import Start
 from ..solutions.results import Orbit
 
+# A simulation counts as periodic once its drive repeats with a mismatch below this. A smaller
+# value would give a better period, after a longer simulation.
+_REPEATS = 3e-4
+# The times in one period at which the range of the drive is looked for.
+_SAMPLES = 500
+
 
 def theta(
     eta0: float = -0.7, gamma: float = 0.01, synapse: AbstractSynapse | None = None
 ) -> ThetaField:
-    return ThetaField(eta0, gamma, 1.0, CosineKernel(-5.0), synapse=synapse)
+    """The ring of theta neurons. With the defaults it has the alternating bumps."""
+    return ThetaField(eta0=eta0, gamma=gamma, kappa=1.0, kernel=CosineKernel(-5.0), synapse=synapse)
 
 
 def two_populations(epsilon: float = 0.01) -> TwoPopulationField:
-    return TwoPopulationField(0.1, 0.1, epsilon, 0.03, 1.0, 0.7, 0.3, 0.1)
+    """The ring of excitatory and inhibitory theta neurons, with heterogeneity `epsilon`."""
+    return TwoPopulationField(
+        eta0=0.1, eta_v=0.1, epsilon=epsilon, gamma=0.03, w_ee=1.0, w_ei=0.7, w_ie=0.3, w_ii=0.1
+    )
 
 
 def winfree(epsilon: float = 2.1) -> WinfreeField:
-    return WinfreeField(1.0, 0.1, epsilon, FourierKernel([0.1, 0.3]))
+    """The ring of Winfree oscillators, with coupling strength `epsilon`."""
+    return WinfreeField(omega0=1.0, delta=0.1, epsilon=epsilon, kernel=FourierKernel([0.1, 0.3]))
 
 
 def bump(x: np.ndarray) -> np.ndarray:
+    """A start z(x) from which bumps form."""
     return -0.3 + 0.6 * np.sin(x)
 
 
+def lopsided_bump(x: np.ndarray) -> np.ndarray:
+    """`bump` without its mirror symmetry, which would hide an instability that breaks it."""
+    return bump(x) + 0.02j * np.cos(x)
+
+
 def wave(x: np.ndarray) -> np.ndarray:
+    """A start z(x) from which a travelling wave forms."""
     return 0.9 * np.exp(1j * x)
 
 
 @functools.cache
 def theta_orbit(eta0: float) -> Orbit:
+    """The orbit that grows from `bump`. It is cached, since figures share it."""
     return find_orbit(theta(eta0), bump)
 
 
@@ -57,10 +76,13 @@ class Measured(NamedTuple):
 def measure(model: AbstractField, start: Start, points: int, max_time: float = 3000) -> Measured:
     """Simulate until the motion repeats. Newton's method takes no part in this."""
     for record in Transient(model, start, points).records(max_time):
+        # The first mode of the first drive is its mean over space.
         mean = record.late[:, 0]
         if record.is_steady():
-            return Measured(np.nan, mean.min(), mean.max())
-        if (repeat := record.repeat(None, patient=True)) is not None and repeat.mismatch < 3e-4:
-            last = record.spline(record.ts[-1] - repeat.period * np.linspace(0, 1, 500))[:, 0]
-            return Measured(repeat.period, last.min(), last.max())
-    return Measured(np.nan, np.nan, np.nan)
+            return Measured(period=np.nan, lowest=mean.min(), highest=mean.max())
+        repeat = record.repeat(None, patient=True)
+        if repeat is not None and repeat.mismatch < _REPEATS:
+            last_cycle = record.ts[-1] - repeat.period * np.linspace(0, 1, _SAMPLES)
+            mean = record.spline(last_cycle)[:, 0]
+            return Measured(period=repeat.period, lowest=mean.min(), highest=mean.max())
+    return Measured(period=np.nan, lowest=np.nan, highest=np.nan)

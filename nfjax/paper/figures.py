@@ -1,4 +1,8 @@
-"""One function for each figure. It draws the figure, and returns the numbers that it shows."""
+"""One function for each figure. It draws the figure, and returns the numbers that it shows.
+
+The docstring of each is its line in the program's help. The numbers in each are that figure's
+parameters, ranges and grids.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Array
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import plot
@@ -17,91 +22,130 @@ from ..search.find_steady_state import find_steady_state
 from ..solutions.results import Orbit, SteadyState
 from ..spiking.simulate import simulate_network
 from ..stability.floquet import floquet
-from .cases import bump, measure, theta, theta_orbit, two_populations, wave, winfree
+from .cases import (
+    Measured,
+    bump,
+    lopsided_bump,
+    measure,
+    theta,
+    theta_orbit,
+    two_populations,
+    wave,
+    winfree,
+)
 
-# Named series, each a table of named columns.
-Data = Mapping[str, Mapping[str, np.ndarray | Array | list[float]]]
+# The columns of one series, by name.
+Table = Mapping[str, np.ndarray | Array | list[float]]
+# The series of one figure, by name.
+Data = Mapping[str, Table]
 
-# Branches to long periods are costly, and a curve on a page shows no more than this.
+# Branches to long periods are costly, and a curve on a page shows no more than this tolerance.
 _DRAWN = 1e-3
+_DRAWN_FINELY = _DRAWN / 10
+# A mean drive that varies by less than this share of itself counts as constant.
+_CONSTANT_DRIVE = 1e-2
+
+# Sizes in inches. A single panel gets some extra width.
+_PANEL_WIDTH = 4.8
+_EXTRA_WIDTH = 1.4
+_HEIGHT = 4.0
+# The style of the values that come from simulation.
 _CIRCLES: dict[str, Any] = {"marker": "o", "linestyle": "", "color": "black", "fillstyle": "none"}
 
 
-def _panels(figure: Figure, count: int) -> Any:
-    figure.set_size_inches(4.8 * count + 1.4 * (count == 1), 4.0)
-    axes = figure.subplots(1, count)
-    if count > 1:
-        for letter, ax in zip("abc", axes, strict=False):
-            ax.set_title(f"({letter})", loc="left")
+def _panel(figure: Figure) -> Axes:
+    figure.set_size_inches(_PANEL_WIDTH + _EXTRA_WIDTH, _HEIGHT)
+    return figure.subplots()
+
+
+def _panels(figure: Figure, count: int) -> list[Axes]:
+    """Two or three panels side by side, lettered as in the paper."""
+    figure.set_size_inches(_PANEL_WIDTH * count, _HEIGHT)
+    axes = list(figure.subplots(1, count, squeeze=False)[0])
+    for letter, ax in zip("abc", axes, strict=False):
+        ax.set_title(f"({letter})", loc="left")
     return axes
 
 
-def _space_time(orbit: Orbit) -> Data:
-    t, x = np.linspace(0, orbit.period, 101), np.linspace(0, 2 * np.pi, 128, endpoint=False)
+def _times(orbit: Orbit, periods: int) -> np.ndarray:
+    """The times at which a space-time picture shows an orbit."""
+    return np.linspace(0, periods * float(orbit.period), 400)
+
+
+def _space_time(orbit: Orbit) -> dict[str, Table]:
+    """The phase and the modulus of z over one period, as a table for each population."""
+    t = np.linspace(0, orbit.period, 101)
+    x = np.linspace(0, 2 * np.pi, 128, endpoint=False)
     z = np.asarray(orbit.z(t, x=x))
-    columns = dict(zip(("t", "x"), np.meshgrid(t, x, indexing="ij"), strict=True))
+    t_grid, x_grid = np.meshgrid(t, x, indexing="ij")
     return {
-        f"population {p}": columns | {"arg_z": np.angle(z[:, p]), "abs_z": np.abs(z[:, p])}
+        f"population {p}": {
+            "t": t_grid,
+            "x": x_grid,
+            "arg_z": np.angle(z[:, p]),
+            "abs_z": np.abs(z[:, p]),
+        }
         for p in range(z.shape[1])
     }
 
 
 def _periods(figure: Figure, branch: Branch, values: np.ndarray, periods: list[float]) -> Data:
-    ax = _panels(figure, 1)
+    """Draw the period along a branch, with circles for the `periods` simulated at `values`."""
+    path = branch.path
+    ax = _panel(figure)
     ax.plot(values, periods, label="simulation", **_CIRCLES)
     plot.branch(branch, ax=ax)
-    ax.set_xlabel({"eta0": r"$\eta_0$", "epsilon": r"$\epsilon$"}[branch.path])
-    return dict(_branch_data(branch)) | {"simulation": {branch.path: values, "period": periods}}
+    ax.set_xlabel({"eta0": r"$\eta_0$", "epsilon": r"$\epsilon$"}[path])
 
-
-def _branch_data(branch: Branch) -> Data:
-    events = {
-        event.kind + f" {number}": {branch.path: [event.parameter], "period": [event.period]}
-        for number, event in enumerate(branch.events)
-    }
-    wanted = (branch.path, "period", "n_unstable")
-    return {"branch": {name: branch.columns[name] for name in wanted}, **events}
+    data: dict[str, Table] = {}
+    data["branch"] = {name: branch.columns[name] for name in (path, "period", "n_unstable")}
+    for number, event in enumerate(branch.events):
+        data[f"{event.kind} {number}"] = {path: [event.parameter], "period": [event.period]}
+    data["simulation"] = {path: values, "period": periods}
+    return data
 
 
 def symm(figure: Figure) -> Data:
     """Alternating bumps, in the field and in a network of 4096 neurons."""
-    orbit, axes = theta_orbit(-0.7), _panels(figure, 3)
-    t = np.linspace(0, 3 * float(orbit.period), 400)
-    plot.orbit(orbit, t=t, ax=axes[:2])
+    orbit = theta_orbit(-0.7)
+    phase_ax, modulus_ax, network_ax = _panels(figure, 3)
+    t = _times(orbit, periods=3)
+    plot.orbit(orbit, t=t, ax=[phase_ax, modulus_ax])
+
     network = simulate_network(
         orbit.model, orbit, t[-1], neurons=4096, key=jax.random.key(0), spikes=False
     )
     phases = np.angle(np.exp(1j * network.phases[:, 0]))
-    style = {
-        "cmap": axes[0].collections[0].cmap if axes[0].collections else "twilight",
-        "vmin": -np.pi,
-        "vmax": np.pi,
-    }
-    mesh = axes[2].pcolormesh(network.ts, network.x, phases.T, rasterized=True, **style)
-    axes[2].set(xlabel=axes[0].get_xlabel(), ylabel=axes[0].get_ylabel())
+    mesh = network_ax.pcolormesh(
+        network.ts,
+        network.x,
+        phases.T,
+        rasterized=True,
+        cmap=phase_ax.collections[0].cmap,
+        vmin=-np.pi,
+        vmax=np.pi,
+    )
+    network_ax.set(xlabel=phase_ax.get_xlabel(), ylabel=phase_ax.get_ylabel())
     figure.colorbar(mesh, label=r"$\theta_j$")
-    t, x = np.meshgrid(network.ts[::2], network.x[::32], indexing="ij")
-    return dict(_space_time(orbit)) | {"network": {"t": t, "x": x, "theta": phases[::2, ::32]}}
+
+    # The table holds every second time and every 32nd neuron.
+    t_grid, x_grid = np.meshgrid(network.ts[::2], network.x[::32], indexing="ij")
+    return _space_time(orbit) | {"network": {"t": t_grid, "x": x_grid, "theta": phases[::2, ::32]}}
 
 
 def symmperiod(figure: Figure) -> Data:
     """The period of the alternating bumps against eta0."""
-    branch = continue_branch(
-        find_orbit(theta(), bump, tol=_DRAWN),
-        "eta0",
-        bounds=(-2.5, -0.4),
-        tol=_DRAWN,
-        max_period=25,
-    )
+    start = find_orbit(theta(), bump, tol=_DRAWN)
+    branch = continue_branch(start, "eta0", bounds=(-2.5, -0.4), tol=_DRAWN, max_period=25)
     values = np.array([-2.3, -2.2, -2.0, -1.8, -1.6, -1.4, -1.2, -1.0, -0.8, -0.6])
-    periods = [measure(theta(value), bump, 1024).period for value in values]
+    periods = [measure(theta(eta0), bump, points=1024).period for eta0 in values]
     return _periods(figure, branch, values, periods)
 
 
 def asymm(figure: Figure) -> Data:
     """The breathing bump."""
     orbit = theta_orbit(-2.5)
-    plot.orbit(orbit, t=np.linspace(0, 3 * float(orbit.period), 400), ax=_panels(figure, 2))
+    plot.orbit(orbit, t=_times(orbit, periods=3), ax=_panels(figure, 2))
     return _space_time(orbit)
 
 
@@ -110,13 +154,14 @@ def asymmperiod(figure: Figure) -> Data:
     start = find_orbit(theta(-2.5), bump, tol=_DRAWN)
     branch = continue_branch(start, "eta0", bounds=(-3.4, -2.2), tol=_DRAWN, max_period=20)
     values = np.array([-3.0, -2.9, -2.8, -2.7, -2.6, -2.5, -2.4, -2.35])
-    periods = [measure(theta(value), bump, 2048).period for value in values]
+    periods = [measure(theta(eta0), bump, points=2048).period for eta0 in values]
     return _periods(figure, branch, values, periods)
 
 
 def spec(figure: Figure) -> Data:
     """The essential spectrum of the alternating bumps, and the multipliers of the dense method."""
-    orbit, data = find_orbit(theta(), theta_orbit(-0.7), points=512), {}
+    orbit = find_orbit(theta(), theta_orbit(-0.7), points=512)
+    data: dict[str, Table] = {}
     for ax, method in zip(_panels(figure, 2), ("structured", "dense"), strict=True):
         spectrum = floquet(orbit, method=method)  # pyright: ignore[reportArgumentType]
         plot.spectrum(spectrum, ax=ax)
@@ -129,41 +174,50 @@ def spec(figure: Figure) -> Data:
 def freq(figure: Figure) -> Data:
     """The mean firing rate at eta0 = -0.9, predicted and in a network of 2^14 neurons."""
     orbit = theta_orbit(-0.9)
-    network = simulate_network(
-        orbit.model, orbit, 15 * float(orbit.period), neurons=2**14, spikes=False
-    )
-    plot.rates(orbit, network, points=64, ax=_panels(figure, 1))
+    duration = 15 * float(orbit.period)
+    network = simulate_network(orbit.model, orbit, duration, neurons=2**14, spikes=False)
+    bins = 64
+    plot.rates(orbit, network, points=bins, ax=_panel(figure))
     return {
         "field": {"x": orbit.x, "rate": orbit.firing_rate()},
         "network": {
-            "x": np.asarray(orbit.model.domain.grid(64)),
-            "rate": network.firing_rate(points=64),
+            "x": np.asarray(orbit.model.domain.grid(bins)),
+            "rate": network.firing_rate(points=bins),
         },
     }
 
 
+def _range_of_mean_drive(solution: Orbit | SteadyState) -> tuple[float, float]:
+    # Any times will do for a steady state, which has no period.
+    t = np.linspace(0, getattr(solution, "period", 1.0), 200)
+    mean = np.mean(solution.drive(t), axis=(1, 2))
+    return mean.min(), mean.max()
+
+
 def delay(figure: Figure) -> Data:
     """The range of the mean drive against the delay."""
-    model, path = theta(-2.0, 0.1, synapse=Delay(1.0)), "synapse.tau"
+    model = theta(eta0=-2.0, gamma=0.1, synapse=Delay(1.0))
+    path = "synapse.tau"
+    ax = _panel(figure)
 
-    def extremes(solution: Orbit | SteadyState) -> tuple[float, float]:
-        t = np.linspace(0, getattr(solution, "period", 1.0), 200)
-        mean = np.mean(solution.drive(t), axis=(1, 2))
-        return mean.min(), mean.max()
+    delays = np.arange(0.25, 2.6, 0.25)
+    simulated = [measure(model.replace({path: tau}), bump, points=256) for tau in delays]
+    lowest = [run.lowest for run in simulated]
+    highest = [run.highest for run in simulated]
+    ax.plot(np.tile(delays, 2), np.append(lowest, highest), label="simulation", **_CIRCLES)
+    data: dict[str, Table] = {"simulation": {path: delays, "min": lowest, "max": highest}}
 
-    ax, values = _panels(figure, 1), np.arange(0.25, 2.6, 0.25)
-    _, lowest, highest = np.transpose(
-        [measure(model.replace({path: v}), bump, 256) for v in values]
-    )
-    ax.plot(np.tile(values, 2), np.append(lowest, highest), label="simulation", **_CIRCLES)
-    data = {"simulation": {path: values, "min": lowest, "max": highest}}
     starts = {"orbit": find_orbit(model, bump), "steady": find_steady_state(model, bump)}
     for name, start in starts.items():
         branch = continue_branch(start, path, bounds=(0, 2.5))
-        plot.branch(branch, extremes, ax=ax)
-        lowest, highest = np.transpose(branch.measure(extremes))
-        data[name] = {path: branch.parameter, "min": lowest, "max": highest}
-        data[name]["n_unstable"] = branch.n_unstable
+        plot.branch(branch, _range_of_mean_drive, ax=ax)
+        lowest, highest = np.transpose(branch.measure(_range_of_mean_drive))
+        data[name] = {
+            path: branch.parameter,
+            "min": lowest,
+            "max": highest,
+            "n_unstable": branch.n_unstable,
+        }
     ax.set(xlabel=r"delay $\tau$", ylabel="least and greatest mean drive")
     return data
 
@@ -171,48 +225,51 @@ def delay(figure: Figure) -> Data:
 def twopop(figure: Figure) -> Data:
     """A modulated travelling wave in two populations."""
     orbit = find_orbit(two_populations(), wave)
-    plot.orbit(
-        orbit, "modulus", t=np.linspace(0, 3 * float(orbit.period), 400), ax=_panels(figure, 2)
-    )
+    plot.orbit(orbit, "modulus", t=_times(orbit, periods=3), ax=_panels(figure, 2))
     return _space_time(orbit)
 
 
 def varyep(figure: Figure) -> Data:
     """The period of that wave against the heterogeneity epsilon."""
     start = find_orbit(two_populations(0.0), wave)
-    # Further on, the branch meets a standing wave and returns as its own mirror image.
+    # Beyond this period, the branch meets a standing wave and returns as its own mirror image.
+    last_period = 6.93
     branch = continue_branch(
         start,
         "epsilon",
         bounds=(0, 0.06),
-        tol=_DRAWN / 10,
-        callback=lambda orbit: orbit.period < 6.93,
+        tol=_DRAWN_FINELY,
+        callback=lambda orbit: orbit.period < last_period,
     )
     values = np.linspace(0, 0.045, 10)
-    # Each starts from the wave at a smaller epsilon, since a standing wave is stable here too.
-    starts = (branch.at(max(value - 0.005, 0))[0] for value in values)
-    periods = [
-        measure(two_populations(v), s, 256).period for v, s in zip(values, starts, strict=True)
-    ]
+    periods = []
+    for epsilon in values:
+        # Each starts from the wave at a smaller epsilon, since a standing wave is stable here too.
+        nearby_wave = branch.at(max(epsilon - 0.005, 0))[0]
+        periods.append(measure(two_populations(epsilon), nearby_wave, points=256).period)
     return _periods(figure, branch, values, periods)
 
 
 def winexam(figure: Figure) -> Data:
     """A periodic state of Winfree oscillators."""
     orbit = find_orbit(winfree(), bump)
-    plot.orbit(orbit, t=np.linspace(0, 2 * float(orbit.period), 400), ax=_panels(figure, 2))
+    plot.orbit(orbit, t=_times(orbit, periods=2), ax=_panels(figure, 2))
     return _space_time(orbit)
+
+
+def _is_modulated(run: Measured) -> bool:
+    """Whether the mean drive varies in time, which in a uniformly travelling wave it does not."""
+    return run.highest - run.lowest > _CONSTANT_DRIVE * abs(run.highest)
 
 
 def winper(figure: Figure) -> Data:
     """The period of that state against the coupling epsilon."""
-    start = find_orbit(winfree(), bump, tol=_DRAWN / 10)
-    branch = continue_branch(start, "epsilon", bounds=(1.7, 2.2), tol=_DRAWN / 10, max_period=30)
+    start = find_orbit(winfree(), bump, tol=_DRAWN_FINELY)
+    branch = continue_branch(start, "epsilon", bounds=(1.7, 2.2), tol=_DRAWN_FINELY, max_period=30)
     values = np.arange(1.9, 2.13, 0.025)
-    # The start is lopsided, or its symmetry would hide the instability.
-    found = [measure(winfree(v), lambda x: bump(x) + 0.02j * np.cos(x), 256) for v in values]
-    # A uniformly travelling wave has a constant mean drive. The paper leaves those out too.
-    periods = [f.period if f.highest - f.lowest > 1e-2 * abs(f.highest) else np.nan for f in found]
+    simulated = [measure(winfree(epsilon), lopsided_bump, points=256) for epsilon in values]
+    # The paper leaves out the uniformly travelling waves too.
+    periods = [run.period if _is_modulated(run) else np.nan for run in simulated]
     return _periods(figure, branch, values, periods)
 
 

@@ -10,6 +10,7 @@ from .figures import FIGURES, Data
 
 
 def write_figure(name: str, folder: Path) -> None:
+    """Compute one figure, and write `name.png` and `name.csv` in `folder`."""
     figure = Figure(layout="constrained")
     data = FIGURES[name](figure)
     figure.savefig(folder / f"{name}.png", dpi=130)
@@ -17,10 +18,10 @@ def write_figure(name: str, folder: Path) -> None:
 
 
 def _write_csv(path: Path, data: Data) -> None:
-    """One row for each point of each series. Columns that a series lacks stay empty."""
-    names = dict.fromkeys(name for table in data.values() for name in table)
+    """Write a row for each point of each series. Columns that a series lacks stay empty."""
+    columns = dict.fromkeys(name for table in data.values() for name in table)
     with open(path, "w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, ["series", *names])
+        writer = csv.DictWriter(file, ["series", *columns])
         writer.writeheader()
         for series, table in data.items():
             for row in zip(*map(np.ravel, table.values()), strict=True):

@@ -1,14 +1,15 @@
 """Pictures of a field in space and time."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+from jaxtyping import Float
 
 from .._arguments import UserArray, positive_number, whole_number
 from ..simulation.simulate import Trajectory
 from ..solutions.results import Orbit, SteadyState
-from ._quantities import LABELS, Field, Layer, choose_times, layers, require_single
+from ._quantities import Field, Layer, choose_times, layers, require_single
 from ._style import (
     Panels,
     by_population,
@@ -25,48 +26,122 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.collections import QuadMesh
+    from matplotlib.figure import Figure
+
+# The sizes of new figures, in inches for each panel.
+_TIME_SERIES_SIZE = (6.5, 2.6)
+_SPACE_TIME_SIZE = (4.8, 3.4)
+_PICTURE_SIZE = (4.2, 3.4)
+_PROFILE_SIZE = (4.5, 3.4)
+_FILM_SIZE = (5.0, 4.0)
+# A snapshot has this width, and a height that follows the torus's shape within these limits.
+_SNAPSHOT_WIDTH = 2.3
+_SNAPSHOT_HEIGHTS = (1.2, 4.6)
+# A figure of snapshots is this much wider for its colour bars, and taller for its labels.
+_COLOUR_BAR_WIDTH = 1.5
+_LABEL_HEIGHT = 0.7
+
+_DEFAULT_SNAPSHOTS = 4
+# More than these in a row would be too small to read.
+_MAX_SNAPSHOTS = 16
+_MAX_FRAMES = 10_000
+
+# For each quantity, the rows of it that are shown.
+Layers = list[list[Layer]]
+
+
+def _flattened(by_quantity: Layers) -> list[Layer]:
+    return [layer for rows in by_quantity for layer in rows]
 
 
 def _default_quantities(result: Field, ax: "Panels | None") -> Sequence[str]:
+    """Two quantities that suit the model, or only the first if the user has given one axes."""
     pair = ("firing_rate", "voltage") if result.points == 1 else ("phase", "modulus")
-    return pair[:1] if ax is not None and np.asarray(ax, object).size == 1 else pair
+    single_panel = ax is not None and np.asarray(ax, object).size == 1
+    return pair[:1] if single_panel else pair
 
 
-def _curves(ax: "Axes", x: np.ndarray, rows: list[Layer], **style: Any) -> None:
+def _curves(ax: "Axes", along: np.ndarray, rows: list[Layer], **style: Any) -> None:
+    """Draw each row of one quantity as a curve, against time or against position."""
     for layer in rows:
-        y, along = layer.values.ravel(), np.asarray(x, dtype=float)
+        x = np.asarray(along, dtype=float)
+        y = layer.values.ravel()
         if layer.quantity == "phase":
             # A gap, and not a vertical line, where the phase wraps.
             wraps = np.flatnonzero(abs(np.diff(y)) > np.pi) + 1
-            along, y = np.insert(along, wraps, np.nan), np.insert(y, wraps, np.nan)
-        ax.plot(along, y, color=colour(layer.row), label=layer.name, **style)
+            x = np.insert(x, wraps, np.nan)
+            y = np.insert(y, wraps, np.nan)
+        ax.plot(x, y, color=colour(layer.row), label=layer.name, **style)
     ax.set_ylabel(rows[0].label)
     if len(rows) > 1:
         ax.legend()
 
 
-def _space_time(ax: "Axes", result: Field, ts: np.ndarray, layer: Layer) -> None:
-    x = np.asarray(result.x)
-    mesh = ax.pcolormesh(ts, x, layer.values.T, rasterized=True, **layer.colouring)
-    ax.set(xlabel="time $t$", title=layer.name)
-    label_position(ax.yaxis, result.model)
-    layer.colour_bar(mesh, ax)
-
-
-def _square(result: Field, layer: Layer, index: int) -> np.ndarray:
+def _image(result: Field, layer: Layer, index: int) -> Float[np.ndarray, "y x"]:
+    """The values on a torus at the time numbered `index`, laid out as `pcolormesh` takes them."""
     return layer.values[index].reshape(result.points, result.points).T
 
 
 def _snapshot(ax: "Axes", result: Field, layer: Layer, index: int, title: str) -> "QuadMesh":
+    """Draw the values on a torus at the time numbered `index`."""
     x, y = np.asarray(result.x).reshape(2, result.points, result.points)
-    values = _square(result, layer, index)
+    values = _image(result, layer, index)
     mesh = ax.pcolormesh(x[:, 0], y[0], values, rasterized=True, **layer.colouring)
     ax.set(xlabel="$x$", ylabel="$y$", aspect="equal", title=title)
     return mesh
 
 
-def _title(layer: Layer, text: str) -> str:
-    return ", ".join(filter(None, [layer.name, text]))
+def _time_series(ax: "Panels | None", ts: np.ndarray, by_quantity: Layers) -> np.ndarray:
+    """Draw a model on one point, with a panel for each quantity."""
+    axes = panels(ax, len(by_quantity), 1, _TIME_SERIES_SIZE)
+    for subplot, rows in zip(axes.flat, by_quantity, strict=True):
+        _curves(subplot, ts, rows)
+        subplot.set(xlabel="time $t$", xlim=(ts[0], ts[-1]))
+    return axes
+
+
+def _snapshots(
+    ax: "Panels | None", result: Field, ts: np.ndarray, by_quantity: Layers
+) -> np.ndarray:
+    """Draw a model on a torus, with a row of panels for each layer and a column for each time."""
+    shown = _flattened(by_quantity)
+    width, height = np.ptp(np.asarray(result.x), axis=1)
+    picture_height = float(np.clip(_SNAPSHOT_WIDTH * height / width, *_SNAPSHOT_HEIGHTS))
+    size = (
+        _SNAPSHOT_WIDTH + _COLOUR_BAR_WIDTH / len(ts),
+        picture_height + _LABEL_HEIGHT / len(shown),
+    )
+    axes = panels(ax, len(shown), len(ts), size)
+    for (row, column), subplot in np.ndenumerate(axes):
+        layer = shown[row]
+        # Every panel has the same axes, so only the outer ones are labelled.
+        at_bottom = row == len(shown) - 1
+        at_left = column == 0
+        title = f"$t$ = {ts[column]:.4g}" if row == 0 else ""
+        mesh = _snapshot(subplot, result, layer, column, title)
+        subplot.set(xlabel="$x$" if at_bottom else "", ylabel="$y$" if at_left else "")
+        subplot.tick_params(labelbottom=at_bottom, labelleft=at_left)
+        if column == len(ts) - 1:
+            layer.colour_bar(mesh, list(axes[row]), named=True)
+    return axes
+
+
+def _space_time(
+    ax: "Panels | None", result: Field, ts: np.ndarray, by_quantity: Layers
+) -> np.ndarray:
+    """Draw a model on a ring or a `Network`, with a space-time picture for each layer."""
+    shown = _flattened(by_quantity)
+    # Each quantity gets a column if all have equally many rows. Otherwise they share one.
+    equally_many = len({len(rows) for rows in by_quantity}) == 1
+    columns = len(by_quantity) if equally_many else 1
+    axes = panels(ax, len(shown) // columns, columns, _SPACE_TIME_SIZE)
+    x = np.asarray(result.x)
+    for subplot, layer in zip(axes.T.flat, shown, strict=True):
+        mesh = subplot.pcolormesh(ts, x, layer.values.T, rasterized=True, **layer.colouring)
+        subplot.set(xlabel="time $t$", title=layer.name)
+        label_position(subplot.yaxis, result.model)
+        layer.colour_bar(mesh, subplot)
+    return axes
 
 
 def orbit(
@@ -96,42 +171,25 @@ def orbit(
     """
     require_kind("orbit", orbit, Orbit | Trajectory, "an Orbit or a Trajectory")
     require_single("orbit", orbit)
-    flat = orbit.model.domain.dim == 2 and orbit.points > 1
-    ts = choose_times(
-        orbit, t, (4 if ax is None or np.asarray(ax, object).size > 1 else 1) if flat else None
-    )
-    if len(ts) > 16 if flat else len(ts) < 2:
-        wanted = "at most 16 snapshots; `animate` shows more" if flat else "at least two times"
-        raise ValueError(f"t must give {wanted}.")
-    quantity = _default_quantities(orbit, ax) if quantity is None else quantity
-    found = layers(orbit, quantity, ts, population)
-    each = [layer for rows in found for layer in rows]
-    if orbit.points == 1:
-        axes = panels(ax, len(found), 1, (6.5, 2.6))
-        for one, rows in zip(axes.flat, found, strict=True):
-            _curves(one, ts, rows)
-            one.set(xlabel="time $t$", xlim=(ts[0], ts[-1]))
-    elif flat:
-        width, height = np.ptp(np.asarray(orbit.x), axis=1)
-        size = (
-            2.3 + 1.5 / len(ts),
-            float(np.clip(2.3 * height / width, 1.2, 4.6)) + 0.7 / len(each),
-        )
-        axes = panels(ax, len(each), len(ts), size)
-        for (row, column), one in np.ndenumerate(axes):
-            # Every panel has the same axes, so only the outer ones are labelled.
-            top, bottom, layer = row == 0, row == len(each) - 1, each[row]
-            mesh = _snapshot(one, orbit, layer, column, f"$t$ = {ts[column]:.4g}" * top)
-            one.set(xlabel="$x$" * bottom, ylabel="$y$" * (column == 0))
-            one.tick_params(labelbottom=bottom, labelleft=column == 0)
-            if column == len(ts) - 1:
-                layer.colour_bar(mesh, list(axes[row]), named=True)
+    on_torus = orbit.model.domain.dim == 2 and orbit.points > 1
+    if on_torus:
+        several_panels = ax is None or np.asarray(ax, object).size > 1
+        ts = choose_times(orbit, t, count=_DEFAULT_SNAPSHOTS if several_panels else 1)
+        if len(ts) > _MAX_SNAPSHOTS:
+            raise ValueError(
+                f"t must give at most {_MAX_SNAPSHOTS} snapshots; `animate` shows more."
+            )
     else:
-        columns = len(found) if len({len(rows) for rows in found}) == 1 else 1
-        axes = panels(ax, len(each) // columns, columns, (4.8, 3.4))
-        for one, layer in zip(axes.T.flat, each, strict=True):
-            _space_time(one, orbit, ts, layer)
-    return unwrapped(axes)
+        ts = choose_times(orbit, t, count=None)
+        if len(ts) < 2:
+            raise ValueError("t must give at least two times.")
+    quantity = _default_quantities(orbit, ax) if quantity is None else quantity
+    by_quantity = layers(orbit, quantity, ts, population)
+    if orbit.points == 1:
+        return unwrapped(_time_series(ax, ts, by_quantity))
+    if on_torus:
+        return unwrapped(_snapshots(ax, orbit, ts, by_quantity))
+    return unwrapped(_space_time(ax, orbit, ts, by_quantity))
 
 
 def steady_state(
@@ -155,22 +213,26 @@ def steady_state(
     require_kind("steady_state", state, SteadyState, "a SteadyState")
     require_single("steady_state", state)
     quantity = _default_quantities(state, ax) if quantity is None else quantity
-    found, domain = layers(state, quantity, np.zeros(1), population), state.model.domain
+    by_quantity = layers(state, quantity, np.zeros(1), population)
+    domain = state.model.domain
     if domain.dim == 2 and state.points > 1:
-        each = [layer for rows in found for layer in rows]
-        axes = panels(ax, 1, len(each), (4.2, 3.4))
-        for one, layer in zip(axes.flat, each, strict=True):
-            layer.colour_bar(_snapshot(one, state, layer, 0, layer.name), one)
+        shown = _flattened(by_quantity)
+        axes = panels(ax, 1, len(shown), _PICTURE_SIZE)
+        for subplot, layer in zip(axes.flat, shown, strict=True):
+            mesh = _snapshot(subplot, state, layer, index=0, title=layer.name)
+            layer.colour_bar(mesh, subplot)
         return unwrapped(axes)
-    axes = panels(ax, 1, len(found), (4.5, 3.4))
-    for one, rows in zip(axes.flat, found, strict=True):
+
+    axes = panels(ax, 1, len(by_quantity), _PROFILE_SIZE)
+    for subplot, rows in zip(axes.flat, by_quantity, strict=True):
         if state.points == 1:
-            by_population(one, [layer.values.item() for layer in rows], rows[0].kind)
-            one.set(ylabel=rows[0].label, xticklabels=[layer.row for layer in rows])
+            by_population(subplot, [layer.values.item() for layer in rows], rows[0].kind)
+            subplot.set(ylabel=rows[0].label, xticklabels=[layer.row for layer in rows])
         else:
+            # The nodes of a `Network` have no order, so no line joins them.
             style = {} if domain.translations else {"linestyle": "none", "marker": "o"}
-            _curves(one, np.asarray(state.x), rows, **style)
-            label_position(one.xaxis, state.model)
+            _curves(subplot, np.asarray(state.x), rows, **style)
+            label_position(subplot.xaxis, state.model)
     return unwrapped(axes)
 
 
@@ -202,28 +264,49 @@ def animate(
     require_single("animate", orbit)
     if orbit.points == 1:
         raise ValueError("A model on one point has nothing to animate. Use plot.orbit.")
-    interval = 1000 / positive_number("fps", fps)
-    ts = choose_times(orbit, None, whole_number("frames", frames, 1, 10_000))
+    milliseconds = 1000 / positive_number("fps", fps)
+    ts = choose_times(orbit, None, count=whole_number("frames", frames, 1, _MAX_FRAMES))
     layer = layers(orbit, [quantity], ts, population)[0][0]
-    one, flat = panel(ax, (5.0, 4.0)), orbit.model.domain.dim == 2
-    artist: Any
-    if flat:
-        artist = _snapshot(one, orbit, layer, 0, "")
-        layer.colour_bar(artist, one)
+    subplot = panel(ax, _FILM_SIZE)
+    if orbit.model.domain.dim == 2:
+        redraw = _moving_picture(subplot, orbit, layer)
     else:
-        (artist,) = one.plot(np.asarray(orbit.x), layer.values[0], ".", color=colour(layer.row))
-        one.update_datalim([(0, layer.values.min()), (0, layer.values.max())])
-        one.autoscale_view()
-        one.set_ylabel(LABELS.get(quantity, quantity))
-        label_position(one.xaxis, orbit.model)
+        redraw = _moving_profile(subplot, orbit, layer)
 
     def show(index: int) -> list["Artist"]:
-        if flat:
-            artist.set_array(_square(orbit, layer, index))
-        else:
-            artist.set_ydata(layer.values[index])
-        return [artist, one.set_title(_title(layer, f"$t$ = {ts[index]:.2f}"))]
+        time = f"$t$ = {ts[index]:.2f}"
+        title = f"{layer.name}, {time}" if layer.name else time
+        return [redraw(index), subplot.set_title(title)]
 
     show(0)
-    figure: Any = one.figure
-    return FuncAnimation(figure.figure, show, frames=len(ts), interval=interval)
+    # The axes may be in a subfigure, and an animation needs the whole figure.
+    figure = cast("Figure", subplot.figure.figure)
+    return FuncAnimation(figure, show, frames=len(ts), interval=milliseconds)
+
+
+def _moving_picture(ax: "Axes", result: Field, layer: Layer) -> Callable[[int], "Artist"]:
+    """Draw the first frame on a torus, and return a function that changes it to any other."""
+    mesh = _snapshot(ax, result, layer, index=0, title="")
+    layer.colour_bar(mesh, ax)
+
+    def redraw(index: int) -> "Artist":
+        mesh.set_array(_image(result, layer, index))
+        return mesh
+
+    return redraw
+
+
+def _moving_profile(ax: "Axes", result: Field, layer: Layer) -> Callable[[int], "Artist"]:
+    """Draw the first frame against position, and return a function that changes it to any other."""
+    (dots,) = ax.plot(np.asarray(result.x), layer.values[0], ".", color=colour(layer.row))
+    # The limits must hold every frame.
+    ax.update_datalim([(0, layer.values.min()), (0, layer.values.max())])
+    ax.autoscale_view()
+    ax.set_ylabel(layer.label)
+    label_position(ax.xaxis, result.model)
+
+    def redraw(index: int) -> "Artist":
+        dots.set_ydata(layer.values[index])
+        return dots
+
+    return redraw

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..stability.dispersion import Dispersion
 from ..stability.spectrum import Spectrum
@@ -10,6 +11,19 @@ from ._style import Panels, colour, panel, panels, require_kind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# The sizes of new figures, in inches for each panel.
+_SPECTRUM_SIZE = (6.2, 4.4)
+_DISPERSION_SIZE = (4.4, 3.4)
+
+_STABILITY_BOUNDARY: dict[str, Any] = {"color": "black", "linewidth": 0.8}
+_SEARCH_LIMIT: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
+# The marker for each part of a spectrum.
+_MARKERS: dict[str, dict[str, Any]] = {
+    "essential": {"marker": ".", "markersize": 3, "color": colour(0)},
+    "discrete": {"marker": "x", "markersize": 7, "markeredgewidth": 1.6, "color": colour(1)},
+    "trivial": {"marker": "o", "markersize": 8, "markerfacecolor": "none", "color": "black"},
+}
 
 
 def spectrum(spectrum: Spectrum, *, ax: "Axes | None" = None) -> "Axes":
@@ -22,35 +36,44 @@ def spectrum(spectrum: Spectrum, *, ax: "Axes | None" = None) -> "Axes":
         ax: The axes to draw on.
     """
     require_kind("spectrum", spectrum, Spectrum, "the result of floquet")
-    one = panel(ax, (6.2, 4.4))
-    boundary: dict[str, Any] = {"color": "black", "linewidth": 0.8}
-    search: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
+    is_new_figure = ax is None
+    ax = panel(ax, _SPECTRUM_SIZE)
     if spectrum.period is None:
-        groups = spectrum.essential_exponents, spectrum.exponents, spectrum.trivial_exponents
-        one.axvline(0.0, **boundary)
-        one.axvline(spectrum.cutoff, label="search limit", **search)
         symbol = r"\lambda"
+        parts = {
+            "essential": spectrum.essential_exponents,
+            "discrete": spectrum.exponents,
+            "trivial": spectrum.trivial_exponents,
+        }
+        ax.axvline(0.0, **_STABILITY_BOUNDARY)
+        ax.axvline(spectrum.cutoff, label="search limit", **_SEARCH_LIMIT)
     else:
-        groups = spectrum.essential, spectrum.multipliers, spectrum.trivial
-        angles = np.linspace(0, 2 * np.pi, 361)
-        circle = np.array([np.cos(angles), np.sin(angles)])
-        one.plot(*circle, label="unit circle", **boundary)
-        one.plot(*(spectrum.radius * circle), label="search limit", **search)
-        one.set_aspect("equal", adjustable="datalim")
         symbol = r"\mu"
-    styles: dict[str, dict[str, Any]] = {
-        "essential": {"marker": ".", "markersize": 3, "color": colour(0)},
-        "discrete": {"marker": "x", "markersize": 7, "markeredgewidth": 1.6, "color": colour(1)},
-        "trivial": {"marker": "o", "markersize": 8, "markerfacecolor": "none", "color": "black"},
-    }
-    for values, (name, style) in zip(groups, styles.items(), strict=True):
+        parts = {
+            "essential": spectrum.essential,
+            "discrete": spectrum.multipliers,
+            "trivial": spectrum.trivial,
+        }
+        _circle(ax, 1.0, label="unit circle", **_STABILITY_BOUNDARY)
+        _circle(ax, spectrum.radius, label="search limit", **_SEARCH_LIMIT)
+        ax.set_aspect("equal", adjustable="datalim")
+    for name, values in parts.items():
         if len(values):
-            one.plot(np.real(values), np.imag(values), linestyle="none", label=name, **style)
-    one.set(xlabel=rf"$\mathrm{{Re}}\,{symbol}$", ylabel=rf"$\mathrm{{Im}}\,{symbol}$")
-    # Beside new axes it hides nothing. Beside the user's it could cover a neighbour.
-    beside = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "frameon": False}
-    one.legend(**(beside if ax is None else {"fontsize": "small"}))
-    return one
+            ax.plot(
+                np.real(values), np.imag(values), linestyle="none", label=name, **_MARKERS[name]
+            )
+    ax.set(xlabel=rf"$\mathrm{{Re}}\,{symbol}$", ylabel=rf"$\mathrm{{Im}}\,{symbol}$")
+    # Beside new axes the legend hides nothing. Beside the user's it could cover a neighbour.
+    if is_new_figure:
+        ax.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False)
+    else:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def _circle(ax: "Axes", radius: float, **style: Any) -> None:
+    angles = np.linspace(0, 2 * np.pi, 361)
+    ax.plot(radius * np.cos(angles), radius * np.sin(angles), **style)
 
 
 def dispersion(relation: Dispersion, *, ax: "Panels | None" = None) -> np.ndarray:
@@ -63,18 +86,33 @@ def dispersion(relation: Dispersion, *, ax: "Panels | None" = None) -> np.ndarra
         ax: Two axes to draw on.
     """
     require_kind("dispersion", relation, Dispersion, "the result of dispersion")
-    both = panels(ax, 1, 2, (4.4, 3.4))[0]
+    axes = panels(ax, 1, 2, _DISPERSION_SIZE)[0]
+    left, right = axes
     k = np.linalg.norm(relation.wavevectors.reshape(len(relation.modes), -1), axis=1)
-    rest, grows = relation.exponents[:, 1:], relation.growth > 0
-    for one, leading, others, label in (
-        (both[0], relation.growth, np.real(rest), r"growth rate $\mathrm{Re}\,\lambda$"),
-        (both[1], relation.frequency, abs(np.imag(rest)), r"frequency $|\mathrm{Im}\,\lambda|$"),
-    ):
-        one.plot(np.repeat(k, rest.shape[1]), others.ravel(), ".", markersize=3, color="0.6")
-        for index, (name, chosen) in enumerate((("damped", ~grows), ("growing", grows))):
-            if chosen.any():
-                one.plot(k[chosen], leading[chosen], "o", ms=4, color=colour(index), label=name)
-        one.set(xlabel="wavenumber $|k|$", ylabel=label)
-    both[0].axhline(0.0, color="black", linewidth=0.8)
-    both[0].legend(fontsize="small")
-    return both
+    others = relation.exponents[:, 1:]
+    grows = relation.growth > 0
+
+    _against_wavenumber(left, k, relation.growth, np.real(others), grows)
+    left.set_ylabel(r"growth rate $\mathrm{Re}\,\lambda$")
+    left.axhline(0.0, **_STABILITY_BOUNDARY)
+    left.legend(fontsize="small")
+
+    _against_wavenumber(right, k, relation.frequency, abs(np.imag(others)), grows)
+    right.set_ylabel(r"frequency $|\mathrm{Im}\,\lambda|$")
+    return axes
+
+
+def _against_wavenumber(
+    ax: "Axes",
+    k: Float[np.ndarray, " waves"],
+    leading: Float[np.ndarray, " waves"],
+    others: Float[np.ndarray, "waves others"],
+    grows: Bool[np.ndarray, " waves"],
+) -> None:
+    """Draw one part of the eigenvalues: the leading one of each wave in colour, the rest grey."""
+    ax.plot(np.repeat(k, others.shape[1]), others.ravel(), ".", markersize=3, color="0.6")
+    if not grows.all():
+        ax.plot(k[~grows], leading[~grows], "o", markersize=4, color=colour(0), label="damped")
+    if grows.any():
+        ax.plot(k[grows], leading[grows], "o", markersize=4, color=colour(1), label="growing")
+    ax.set_xlabel("wavenumber $|k|$")

@@ -29,30 +29,33 @@ def panels(ax: "Panels | None", rows: int, columns: int, size: tuple[float, floa
         import matplotlib.pyplot as plt
 
         inches = (size[0] * columns, size[1] * rows)
-        return plt.subplots(rows, columns, figsize=inches, layout="constrained", squeeze=False)[1]
+        _, axes = plt.subplots(rows, columns, figsize=inches, layout="constrained", squeeze=False)
+        return axes
     from matplotlib.axes import Axes
 
-    given = np.asarray(ax, dtype=object)
-    if not all(isinstance(one, Axes) for one in given.flat):
+    axes = np.asarray(ax, dtype=object)
+    if not all(isinstance(item, Axes) for item in axes.flat):
         raise TypeError(f"ax must be Matplotlib axes; got {ax!r:.80}.")
-    if given.size != rows * columns:
+    if axes.size != rows * columns:
         raise ValueError(
-            f"This plot has {rows} × {columns} panel(s), but ax holds {given.size}. Pass one for "
+            f"This plot has {rows} × {columns} panel(s), but ax holds {axes.size}. Pass one for "
             "each, or ask for fewer."
         )
-    return given.reshape(rows, columns)
+    return axes.reshape(rows, columns)
 
 
 def panel(ax: "Axes | None", size: tuple[float, float] = (6.0, 4.0)) -> "Axes":
+    """The user's single axes, or new ones of `size` inches."""
     return panels(ax, 1, 1, size)[0, 0]
 
 
 def unwrapped(axes: np.ndarray) -> "Axes | np.ndarray":
-    """One axes alone, and several with no dimension of length one, as `plt.subplots` gives."""
+    """Drop the dimensions of length one, as `plt.subplots` does. A single axes is returned bare."""
     return axes.item() if axes.size == 1 else axes.squeeze()
 
 
 def label_position(axis: "Axis", model: AbstractField) -> None:
+    """Label an axis as the position, or on a `Network` as the number of the node."""
     from matplotlib.ticker import MaxNLocator
 
     axis.set_label_text("position $x$" if model.domain.translations else "node")
@@ -63,11 +66,12 @@ def label_position(axis: "Axis", model: AbstractField) -> None:
 def by_population(
     ax: "Axes", values: Sequence[float] | np.ndarray, name: str = "population", **style: Any
 ) -> None:
-    """One marker for each row of a model that has no positions."""
+    """Draw one marker for each population, drive or output of a model that has no positions."""
     ax.plot(values, **{"linestyle": "none", "marker": "o", "color": colour(0), **style})
     ax.set(xlabel=name, xticks=range(len(values)), xlim=(-0.5, len(values) - 0.5))
 
 
 def require_kind(function: str, value: object, kinds: type | types.UnionType, wanted: str) -> None:
+    """Raise unless `value` is of one of these kinds, which `wanted` describes for the message."""
     if not isinstance(value, kinds):
         raise TypeError(f"plot.{function} needs {wanted}; got {type(value).__name__}.")

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..solutions.results import Measure
 from ..solutions.sweeps import Sweep
@@ -11,6 +12,9 @@ from ._style import colour, panel, require_kind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# The crosses of failed members sit just above the axis, at this share of the plot's height.
+_CROSS_HEIGHT = 0.03
 
 
 def sweep(
@@ -45,29 +49,59 @@ def sweep(
         values = sweep.period
     else:
         values = sweep.map(lambda member: np.ravel((measure or default_measure)(member)))
+
+    # The user's values can be in any order.
     orders = [np.argsort(axis) for axis in sweep.parameters.values()]
-    axes = [axis[order] for axis, order in zip(sweep.parameters.values(), orders, strict=True)]
+    grid = [axis[order] for axis, order in zip(sweep.parameters.values(), orders, strict=True)]
     failed = ~sweep.converged[np.ix_(*orders)]
     values = np.reshape(values, (*sweep.shape, -1))[np.ix_(*orders)]
-    if np.iscomplexobj(values) or (len(axes) == 2 and values.shape[-1] != 1):
+    if np.iscomplexobj(values) or (len(grid) == 2 and values.shape[-1] != 1):
         raise ValueError("measure must return real numbers, and for a heat map just one.")
     values = np.where(failed[..., None], np.nan, values)
-    one, names = panel(ax), list(sweep.parameters)
-    label = measure_label(label, measure, periodic)
-    if len(axes) == 1:
-        for index, curve in enumerate(values.T):
-            one.plot(axes[0], curve, marker="o", markersize=3, color=colour(index))
-        if failed.any():
-            marks = axes[0][failed], np.full(failed.sum(), 0.03)
-            along = one.get_xaxis_transform()
-            one.plot(*marks, "x", color="0.4", transform=along, label="not converged")
-            one.legend()
-        one.set(xlabel=names[0], ylabel=label)
-    else:
-        from matplotlib import colormaps
 
-        colours = colormaps["viridis"].with_extremes(bad="0.85")
-        mesh = one.pcolormesh(*axes, np.ma.masked_invalid(values[..., 0].T), cmap=colours)
-        one.figure.colorbar(mesh, ax=one, label=label)
-        one.set(xlabel=names[0], ylabel=names[1])
-    return one
+    ax = panel(ax)
+    paths = list(sweep.parameters)
+    label = measure_label(label, measure, periodic)
+    if len(grid) == 1:
+        _lines(ax, grid[0], values, failed)
+        ax.set(xlabel=paths[0], ylabel=label)
+    else:
+        _heat_map(ax, grid[0], grid[1], values[..., 0], label)
+        ax.set(xlabel=paths[0], ylabel=paths[1])
+    return ax
+
+
+def _lines(
+    ax: "Axes",
+    parameter: Float[np.ndarray, " members"],
+    values: Float[np.ndarray, "members curves"],
+    failed: Bool[np.ndarray, " members"],
+) -> None:
+    """Draw a line for each number of the measure, and a cross for each member that failed."""
+    for index, curve in enumerate(values.T):
+        ax.plot(parameter, curve, marker="o", markersize=3, color=colour(index))
+    if failed.any():
+        ax.plot(
+            parameter[failed],
+            np.full(failed.sum(), _CROSS_HEIGHT),
+            "x",
+            color="0.4",
+            transform=ax.get_xaxis_transform(),
+            label="not converged",
+        )
+        ax.legend()
+
+
+def _heat_map(
+    ax: "Axes",
+    x: Float[np.ndarray, " x"],
+    y: Float[np.ndarray, " y"],
+    values: Float[np.ndarray, "x y"],
+    label: str,
+) -> None:
+    """Draw the values in colour, and NaN in grey."""
+    from matplotlib import colormaps
+
+    colours = colormaps["viridis"].with_extremes(bad="0.85")
+    mesh = ax.pcolormesh(x, y, np.ma.masked_invalid(values.T), cmap=colours)
+    ax.figure.colorbar(mesh, ax=ax, label=label)

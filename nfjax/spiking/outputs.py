@@ -22,6 +22,20 @@ from ..riccati.mobius import reciprocal
 
 # The size of W at which a pole outweighs the rest, while 1 − |z|² still has ten digits.
 _NEAR_POLE = 1e5
+# On the circle of this radius a signal and its pole are both finite, so their difference is too.
+_JUST_INSIDE = 1 - 1e-6
+
+# The test of whether neurons can send a model's outputs is made in one arbitrary state.
+_TEST_POSITIONS = 11
+_TEST_DRIVE = 0.3
+_TEST_MODULUS = 0.3
+# The neurons at each position. Their mean is exact for any power of z that a model would use.
+_TEST_NEURONS = 1024
+# The share of an output by which the neurons' mean may miss it. The poles are found to about
+# 1/_NEAR_POLE, and this leaves room for that.
+_MEAN_TOLERANCE = 1e-3
+# A multiple of W below this share of the output is the error of finding it, and no pole.
+_NO_POLE = 1e-6
 
 
 class Poles(NamedTuple):
@@ -32,19 +46,25 @@ class Poles(NamedTuple):
 
     @classmethod
     def of(cls, sites: Sites, drive: Drive, t: Scalar) -> "Poles":
+        """Find the multiples from three values of W near the pole, in one population at a time.
+
+        There a signal is about impulse · Re W − voltage · Im W + constant. From the first value,
+        the second differs only in Re W, and the third only in Im W.
+        """
         w = _NEAR_POLE * np.array([1, 2, 1 - 1j])
-        near = np.exp(1j * sites.model.spike_phase) * (w - 1) / (w + 1)
-        z = near[:, None, None] * np.eye(sites.model.n_populations)
+        near_spike = np.exp(1j * sites.model.spike_phase) * (w - 1) / (w + 1)
+        z = near_spike[:, None, None] * np.eye(sites.model.n_populations)
         z = jnp.broadcast_to(z[..., None], (*z.shape, sites.count))
-        sent = jax.vmap(jax.vmap(lambda one: sites.signals(one, drive, t), out_axes=1))(z)
-        base, along, across = sent / _NEAR_POLE
-        return cls(along - base, across - base)
+        for_each_population = jax.vmap(lambda state: sites.signals(state, drive, t), out_axes=1)
+        base, more_real, less_imaginary = jax.vmap(for_each_population)(z) / _NEAR_POLE
+        return cls(impulse=more_real - base, voltage=less_imaginary - base)
 
     def send(
         self,
         impulse: Float[Array, "populations points"],
         voltage: Float[Array, "populations points"],
     ) -> Float[Array, "outputs points"]:
+        """The part of each output that comes from these values of Re W and of −Im W."""
         return jnp.sum(self.impulse * impulse + self.voltage * voltage, axis=1)
 
 
@@ -54,37 +74,51 @@ def smooth_outputs(
     """The signals without their poles."""
     if poles is None:
         return sites.signals(z, drive, t)
-    # Just inside the circle the two infinities are finite, and cancel.
-    z, spike = (1 - 1e-6) * z, np.exp(1j * sites.model.spike_phase)
+    z = _JUST_INSIDE * z
+    spike = np.exp(1j * sites.model.spike_phase)
     w = (spike + z) * reciprocal(spike - z)
     return sites.signals(z, drive, t) - poles.send(w.real, -w.imag)
 
 
+class _Findings(NamedTuple):
+    is_mean_of_neurons: Bool[Array, ""]
+    has_poles: Bool[Array, ""]
+
+
 @eqx.filter_jit
-def _examine(model: AbstractField) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    probes, samples = 11, 1024
-    sites = Sites.at(model, jnp.tile(jnp.arange(probes) / probes, (model.domain.dim, 1)))
-    given = jnp.full((layout(model).drives, probes), 0.3), jnp.zeros(())
-    poles = Poles.of(sites, *given)
-    z = jnp.asarray(0.3 * np.exp(1j * np.arange(model.n_populations * probes).reshape(-1, probes)))
-    circle = np.exp(2j * np.pi * (np.arange(samples) + 0.5) / samples)[:, None, None]
+def _examine(model: AbstractField) -> _Findings:
+    """Compare the model's smooth outputs at some z with their mean over neurons whose mean is z."""
+    fractions = jnp.arange(_TEST_POSITIONS) / _TEST_POSITIONS
+    sites = Sites.at(model, jnp.tile(fractions, (model.domain.dim, 1)))
+    drive = jnp.full((layout(model).drives, _TEST_POSITIONS), _TEST_DRIVE)
+    t = jnp.zeros(())
+    angles = np.arange(model.n_populations * _TEST_POSITIONS).reshape(-1, _TEST_POSITIONS)
+    z = jnp.asarray(_TEST_MODULUS * np.exp(1j * angles))
+    poles = Poles.of(sites, drive, t)
+
+    # This Möbius map takes even points on the circle to the Poisson kernel whose mean is z.
+    circle = np.exp(2j * np.pi * (np.arange(_TEST_NEURONS) + 0.5) / _TEST_NEURONS)[:, None, None]
     neurons = (circle + z) / (1 + z.conj() * circle)
-    sent = jax.vmap(lambda one: smooth_outputs(sites, poles, one, *given))(neurons)
-    size = abs(sites.signals(z, *given)).max(axis=1) + abs(sent).mean(axis=(0, 2))
-    miss = abs(sent.mean(axis=0) - smooth_outputs(sites, poles, z, *given)).max(axis=1)
+    sent = jax.vmap(lambda neuron: smooth_outputs(sites, poles, neuron, drive, t))(neurons)
+
+    size = abs(sites.signals(z, drive, t)).max(axis=1) + abs(sent).mean(axis=(0, 2))
+    miss = abs(sent.mean(axis=0) - smooth_outputs(sites, poles, z, drive, t)).max(axis=1)
     residue = (abs(poles.impulse) + abs(poles.voltage)).max(axis=(1, 2))
-    return jnp.all(miss <= 1e-3 * size), jnp.any(residue > 1e-6 * size)
+    return _Findings(
+        is_mean_of_neurons=jnp.all(miss <= _MEAN_TOLERANCE * size),
+        has_poles=jnp.any(residue > _NO_POLE * size),
+    )
 
 
 def has_poles(model: AbstractField) -> bool:
     """Whether some output is a rate or a voltage. Raises if no neurons could send the outputs."""
-    is_mean, singular = _examine(model)
-    if not is_mean:
-        what = "outputs" + " or slow rates" * bool(model.slow_variables())
+    findings = _examine(model)
+    if not findings.is_mean_of_neurons:
+        what = "outputs or slow rates" if model.slow_variables() else "outputs"
         raise ValueError(
             f"{type(model).__name__} has no spiking network, because its {what} are not means "
             "over neurons. They must be sums of real and imaginary parts of powers of z (as "
             "`pulse` is), and of the rate and the voltage at `spike_phase`. Apply any other "
             "nonlinearity to the drive, in `coefficients`."
         )
-    return bool(singular)
+    return bool(findings.has_poles)

@@ -12,6 +12,12 @@ from ..interface.states import slow_row
 # Times, and flat indices into (populations, neurons), in order of time.
 Spikes = tuple[Float[np.ndarray, " spikes"], Int[np.ndarray, " spikes"]]
 
+# A saved time counts as `since` if it is earlier by less than this share of their spacing.
+_TIME_ROUNDING = 1e-9
+# The default points along a side for the order parameter. Fewer put more neurons in each mean.
+_COARSE_RING = 32
+_COARSE_TORUS = 8
+
 
 class NetworkTrajectory(Summarised, eqx.Module):
     """The result of `simulate_network`. Its arrays are NumPy's, with neurons in order of position.
@@ -44,6 +50,7 @@ class NetworkTrajectory(Summarised, eqx.Module):
 
     @property
     def _members(self) -> int:
+        """How many neurons of a population share each position."""
         return self.neurons // self.points**self.model.domain.dim
 
     @property
@@ -57,8 +64,8 @@ class NetworkTrajectory(Summarised, eqx.Module):
         if self._spikes is None:
             raise ValueError("This network was simulated with spikes=False, so it kept no times.")
         times, index = self._spikes
-        own = index // self.neurons == population
-        return times[own], index[own] % self.neurons
+        in_population = index // self.neurons == population
+        return times[in_population], index[in_population] % self.neurons
 
     def variable(self, name: str) -> Float[np.ndarray, "times positions"]:
         """One of the model's slow variables, which the neurons at a position share."""
@@ -73,16 +80,14 @@ class NetworkTrajectory(Summarised, eqx.Module):
             since: Count from the first saved time at or after this, to leave out a transient.
             points: Give the mean of the neurons nearest each point of this grid instead.
         """
-        slack = 1e-9 * (self.ts[1] - self.ts[0])
-        first = (
-            0
-            if since is None
-            else int(np.searchsorted(self.ts, real_number("since", since) - slack))
-        )
+        first = 0
+        if since is not None:
+            slack = _TIME_ROUNDING * (self.ts[1] - self.ts[0])
+            first = int(np.searchsorted(self.ts, real_number("since", since) - slack))
         if first >= len(self.ts) - 1:
             raise ValueError(f"since must be at most {self.ts[-2]:g}; got {since!r}.")
-        before, after = np.floor((self.phases[[first, -1]] - self.model.spike_phase) / (2 * np.pi))
-        rates = (after - before) / (self.ts[-1] - self.ts[first])
+        turns = np.floor((self.phases[[first, -1]] - self.model.spike_phase) / (2 * np.pi))
+        rates = (turns[1] - turns[0]) / (self.ts[-1] - self.ts[first])
         return rates if points is None else self._local_mean(rates, points)
 
     def order_parameter(
@@ -100,20 +105,27 @@ class NetworkTrajectory(Summarised, eqx.Module):
     @property
     def _coarse_points(self) -> int:
         domain = self.model.domain
-        return (
-            min(self.points, 32 if domain.dim == 1 else 8) if domain.translations else self.points
-        )
+        if not domain.translations:
+            return self.points
+        return min(self.points, _COARSE_RING if domain.dim == 1 else _COARSE_TORUS)
 
     def _local_mean(
         self, values: Inexact[np.ndarray, "populations neurons"], points: int
     ) -> Inexact[np.ndarray, "populations points"]:
+        """Average the neurons' values over each cell of a coarser grid.
+
+        Each position stands for the cell around it, which an edge of the new grid can cut. So the
+        mean over a new cell is taken as the difference of the running integral at its two edges.
+        """
         domain = self.model.domain
         points = domain.check_points(whole_number("points", points, 1, self.points))
         values = values.reshape(len(values), *(self.points,) * domain.dim, -1).mean(axis=-1)
-        # Each position stands for the cell around it, which an edge of the new grid can cut.
+        # The new edges, in units in which the old cell k runs from k to k + 1.
         edges = (np.arange(points + 1) - 0.5) * self.points / points + 0.5
         whole, part = np.divmod(edges, 1)
+        # The first edge can lie before 0, on the other side of the periodic domain.
         laps, cell = np.divmod(whole.astype(int), self.points)
+        # Each turn averages along the last axis, and then moves another axis of space there.
         for _ in range(domain.dim):
             total = np.cumsum(values, axis=-1)
             integral = laps * total[..., -1:] + total[..., cell] - (1 - part) * values[..., cell]

@@ -15,28 +15,44 @@ from .._version import __version__
 FORMAT = 3
 # The kinds of file that format 3 has added.
 _SINCE_FORMAT_3 = ("Model", "Event", "Sweep", "Spectrum", "Trajectory", "NetworkTrajectory")
+# The first bytes of a zip archive, which an `.npz` is.
+_ZIP_MAGIC = b"PK"
+
+# The entries of an archive by name. On their way in, they are anything that NumPy can convert.
 Arrays = dict[str, Any]
 
 
 def fields_of(result: object) -> Arrays:
-    """All that a result holds, by names that have no leading underscore."""
+    """Every field of a result, the private ones too, by its name without a leading underscore."""
     assert dataclasses.is_dataclass(result)
     names = (field.name for field in dataclasses.fields(result))
     return {name.lstrip("_"): getattr(result, name) for name in names}
 
 
 def write(path: str | os.PathLike, kind: str, arrays: Arrays) -> None:
+    """Write `arrays` to an archive, with a header that gives its format and its kind.
+
+    If the contents need a newer format than their kind does, `arrays["nfjax_format"]` says which.
+    """
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {str(path)!r}: its folder does not exist.")
-    number = max(arrays.get("nfjax_format", 1), 3 if kind in _SINCE_FORMAT_3 else 1)
-    header = {"nfjax_format": number, "nfjax_version": __version__, "kind": kind}
+    format_of_kind = 3 if kind in _SINCE_FORMAT_3 else 1
+    header = {
+        "nfjax_format": max(arrays.get("nfjax_format", 1), format_of_kind),
+        "nfjax_version": __version__,
+        "kind": kind,
+    }
     entries = {name: np.asarray(value) for name, value in (arrays | header).items()}
     for name, entry in entries.items():
         # NumPy would pickle it, and only its newer versions can be told not to.
         if entry.dtype.hasobject:
             raise ValueError(f"Cannot save {name!r}: it holds Python objects, and not numbers.")
-    # The file is replaced only once the new one is whole, so that a kill damages nothing.
+    _write_atomically(path, entries)
+
+
+def _write_atomically(path: Path, entries: dict[str, np.ndarray]) -> None:
+    """Replace the file only once the new one is whole, so that a kill damages nothing."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with open(partial, "wb") as file:
@@ -54,6 +70,7 @@ def _keep_access(old: Path, new: Path) -> None:
     if not old.exists():
         return
     if hasattr(os, "chown"):
+        # First the group alone (−1 keeps the owner), since changing the owner takes privileges.
         for owner in (-1, old.stat().st_uid):
             with contextlib.suppress(OSError):
                 os.chown(new, owner, old.stat().st_gid)
@@ -63,18 +80,20 @@ def _keep_access(old: Path, new: Path) -> None:
 
 
 def read(path: str | os.PathLike) -> Arrays:
+    """The entries of an archive. Raises `ValueError` if it is foreign, damaged or too new."""
     path = Path(path).expanduser()
     name = repr(str(path))
     with open(path, "rb") as file:
-        magic = file.read(2)
-        if magic and not b"PK".startswith(magic):
+        # A file that ends within these bytes is not foreign, but truncated.
+        if not _ZIP_MAGIC.startswith(file.read(len(_ZIP_MAGIC))):
             raise ValueError(f"{name} is not an nfjax file: it is not an .npz archive.")
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
                 # NumPy stops where an entry's header says, which can be short of the checksum.
-                if (entry := archive.zip.testzip()) is not None:
-                    raise ValueError(f"wrong checksum in {entry}")
+                corrupt_entry = archive.zip.testzip()
+                if corrupt_entry is not None:
+                    raise ValueError(f"wrong checksum in {corrupt_entry}")
                 arrays = dict(archive) if "nfjax_format" in archive else None
         except Exception as error:  # Damage can surface in zipfile or NumPy as almost anything.
             raise ValueError(
@@ -82,6 +101,11 @@ def read(path: str | os.PathLike) -> Arrays:
             ) from None
     if arrays is None:
         raise ValueError(f"{name} is not an nfjax file: the archive has no 'nfjax_format' entry.")
+    _require_known_format(name, arrays)
+    return arrays
+
+
+def _require_known_format(name: str, arrays: Arrays) -> None:
     version = np.asarray(arrays["nfjax_format"])
     if version.shape or version.dtype.kind not in "iu" or version < 1:
         raise ValueError(f"{name} is damaged: its format number is {version}.")
@@ -90,4 +114,3 @@ def read(path: str | os.PathLike) -> Arrays:
             f"{name} has format {version}, from nfjax {arrays.get('nfjax_version', '?')}. This "
             f"release ({__version__}) reads formats up to {FORMAT}: upgrade nfjax."
         )
-    return arrays

@@ -1,4 +1,4 @@
-"""What all checkpoints share: a file that follows a run, and is refused if it is another run's."""
+"""What all checkpoints share: saving a run as it grows, and refusing the file of another run."""
 
 import contextlib
 import os
@@ -15,13 +15,18 @@ from .archive import Arrays, read, write
 from .models import ModelMismatch
 from .solutions import decoding
 
+# The time from the start of one write to the next, in units of that write's duration. So writing
+# takes at most a fifth of a run, however large the file grows.
+_WRITE_SPACING = 5
+
 
 class CheckpointFile:
-    """A file that follows a run. With no path it does nothing."""
+    """The file to which a run is saved as it grows. With no path it does nothing."""
 
     def __init__(self, path: str | os.PathLike | None):
         self.path = None if path is None else Path(path).expanduser()
-        self._due = 0.0
+        # The earliest time of the next write, or `None` before the first one.
+        self._due: float | None = None
 
     def __fspath__(self) -> str:
         """It is a path, so that a diagram can pass its own checkpoint to `continue_branch`."""
@@ -33,6 +38,7 @@ class CheckpointFile:
         )
 
     def _read(self, kind: str) -> Arrays | None:
+        """The entries of the file, which must be of this kind, or `None` if there is no file."""
         if self.path is None or not self.path.exists():
             return None
         arrays = read(self.path)
@@ -42,6 +48,7 @@ class CheckpointFile:
 
     @contextlib.contextmanager
     def _decoding(self) -> Iterator[None]:
+        """Report what goes wrong in decoding the entries as a fault of this checkpoint."""
         try:
             with decoding(os.fspath(self)):
                 yield
@@ -51,13 +58,14 @@ class CheckpointFile:
 
     def _require_same_paths(self, saved: tuple[str, ...], paths: tuple[str, ...]) -> None:
         if saved != paths:
-            held, wanted = (" and ".join(map(repr, one)) for one in (saved, paths))
+            held = " and ".join(map(repr, saved))
+            wanted = " and ".join(map(repr, paths))
             raise self._refusal(f"runs in {held}, not in {wanted}")
 
     def _require_same_model(
         self, saved: AbstractField, model: AbstractField, paths: tuple[str, ...]
     ) -> None:
-        """The two may differ only in the parameters that the run varies."""
+        """Refuse a saved model that differs from `model` in more than the parameters at `paths`."""
         moved = {path: model.get(path) for path in paths}
         if type(saved) is not type(model) or not eqx.tree_equal(
             without_notes(set_paths(saved, moved)), without_notes(model)
@@ -65,14 +73,18 @@ class CheckpointFile:
             raise self._refusal(f"is of another model, {saved!r}")
 
     def _store(self, contents: Callable[[], tuple[str, Arrays]], force: bool) -> None:
-        """Write a kind and its arrays, unless that would take over a fifth of the run's time."""
-        if self.path is not None and (force or time.monotonic() >= self._due):
-            began = time.monotonic()
-            try:
-                write(self.path, *contents())
-            except OSError as error:
-                # At the start this is a mistake to report. Later, raising would lose the run.
-                if not self._due:
-                    raise
-                warnings.warn(f"The checkpoint could not be written: {error}", stacklevel=4)
-            self._due = began + 5 * (time.monotonic() - began)
+        """Write the kind and the entries that `contents` returns, if a write is due or forced."""
+        if self.path is None:
+            return
+        began = time.monotonic()
+        if not force and self._due is not None and began < self._due:
+            return
+        try:
+            kind, arrays = contents()
+            write(self.path, kind, arrays)
+        except OSError as error:
+            # At the start this is a mistake to report. Later, raising would lose the run.
+            if self._due is None:
+                raise
+            warnings.warn(f"The checkpoint could not be written: {error}", stacklevel=4)
+        self._due = began + _WRITE_SPACING * (time.monotonic() - began)

@@ -28,8 +28,8 @@ def enable_cache(folder: str | os.PathLike | None = None) -> Path:
         folder: By default JAX's own if it has one, and otherwise `nfjax` in the user's cache
             folder, which is `$XDG_CACHE_HOME` or `~/.cache`.
     """
-    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nfjax"
-    chosen = folder or jax.config.values["jax_compilation_cache_dir"] or usual
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    chosen = folder or jax.config.values["jax_compilation_cache_dir"] or user_cache / "nfjax"
     path = Path(chosen).expanduser().resolve()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     # A folder that is read-only cannot be repaired, but its whole entries still serve.
@@ -47,7 +47,8 @@ def enable_cache(folder: str | os.PathLike | None = None) -> Path:
 def remove_damaged_entries(folder: Path) -> None:
     """Delete the entries that were cut short, among those written since the last check.
 
-    JAX never overwrites an entry, so it would warn about such a one and compile in every run.
+    JAX never overwrites an entry, so a damaged one would cause a warning and a compilation in
+    every run.
     """
     stamp = folder / _STAMP
     last_check = stamp.stat().st_mtime_ns if stamp.exists() else 0
@@ -58,9 +59,9 @@ def remove_damaged_entries(folder: Path) -> None:
         for entry in folder.iterdir():
             # Another process can be checking the same folder.
             with contextlib.suppress(FileNotFoundError):
-                if _ENTRY.fullmatch(entry.name) and _changed_at(entry) >= last_check:
-                    if _is_damaged(entry.read_bytes()):
-                        entry.unlink()
+                unchecked = _ENTRY.fullmatch(entry.name) and _changed_at(entry) >= last_check
+                if unchecked and _is_damaged(entry.read_bytes()):
+                    entry.unlink()
         os.replace(new_stamp, stamp)
     finally:
         new_stamp.unlink(missing_ok=True)
@@ -73,7 +74,7 @@ def _changed_at(entry: Path) -> int:
 
 
 def _is_damaged(entry: bytes) -> bool:
-    """Whether it fails to decompress. JAX uses Zstandard if it is installed, and otherwise zlib."""
+    """Whether an entry fails to decompress. JAX uses Zstandard if it is installed, or else zlib."""
     if not entry.startswith(_ZSTANDARD_MAGIC):
         try:
             zlib.decompress(entry)

@@ -52,7 +52,8 @@ def save(path: str | os.PathLike, thing: Saved) -> None:
             `Event`, a `Sweep`, a `Spectrum`, a `Trajectory`, a `NetworkTrajectory` or a model.
     """
     require_values("save", thing, "Return the result, and save it outside.")
-    write(path, *_encode(thing))
+    kind, arrays = _encode(thing)
+    write(path, kind, arrays)
 
 
 def load(path: str | os.PathLike, like: AbstractField | None = None) -> Saved:
@@ -98,31 +99,34 @@ def _encode(thing: Saved) -> tuple[str, Arrays]:
     )
 
 
-def _solution(arrays: Arrays, like: AbstractField | None) -> Orbit | SteadyState:
+def _checked_solution(arrays: Arrays, like: AbstractField | None) -> Orbit | SteadyState:
+    """Decode a solution, and check that it solves the model if `like` has supplied a value."""
     solution = decode_solution(arrays, like)
     if borrows(arrays):
         require_same_equations(solution)
     return wrap(solution)
 
 
-def _branch(arrays: Arrays, like: AbstractField | None) -> BranchData:
+def _checked_branch(arrays: Arrays, like: AbstractField | None) -> BranchData:
+    """Decode a branch or a curve, and check its first point as `_checked_solution` does."""
     branch = decode_branch(arrays, like)
     if borrows(arrays):
         require_same_equations(origin_of(branch))
     return branch
 
 
-def _diagram(arrays: Arrays, like: AbstractField | None) -> Diagram:
-    branches = (wrap_branch(_branch(part, like)) for part in branch_arrays(arrays))
+def _checked_diagram(arrays: Arrays, like: AbstractField | None) -> Diagram:
+    branches = (wrap_branch(_checked_branch(part, like)) for part in branch_arrays(arrays))
     return decode_diagram(arrays, tuple(branches))
 
 
+# How to read each kind of file.
 _DECODERS: dict[str, Callable[[Arrays, AbstractField | None], Saved]] = {
-    "Orbit": _solution,
-    "SteadyState": _solution,
-    "Branch": lambda arrays, like: wrap_branch(_branch(arrays, like)),
-    "BifurcationCurve": lambda arrays, like: wrap_curve(_branch(arrays, like)),
-    "Diagram": _diagram,
+    "Orbit": _checked_solution,
+    "SteadyState": _checked_solution,
+    "Branch": lambda arrays, like: wrap_branch(_checked_branch(arrays, like)),
+    "BifurcationCurve": lambda arrays, like: wrap_curve(_checked_branch(arrays, like)),
+    "Diagram": _checked_diagram,
     "Event": decode_event,
     "Sweep": decode_sweep,
     "Spectrum": lambda arrays, like: records.decode_spectrum(arrays),

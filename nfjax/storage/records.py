@@ -21,15 +21,18 @@ def encode_spectrum(spectrum: Spectrum) -> Arrays:
 
 
 def decode_spectrum(arrays: Arrays) -> Spectrum:
-    # A steady state's spectrum has no period.
+    """Rebuild a spectrum. A field that has no entry was `None`."""
+    # A steady state's spectrum has no period, and that field has no default.
     fields: Arrays = {"period": None}
     for field in dataclasses.fields(Spectrum):
-        if (value := arrays.get(field.name.lstrip("_"))) is not None:
+        value = arrays.get(field.name.lstrip("_"))
+        if value is not None:
             fields[field.name] = value if value.ndim else value.item()
     return Spectrum(**fields)
 
 
 def encode_trajectory(trajectory: Trajectory) -> Arrays:
+    """The entries of a trajectory, with the final state from which it can carry on."""
     require_x64(trajectory)
     fields = fields_of(trajectory)
     final: FieldState = fields["final"]
@@ -48,14 +51,15 @@ def encode_trajectory(trajectory: Trajectory) -> Arrays:
 
 
 def decode_trajectory(arrays: Arrays, like: AbstractField | None) -> Trajectory:
+    """Rebuild a trajectory. Each `reshape` raises if an entry does not fit the model."""
     model = decode_checked_model(arrays, like)
     points = int(arrays["points"])
     sizes = layout(model, points)
     times = len(arrays["ts"])
-    state_shape = model.n_populations, points**model.domain.dim
+    state_shape = (model.n_populations, points**model.domain.dim)
     history = None
     if "history.starts" in arrays:
-        history = History(*(arrays[f"history.{name}"] for name in History._fields))
+        history = History(**{name: arrays[f"history.{name}"] for name in History._fields})
     final = FieldState(
         t=float(arrays["final.t"]),
         z=arrays["final.z"].reshape(state_shape),
@@ -81,6 +85,7 @@ def encode_network_trajectory(trajectory: NetworkTrajectory) -> Arrays:
 
 
 def decode_network_trajectory(arrays: Arrays, like: AbstractField | None) -> NetworkTrajectory:
+    """Rebuild a network's trajectory. Each `reshape` raises if two entries do not fit."""
     spikes = None
     if "spikes.times" in arrays:
         times = arrays["spikes.times"]

@@ -16,31 +16,52 @@ from .models import ModelMismatch, decode_model, encode_model
 
 # Ten times the loosest residual at which Newton's method is ever stopped.
 _SOLVED = 1e-5
+# What decoding can raise if an entry is missing, or has the wrong shape, type or contents.
+_SIGNS_OF_DAMAGE = (
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    ArithmeticError,
+    RecursionError,
+)
 
 
 def encode_solution(solution: Solution) -> Arrays:
-    model, resolution = solution.model, solution.resolution
-    return {
-        **encode_model(model),
+    """The entries of an orbit or a steady state, with those of its model."""
+    resolution = solution.resolution
+    arrays = {
+        **encode_model(solution.model),
         "coefficients": np.asarray(solution.series),
         "period": np.asarray(solution.period if resolution.periodic else np.nan),
         "resolution": np.array(resolution),
         "pinned": np.array(solution.pinned, str),
-        "wavevectors": wavevectors(model, resolution.points),
-        **({} if solution.rotation is None else {"rotation": np.asarray(solution.rotation)}),
+        "wavevectors": wavevectors(solution.model, resolution.points),
     }
+    if solution.rotation is not None:
+        arrays["rotation"] = np.asarray(solution.rotation)
+    return arrays
 
 
 def decode_solution(arrays: Arrays, like: AbstractField | None) -> Solution:
-    model, resolution = decode_model(arrays, like), Resolution(*arrays["resolution"].tolist())
+    """Rebuild an orbit or a steady state, without checking that it solves its model."""
+    model = decode_model(arrays, like)
+    resolution = Resolution._make(arrays["resolution"].tolist())
     series = arrays["coefficients"].reshape(series_shape(model, resolution))
-    pinned, rotation = tuple(arrays["pinned"].tolist()), arrays.get("rotation")
+    pinned = tuple(arrays["pinned"].tolist())
     require_frame(arrays, model)
-    return Solution.of(model, series, arrays["period"], resolution, pinned, rotation)
+    return Solution.of(
+        model=model,
+        series=series,
+        period=arrays["period"],
+        resolution=resolution,
+        pinned=pinned,
+        rotation=arrays.get("rotation"),
+    )
 
 
 def require_frame(arrays: Arrays, model: AbstractField) -> None:
-    """The symmetry belongs to the class, so it comes from `like`."""
+    """Refuse a solution in a turning frame if the class from `like` does not have that symmetry."""
     if "rotation" in arrays and not rotates(model):
         raise ModelMismatch(
             f"The file's solution has a rotation, but this {type(model).__name__} has no "
@@ -51,9 +72,10 @@ def require_frame(arrays: Arrays, model: AbstractField) -> None:
 def require_same_equations(solution: Solution) -> None:
     """Refuse a saved solution that does not solve the model that has been put together for it.
 
-    Functions cannot be saved or compared, so this is how a different one shows.
+    Functions cannot be saved or compared, so a wrong one in `like` is noticed only by its residual.
     """
-    if (residual := solution.residual()) > _SOLVED:
+    residual = solution.residual()
+    if residual > _SOLVED:
         raise ModelMismatch(
             f"The saved solution does not solve this {type(solution.model).__name__} (relative "
             f"residual {residual:.1e}). Its functions, its class, and any number that the file "
@@ -62,10 +84,12 @@ def require_same_equations(solution: Solution) -> None:
 
 
 def wavevectors(model: AbstractField, points: int) -> np.ndarray:
+    """The non-zero wavevectors of the model's spatial basis on a grid, one in each row."""
     return np.array(layout(model, points).modes, int).reshape(-1, model.domain.dim)
 
 
 def series_shape(model: AbstractField, resolution: Resolution) -> tuple[int, int, int]:
+    """The shape (drives, modes, terms) of the drive's coefficients."""
     sizes = layout(model, resolution.points)
     return sizes.drives, sizes.size, 2 * resolution.harmonics + 1
 
@@ -77,14 +101,7 @@ def decoding(path: str | os.PathLike) -> Iterator[None]:
         yield
     except ModelMismatch:
         raise
-    except (
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        ArithmeticError,
-        RecursionError,
-    ) as error:
+    except _SIGNS_OF_DAMAGE as error:
         raise ValueError(
             f"{str(path)!r} is damaged: an entry is missing or does not fit the rest ({error!r})."
         ) from None

@@ -9,15 +9,17 @@ from .archive import Arrays, fields_of
 from .models import borrows
 from .solutions import decode_solution, encode_solution, require_same_equations
 
-# The entries that differ from member to member. Those of the start have a prefix.
+# The entries that differ from member to member. The file has the start's as "start.period" etc.
 _MEMBERS = ("coefficients", "period", "rotation")
 
 
 def start_of(sweep: Sweep) -> Solution:
+    """The solution from which the sweep has spread."""
     return fields_of(sweep)["start"]
 
 
 def encode_sweep(sweep: Sweep) -> Arrays:
+    """The entries of the start, followed by the grid and the numbers of every member."""
     fields = fields_of(sweep)
     start = start_of(sweep)
     arrays = {
@@ -36,8 +38,11 @@ def encode_sweep(sweep: Sweep) -> Arrays:
 
 
 def decode_sweep(arrays: Arrays, like: AbstractField | None) -> Sweep:
-    shared = {name: array for name, array in arrays.items() if name not in _MEMBERS}
-    start = decode_solution({name.removeprefix("start."): shared[name] for name in shared}, like)
+    """Rebuild a sweep, and check its start if `like` has supplied a value."""
+    start_arrays = {
+        name.removeprefix("start."): array for name, array in arrays.items() if name not in _MEMBERS
+    }
+    start = decode_solution(start_arrays, like)
     if borrows(arrays):
         require_same_equations(start)
     paths = arrays["paths"].tolist()

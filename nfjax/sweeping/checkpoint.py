@@ -18,14 +18,15 @@ _SAME_START = 1e-4
 
 
 class SweepCheckpoint(CheckpointFile):
-    """On a cluster every process reads the file, and the first one writes it."""
+    """The checkpoint of a sweep. On a cluster all processes read it, and the first writes it."""
 
     def resume(
         self, start: Solution, axes: Mapping[str, Float[np.ndarray, " _values"]]
     ) -> Sweep | None:
         """The sweep in the file, if there is a file. `axes` must hold all its finished members."""
         saved = None
-        if (arrays := self._read("Sweep")) is not None:
+        arrays = self._read("Sweep")
+        if arrays is not None:
             with self._decoding():
                 saved = decode_sweep(arrays, start.model)
             self._require_same_run(saved, start, axes)
@@ -38,12 +39,14 @@ class SweepCheckpoint(CheckpointFile):
         return saved
 
     def save(self, sweep: Callable[[], Sweep], *, force: bool = False) -> None:
+        """Write the result of `sweep()`, which is called only if a write is due or forced."""
         if jax.process_index() == 0:
             self._store(lambda: ("Sweep", encode_sweep(sweep())), force)
 
     def _require_same_run(
         self, saved: Sweep, start: Solution, axes: Mapping[str, Float[np.ndarray, " _values"]]
     ) -> None:
+        """Refuse a saved sweep of another model or solution, or one that `axes` would cut."""
         first = start_of(saved)
         self._require_same_paths(tuple(saved.parameters), tuple(axes))
         self._require_same_model(first.model, start.model, tuple(axes))
@@ -53,14 +56,15 @@ class SweepCheckpoint(CheckpointFile):
             raise self._refusal("holds a sweep that does not pass through this start")
         solved = np.nonzero(saved.converged)
         for (path, values), places in zip(saved.parameters.items(), solved, strict=True):
-            if (missing := np.setdiff1d(values[places], axes[path])).size:
+            missing = np.setdiff1d(values[places], axes[path])
+            if missing.size:
                 raise self._refusal(
                     f"has members at {path} = {missing[0]:.17g}, which this grid would lose"
                 )
 
 
 def _members_at(saved: Sweep, start: Solution) -> list[Solution]:
-    """The member that has the parameters of `start`, if there is one."""
+    """A list of the one member that has the parameters of `start`, or an empty list."""
     places = [
         np.flatnonzero(values == float(start.model.get(path)))
         for path, values in saved.parameters.items()
