@@ -6,7 +6,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from .sections import SECTIONS, Context
+from .sections import RELEASE, SECTIONS, Context
 from .worker import measure
 
 
@@ -14,12 +14,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"), metavar="DIR")
+    parser.add_argument("--against", default=RELEASE, metavar="COMMIT", help="for `commit`")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         start = Path(scratch) / "start.npz"
         machine = measure("cases.machine", start=start)
-        context = Context(start, Path(scratch), options.out, machine["flops"], {})
+        context = Context(
+            start=start,
+            scratch=Path(scratch),
+            out=options.out,
+            flops=machine["flops"],
+            found={},
+            against=options.against,
+        )
         parts = [
             f"Device: {machine['device']}; {os.cpu_count()} {platform.machine()} cores; JAX "
             f"{machine['jax']}; {machine['flops'] / 1e9:.0f} GFLOP/s on a float64 matrix product."

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-import nfjax as nf
 from nfjax._compile import lean_jit
 from nfjax.equations.flow import linear_flow, runge_kutta
-from nfjax.equations.grid import Grid
-from nfjax.solutions.results import unwrap
+from nfjax.equations.grid import Grid, Resolution
 
 from .large import pacemaker
-from .timing import Result, once, warm
+from .timing import Result, once
 
-_STEPS = 256
+_STEPS = 128
+_PERIOD = 2.4
+_TURNS = 25
 
 
 class _Classical(diffrax.AbstractERK):
@@ -57,20 +57,20 @@ def _by_diffrax(flow, x, h, steps):
     return jax.lax.fori_loop(0, steps, step, x)
 
 
-def over_a_period(name: str, columns: int) -> Result:
-    """`name` is that of a `pacemaker`, and `columns` the perturbations that go side by side."""
+def over_a_period(name: str, points: int, columns: int) -> Result:
+    """The least times of each for a `pacemaker`, with `columns` perturbations side by side."""
     model = pacemaker(name)
-    orbit = unwrap(nf.find_orbit(model, model.state(rate=0.3, voltage=-1.0), progress=False))
-    grid = Grid.of(model, orbit.resolution._replace(steps=2 * _STEPS), matrix_free=True)
-    flow = linear_flow(model, grid, orbit.series, orbit.period)
-    x = np.random.default_rng(0).normal(size=(flow.rows, columns, flow.points))
-    arguments = flow, jnp.asarray(x), orbit.period / _STEPS, np.array(_STEPS)
-    own_cold, own = once(lambda: _by_own_steps(*arguments))
-    diffrax_cold, other = once(lambda: _by_diffrax(*arguments))
-    assert_allclose(other, own, atol=1e-10)
-    return {
-        "own": warm(lambda: _by_own_steps(*arguments)),
-        "diffrax": warm(lambda: _by_diffrax(*arguments)),
-        "own_cold": own_cold,
-        "diffrax_cold": diffrax_cold,
+    grid = Grid.of(model, Resolution(points, 2, 2 * _STEPS), matrix_free=True)
+    # The time does not depend on the solution, so the flow is that about no drive.
+    series = np.zeros((grid.layout.drives, grid.layout.size, 5))
+    flow = linear_flow(model, grid, series, np.array(_PERIOD))
+    x = jnp.asarray(np.random.default_rng(0).normal(size=(flow.rows, columns, flow.points)))
+    h = np.array(_PERIOD / _STEPS)
+    calls = {
+        "own": lambda: _by_own_steps(flow, x, h, np.array(_STEPS)),
+        "diffrax": lambda: _by_diffrax(flow, x, h, np.array(_STEPS)),
     }
+    assert_allclose(calls["diffrax"](), calls["own"](), atol=1e-10)
+    # In turns, so that a change in the machine's speed reaches both.
+    turns = [{tool: once(call)[0] for tool, call in calls.items()} for _ in range(_TURNS)]
+    return {tool: min(turn[tool] for turn in turns) for tool in calls}

@@ -1,4 +1,4 @@
-"""The paper's cases through the public interface alone, so that any release can run them."""
+"""Cases that use the public interface alone, so that any commit can run them."""
 
 import jax
 import jax.numpy as jnp
@@ -79,5 +79,75 @@ def warm_calls() -> Result:
     }
     return {
         "times": {name: warm(call) for name, call in calls.items()},
+        "values": [float(call()) for call in calls.values()],
+    }
+
+
+def _pacemaker(kernel: object, eta: object, domain: object) -> nf.QIFField:
+    link = nf.Connection(0, 0, -10.0, kernel, nf.ExponentialSynapse(1.0))
+    return nf.QIFField([nf.Population(eta, 0.5, gap=1.0)], [link], domain=domain)
+
+
+def _network(nodes: int, eta: float, delays: bool = False) -> nf.QIFField:
+    i = np.arange(nodes)
+    weights = np.sin(np.outer(i + 1, i + 2)) ** 8
+    distances = 0.3 * abs(np.cos(np.outer(i + 1, i + 3))) if delays else None
+    kernel = nf.MatrixKernel(weights / weights.sum(1)[:, None], distances)
+    return _pacemaker(kernel, eta + 0.5 * np.sin(i), nf.Network(nodes))
+
+
+def large_calls() -> Result:
+    """One call for each solver of spectra and each way to apply the coupling."""
+
+    def rhythm(model: nf.QIFField, **sizes: int) -> nf.Orbit:
+        return nf.find_orbit(model, model.state(rate=0.3, voltage=-1.0), progress=False, **sizes)
+
+    def leading(solution: nf.Orbit | nf.SteadyState) -> float:
+        spectrum = nf.floquet(solution, progress=False)
+        return np.real(spectrum.exponents).max(initial=spectrum.cutoff)
+
+    def stronger(orbit: nf.Orbit) -> jax.Array:
+        return nf.solve(orbit.model.replace({"connections.0.weight": -10.1}), orbit).period
+
+    kernel = nf.ExponentialKernel(1.0)
+    ring = rhythm(_pacemaker(kernel, lambda x: 5 + 0.5 * np.cos(x), nf.Ring()), points=64)
+    nodes = rhythm(_network(100, 5.0))
+    delayed = rhythm(_network(12, 5.0, delays=True))
+    mass = rhythm(_pacemaker(nf.UniformKernel(), 5.0, nf.Ring()), harmonics=1024)
+    resting = nf.find_steady_state(_network(300, -3.0), 0.0)
+    uniform = nf.find_steady_state(_pacemaker(kernel, -1.0, nf.Ring()), 0.0)
+    bump = nf.find_steady_state(_theta(-2.0, 0.1), _bump)
+    fold = nf.continue_branch(bump, "eta0", bounds=(-4.0, -2.0), progress=False).events[0]
+
+    def simulated(orbit: nf.Orbit) -> jax.Array:
+        return nf.simulate(orbit.model, orbit, 20.0, progress=False).firing_rate()[-1].mean()
+
+    def spiking() -> float:
+        run = nf.simulate_network(ring.model, ring, 2.0, neurons=2**13, progress=False)
+        return np.mean(run.firing_rate())
+
+    def fold_curve() -> float:
+        bounds = {"eta0": (-6.0, 0.0), "gamma": (0.08, 0.2)}
+        curve = nf.continue_bifurcation(fold, "gamma", bounds=bounds, progress=False)
+        return curve.parameters["eta0"].max()
+
+    calls = {
+        "`solve`, a ring with every mode": lambda: stronger(ring),
+        "`solve`, 100 nodes": lambda: stronger(nodes),
+        "`solve`, a mass with 1024 harmonics": lambda: stronger(mass),
+        "`floquet`, that ring": lambda: leading(ring),
+        "`floquet`, those nodes": lambda: leading(nodes),
+        "`floquet`, 12 nodes with delays": lambda: leading(delayed),
+        "`floquet`, that mass": lambda: leading(mass),
+        "`floquet`, 300 nodes at rest": lambda: leading(resting),
+        "`floquet`, a uniform state": lambda: leading(uniform),
+        "`floquet`, a steady bump": lambda: leading(bump),
+        "`simulate`, that ring": lambda: simulated(ring),
+        "`simulate`, 12 nodes with delays": lambda: simulated(delayed),
+        "`simulate_network`, that ring": spiking,
+        "A curve of folds": fold_curve,
+    }
+    return {
+        "times": {name: warm(call, seconds=1.0) for name, call in calls.items()},
         "values": [float(call()) for call in calls.values()],
     }

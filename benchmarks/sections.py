@@ -13,7 +13,7 @@ from nfjax.equations.grid import Resolution
 from .peers import auto
 from .worker import ROOT, measure
 
-RELEASE = "d099e71"
+RELEASE = "7aa8b57"
 _PLACES = {"ring": "Ring", "torus": "Torus", "100": "100 nodes", "1000": "1000 nodes"}
 # For nfjax and for its peers, the cheapest sizes tried that give the pacemaker's period to 1e-6.
 _SIX_DIGITS = {
@@ -30,6 +30,8 @@ class Context(NamedTuple):
     out: Path
     flops: float
     found: dict[str, dict]
+    # The commit that the section `commit` compares with.
+    against: str
 
 
 def table(*rows: tuple) -> str:
@@ -203,15 +205,35 @@ def startup(context: Context) -> str:
     )
 
 
-def release(context: Context) -> str:
-    """Against the first release"""
+def integrator(context: Context) -> str:
+    """The linearised flow over a period, by Diffrax and by nfjax's own Runge-Kutta step"""
+    cases = {
+        "Ring, 128 points": {"name": "ring", "points": 128, "columns": 2},
+        "Ring, 1024 points": {"name": "ring", "points": 1024, "columns": 2},
+        "Torus, 48 × 48 points": {"name": "torus", "points": 48, "columns": 2},
+        "16 nodes": {"name": "16", "points": 16, "columns": 8},
+        "100 nodes": {"name": "100", "points": 100, "columns": 8},
+        "400 nodes": {"name": "400", "points": 400, "columns": 8},
+    }
+    rows = [("Domain", "Own step", "Diffrax", "Diffrax ÷ own")]
+    for label, case in cases.items():
+        r = measure("integrator.over_a_period", **case)
+        ratio = f"{r['diffrax'] / r['own']:.2f}"
+        rows.append((label, seconds(r["own"]), seconds(r["diffrax"]), ratio))
+    return table(*rows)
+
+
+def commit(context: Context) -> str:
+    """Against another commit, which must give the same values"""
     old, archive = context.scratch / "release", context.scratch / "release.tar"
-    command = ["git", "archive", "-o", str(archive), RELEASE, "nfjax"]
+    command = ["git", "archive", "-o", str(archive), context.against, "nfjax"]
     if subprocess.run(command, cwd=ROOT, check=False).returncode:
-        return f"Skipped: it needs a git clone that holds {RELEASE}."
+        return f"Skipped: it needs a git clone that holds {context.against}."
     shutil.unpack_archive(archive, old)
-    rows = [("", RELEASE, "Now", "Then ÷ now")]
-    cases = {"readme": None, "inhibitory_diagram": None, "warm_calls": context.scratch / "both"}
+    rows = [("", context.against, "Now", "Then ÷ now")]
+    # The cold cases get no compilation cache.
+    cases = dict.fromkeys(["readme", "inhibitory_diagram"])
+    cases |= dict.fromkeys(["warm_calls", "large_calls"], context.scratch / "both")
     for case, cache in cases.items():
         # In turns, and the better of two, since a process's speed varies.
         runs = [measure(f"public.{case}", cache, package) for package in (old, ROOT) * 2]
@@ -310,6 +332,6 @@ def structures(context: Context) -> str:
 
 SECTIONS = {
     f.__name__: f
-    for f in (race, numpy, startup, scaling, jacobian, stability, gradient, torus, curve, release)
-    + (methods, sizes, shooting, growth, branches, structures)
+    for f in (race, numpy, startup, scaling, jacobian, stability, gradient, torus, curve, commit)
+    + (methods, sizes, shooting, growth, branches, integrator, structures)
 }

@@ -15,11 +15,10 @@ import numpy as np
 import pytest
 from cases import theta
 from numpy.testing import assert_allclose
+from recorded import kernel_calls
 
 import nfjax as nf
 from nfjax.equations.grid import Resolution
-from nfjax.equations.newton import newton
-from nfjax.equations.system import pose
 from nfjax.solutions.results import unwrap, wrap
 from nfjax.solutions.solution import Solution
 from nfjax.sweeping.batches import Batches, Members, solve_batch
@@ -100,7 +99,7 @@ def test_the_search_for_callbacks_can_find_one():
     assert on_host(calls)
 
 
-@pytest.mark.parametrize("program", ["solve", "gradient", "continuation step", "sweep"])
+@pytest.mark.parametrize("program", ["solve", "gradient", "sweep"])
 def test_lowers_for_cuda_without_host_callbacks(coarse, program):
     model, series, period = coarse.model, coarse.coefficients, coarse.period
     guesses = Members(np.array([[-0.7]]), np.array([series]), np.array([period]), np.zeros(1))
@@ -110,14 +109,26 @@ def test_lowers_for_cuda_without_host_callbacks(coarse, program):
         *{
             "solve": (nf.solve, model, coarse),
             "gradient": (eqx.filter_grad(lambda m, o: nf.solve(m, o).period), model, coarse),
-            "continuation step": (
-                newton,
-                pose(model, model, series, period, None, np.ones(())),
-                unwrap(coarse).grid(),
-            ),
             "sweep": (solve_batch, *batches.arguments(guesses, guesses.values)),
         }[program],
     )
+    assert any(call.startswith("cusolver") for call in calls)
+    assert not on_host(calls)
+
+
+def test_every_kernel_of_a_branch_lowers_for_cuda_without_host_callbacks(alternating):
+    with kernel_calls() as recorded:
+        nf.continue_branch(alternating, "eta0", bounds=(-0.75, -0.5), progress=False)
+    kernels = {call.key: call for call in recorded}
+    assert {"_newton", "defects", "_of_chunk"} <= {call.name for call in recorded}
+    calls = set()
+    for key, call in kernels.items():
+        args, kwargs = key.arguments.fill(call.arrays)
+
+        def arrays_of_result(args, kwargs, function=key.function):
+            return eqx.filter(function(*args, **kwargs), eqx.is_array)
+
+        calls |= custom_calls("cuda", arrays_of_result, args, kwargs)
     assert any(call.startswith("cusolver") for call in calls)
     assert not on_host(calls)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..parameters.parts import Scalar
@@ -42,6 +43,15 @@ class GridKernel(NamedTuple):
             name, gain = _part(term, domain, transform)
             parts[name] = parts.get(name, 0.0) + weight * factor * gain
         return cls(**parts)
+
+    def largest_gain(self) -> float:
+        """A bound on what it makes of a signal of size 1."""
+        gain = sum(abs(float(part)) for part in (self.local, self.mean) if part is not None)
+        if self.matrix is not None:
+            gain += abs(np.asarray(self.matrix)).sum(axis=1).max()
+        if self.bins is not None:
+            gain += abs(np.asarray(self.bins)).max()
+        return gain
 
 
 def _part(

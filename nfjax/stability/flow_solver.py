@@ -19,7 +19,6 @@ from jaxtyping import Complex, Float
 from scipy.optimize import linear_sum_assignment
 
 from .._errors import SizeLimitError
-from ..coupling.on_grid import GridKernel
 from ..equations.flow import Flow, LocalSystem, linear_flow
 from ..equations.grid import Grid
 from ..interface.links import filter_decays, time_constants
@@ -217,16 +216,6 @@ class _OrbitFlow:
         )
 
 
-def _largest_gain(kernel: GridKernel) -> float:
-    """A bound on what a kernel makes of a signal of size 1."""
-    gain = sum(abs(float(part)) for part in (kernel.local, kernel.mean) if part is not None)
-    if kernel.matrix is not None:
-        gain += abs(np.asarray(kernel.matrix)).sum(axis=1).max()
-    if kernel.bins is not None:
-        gain += abs(np.asarray(kernel.bins)).max()
-    return gain
-
-
 class _RestFlow:
     """A steady state's flow. Its steps follow from a bound on the eigenvalues that matter.
 
@@ -262,7 +251,7 @@ class _RestFlow:
             if link.spread is not None:
                 strengths.append(link.spread.strength(-1 / longest if longest else 0.0))
             else:
-                gain = 1.0 if link.slow else _largest_gain(flow.coupling.kernels[number])
+                gain = 1.0 if link.slow else flow.coupling.kernels[number].largest_gain()
                 strengths.append(np.e * gain if link.lag else gain)
         return np.array(strengths)
 

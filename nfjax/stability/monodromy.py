@@ -245,7 +245,7 @@ class Monodromy:
         to_drive, to_memory = np.vsplit(second @ vt[:rank].T * weights, [self.columns])
         to_real, to_imag = np.vsplit(self.to_state @ to_drive, 2)
         to_z = to_real + 1j * to_imag
-        right = (u[:, :rank] * weights).T @ first @ np.asarray(self.feedback)
+        right = np.asarray((u[:, :rank] * weights).T @ first @ self.feedback)
         from_real, from_imag, from_memory = np.hsplit(right, [count, 2 * count])
         from_z = (from_real - 1j * from_imag) / 2
         return PoleSum(
