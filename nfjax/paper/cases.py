@@ -17,8 +17,7 @@ from ..search.transient import Transient
 from ..simulation.run import Start
 from ..solutions.results import Orbit
 
-# A simulation counts as periodic once its drive repeats with a mismatch below this. A smaller
-# value would give a better period, after a longer simulation.
+# A simulation counts as periodic once its drive repeats with a mismatch below this.
 _REPEATS = 3e-4
 # The times in one period at which the range of the drive is looked for.
 _SAMPLES = 500
@@ -28,7 +27,8 @@ def theta(
     eta0: float = -0.7, gamma: float = 0.01, synapse: AbstractSynapse | None = None
 ) -> ThetaField:
     """The ring of theta neurons. With the defaults it has the alternating bumps."""
-    return ThetaField(eta0=eta0, gamma=gamma, kappa=1.0, kernel=CosineKernel(-5.0), synapse=synapse)
+    kernel = CosineKernel(A=-5.0)
+    return ThetaField(eta0=eta0, gamma=gamma, kappa=1.0, kernel=kernel, synapse=synapse)
 
 
 def two_populations(epsilon: float = 0.01) -> TwoPopulationField:
@@ -40,7 +40,8 @@ def two_populations(epsilon: float = 0.01) -> TwoPopulationField:
 
 def winfree(epsilon: float = 2.1) -> WinfreeField:
     """The ring of Winfree oscillators, with coupling strength `epsilon`."""
-    return WinfreeField(omega0=1.0, delta=0.1, epsilon=epsilon, kernel=FourierKernel([0.1, 0.3]))
+    kernel = FourierKernel(cos=[0.1, 0.3])
+    return WinfreeField(omega0=1.0, delta=0.1, epsilon=epsilon, kernel=kernel)
 
 
 def bump(x: np.ndarray) -> np.ndarray:
@@ -65,7 +66,10 @@ def theta_orbit(eta0: float) -> Orbit:
 
 
 class Measured(NamedTuple):
-    """What a simulation settles to. The period is NaN if it is steady, or never repeats."""
+    """What a simulation settles to.
+
+    The period is NaN for a steady state. All three numbers are NaN if the motion never repeats.
+    """
 
     period: float
     # The range of the drive's mean over space.
@@ -74,7 +78,7 @@ class Measured(NamedTuple):
 
 
 def measure(model: AbstractField, start: Start, points: int, max_time: float = 3000) -> Measured:
-    """Simulate until the motion repeats. Newton's method takes no part in this."""
+    """Simulate until the motion repeats or rests. This checks the branches independently."""
     for record in Transient(model, start, points).records(max_time):
         # The first mode of the first drive is its mean over space.
         mean = record.late[:, 0]

@@ -39,9 +39,9 @@ Table = Mapping[str, np.ndarray | Array | list[float]]
 # The series of one figure, by name.
 Data = Mapping[str, Table]
 
-# Branches to long periods are costly, and a curve on a page shows no more than this tolerance.
-_DRAWN = 1e-3
-_DRAWN_FINELY = _DRAWN / 10
+# The tolerances of the branches. Long periods are costly, and smaller errors do not show in a plot.
+_PLOT_TOL = 1e-3
+_FINE_PLOT_TOL = 1e-4
 # A mean drive that varies by less than this share of itself counts as constant.
 _CONSTANT_DRIVE = 1e-2
 
@@ -67,12 +67,12 @@ def _panels(figure: Figure, count: int) -> list[Axes]:
     return axes
 
 
-def _times(orbit: Orbit, periods: int) -> np.ndarray:
+def _picture_times(orbit: Orbit, periods: int) -> np.ndarray:
     """The times at which a space-time picture shows an orbit."""
     return np.linspace(0, periods * float(orbit.period), 400)
 
 
-def _space_time(orbit: Orbit) -> dict[str, Table]:
+def _space_time_tables(orbit: Orbit) -> dict[str, Table]:
     """The phase and the modulus of z over one period, as a table for each population."""
     t = np.linspace(0, orbit.period, 101)
     x = np.linspace(0, 2 * np.pi, 128, endpoint=False)
@@ -89,7 +89,7 @@ def _space_time(orbit: Orbit) -> dict[str, Table]:
     }
 
 
-def _periods(figure: Figure, branch: Branch, values: np.ndarray, periods: list[float]) -> Data:
+def _draw_periods(figure: Figure, branch: Branch, values: np.ndarray, periods: list[float]) -> Data:
     """Draw the period along a branch, with circles for the `periods` simulated at `values`."""
     path = branch.path
     ax = _panel(figure)
@@ -107,14 +107,15 @@ def _periods(figure: Figure, branch: Branch, values: np.ndarray, periods: list[f
 
 def symm(figure: Figure) -> Data:
     """Alternating bumps, in the field and in a network of 4096 neurons."""
-    orbit = theta_orbit(-0.7)
+    orbit = theta_orbit(eta0=-0.7)
     phase_ax, modulus_ax, network_ax = _panels(figure, 3)
-    t = _times(orbit, periods=3)
+    t = _picture_times(orbit, periods=3)
     plot.orbit(orbit, t=t, ax=[phase_ax, modulus_ax])
 
     network = simulate_network(
         orbit.model, orbit, t[-1], neurons=4096, key=jax.random.key(0), spikes=False
     )
+    # The network's phases are not wrapped, and the colours run from −π to π.
     phases = np.angle(np.exp(1j * network.phases[:, 0]))
     mesh = network_ax.pcolormesh(
         network.ts,
@@ -130,37 +131,38 @@ def symm(figure: Figure) -> Data:
 
     # The table holds every second time and every 32nd neuron.
     t_grid, x_grid = np.meshgrid(network.ts[::2], network.x[::32], indexing="ij")
-    return _space_time(orbit) | {"network": {"t": t_grid, "x": x_grid, "theta": phases[::2, ::32]}}
+    network_table = {"t": t_grid, "x": x_grid, "theta": phases[::2, ::32]}
+    return _space_time_tables(orbit) | {"network": network_table}
 
 
 def symmperiod(figure: Figure) -> Data:
     """The period of the alternating bumps against eta0."""
-    start = find_orbit(theta(), bump, tol=_DRAWN)
-    branch = continue_branch(start, "eta0", bounds=(-2.5, -0.4), tol=_DRAWN, max_period=25)
+    start = find_orbit(theta(), bump, tol=_PLOT_TOL)
+    branch = continue_branch(start, "eta0", bounds=(-2.5, -0.4), tol=_PLOT_TOL, max_period=25)
     values = np.array([-2.3, -2.2, -2.0, -1.8, -1.6, -1.4, -1.2, -1.0, -0.8, -0.6])
     periods = [measure(theta(eta0), bump, points=1024).period for eta0 in values]
-    return _periods(figure, branch, values, periods)
+    return _draw_periods(figure, branch, values, periods)
 
 
 def asymm(figure: Figure) -> Data:
     """The breathing bump."""
-    orbit = theta_orbit(-2.5)
-    plot.orbit(orbit, t=_times(orbit, periods=3), ax=_panels(figure, 2))
-    return _space_time(orbit)
+    orbit = theta_orbit(eta0=-2.5)
+    plot.orbit(orbit, t=_picture_times(orbit, periods=3), ax=_panels(figure, 2))
+    return _space_time_tables(orbit)
 
 
 def asymmperiod(figure: Figure) -> Data:
     """The period of the breathing bump against eta0."""
-    start = find_orbit(theta(-2.5), bump, tol=_DRAWN)
-    branch = continue_branch(start, "eta0", bounds=(-3.4, -2.2), tol=_DRAWN, max_period=20)
+    start = find_orbit(theta(eta0=-2.5), bump, tol=_PLOT_TOL)
+    branch = continue_branch(start, "eta0", bounds=(-3.4, -2.2), tol=_PLOT_TOL, max_period=20)
     values = np.array([-3.0, -2.9, -2.8, -2.7, -2.6, -2.5, -2.4, -2.35])
     periods = [measure(theta(eta0), bump, points=2048).period for eta0 in values]
-    return _periods(figure, branch, values, periods)
+    return _draw_periods(figure, branch, values, periods)
 
 
 def spec(figure: Figure) -> Data:
     """The essential spectrum of the alternating bumps, and the multipliers of the dense method."""
-    orbit = find_orbit(theta(), theta_orbit(-0.7), points=512)
+    orbit = find_orbit(theta(), theta_orbit(eta0=-0.7), points=512)
     data: dict[str, Table] = {}
     for ax, method in zip(_panels(figure, 2), ("structured", "dense"), strict=True):
         spectrum = floquet(orbit, method=method)  # pyright: ignore[reportArgumentType]
@@ -173,7 +175,7 @@ def spec(figure: Figure) -> Data:
 
 def freq(figure: Figure) -> Data:
     """The mean firing rate at eta0 = -0.9, predicted and in a network of 2^14 neurons."""
-    orbit = theta_orbit(-0.9)
+    orbit = theta_orbit(eta0=-0.9)
     duration = 15 * float(orbit.period)
     network = simulate_network(orbit.model, orbit, duration, neurons=2**14, spikes=False)
     bins = 64
@@ -188,6 +190,7 @@ def freq(figure: Figure) -> Data:
 
 
 def _range_of_mean_drive(solution: Orbit | SteadyState) -> tuple[float, float]:
+    """The least and the greatest value in time of the drive's mean over space."""
     # Any times will do for a steady state, which has no period.
     t = np.linspace(0, getattr(solution, "period", 1.0), 200)
     mean = np.mean(solution.drive(t), axis=(1, 2))
@@ -196,7 +199,7 @@ def _range_of_mean_drive(solution: Orbit | SteadyState) -> tuple[float, float]:
 
 def delay(figure: Figure) -> Data:
     """The range of the mean drive against the delay."""
-    model = theta(eta0=-2.0, gamma=0.1, synapse=Delay(1.0))
+    model = theta(eta0=-2.0, gamma=0.1, synapse=Delay(tau=1.0))
     path = "synapse.tau"
     ax = _panel(figure)
 
@@ -225,20 +228,20 @@ def delay(figure: Figure) -> Data:
 def twopop(figure: Figure) -> Data:
     """A modulated travelling wave in two populations."""
     orbit = find_orbit(two_populations(), wave)
-    plot.orbit(orbit, "modulus", t=_times(orbit, periods=3), ax=_panels(figure, 2))
-    return _space_time(orbit)
+    plot.orbit(orbit, "modulus", t=_picture_times(orbit, periods=3), ax=_panels(figure, 2))
+    return _space_time_tables(orbit)
 
 
 def varyep(figure: Figure) -> Data:
     """The period of that wave against the heterogeneity epsilon."""
-    start = find_orbit(two_populations(0.0), wave)
+    start = find_orbit(two_populations(epsilon=0.0), wave)
     # Beyond this period, the branch meets a standing wave and returns as its own mirror image.
     last_period = 6.93
     branch = continue_branch(
         start,
         "epsilon",
         bounds=(0, 0.06),
-        tol=_DRAWN_FINELY,
+        tol=_FINE_PLOT_TOL,
         callback=lambda orbit: orbit.period < last_period,
     )
     values = np.linspace(0, 0.045, 10)
@@ -247,14 +250,14 @@ def varyep(figure: Figure) -> Data:
         # Each starts from the wave at a smaller epsilon, since a standing wave is stable here too.
         nearby_wave = branch.at(max(epsilon - 0.005, 0))[0]
         periods.append(measure(two_populations(epsilon), nearby_wave, points=256).period)
-    return _periods(figure, branch, values, periods)
+    return _draw_periods(figure, branch, values, periods)
 
 
 def winexam(figure: Figure) -> Data:
     """A periodic state of Winfree oscillators."""
     orbit = find_orbit(winfree(), bump)
-    plot.orbit(orbit, t=_times(orbit, periods=2), ax=_panels(figure, 2))
-    return _space_time(orbit)
+    plot.orbit(orbit, t=_picture_times(orbit, periods=2), ax=_panels(figure, 2))
+    return _space_time_tables(orbit)
 
 
 def _is_modulated(run: Measured) -> bool:
@@ -264,13 +267,13 @@ def _is_modulated(run: Measured) -> bool:
 
 def winper(figure: Figure) -> Data:
     """The period of that state against the coupling epsilon."""
-    start = find_orbit(winfree(), bump, tol=_DRAWN_FINELY)
-    branch = continue_branch(start, "epsilon", bounds=(1.7, 2.2), tol=_DRAWN_FINELY, max_period=30)
+    start = find_orbit(winfree(), bump, tol=_FINE_PLOT_TOL)
+    branch = continue_branch(start, "epsilon", bounds=(1.7, 2.2), tol=_FINE_PLOT_TOL, max_period=30)
     values = np.arange(1.9, 2.13, 0.025)
     simulated = [measure(winfree(epsilon), lopsided_bump, points=256) for epsilon in values]
-    # The paper leaves out the uniformly travelling waves too.
+    # Uniformly travelling waves get no circle, as in the paper.
     periods = [run.period if _is_modulated(run) else np.nan for run in simulated]
-    return _periods(figure, branch, values, periods)
+    return _draw_periods(figure, branch, values, periods)
 
 
 # By the paper's own labels, in its order.
