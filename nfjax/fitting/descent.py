@@ -46,7 +46,7 @@ _LEAST_COSINE = 1e-10
 _FIRST_DAMPING = 1e-3
 # This much keeps a singular Hessian positive definite in spite of rounding.
 _LEAST_DAMPING = 1e-13
-# Beyond this the step is too short to move the unknowns, so more damping cannot help.
+# Beyond this a short step is tried even if it promises no fall, so that the search for one ends.
 _MOST_DAMPING = 1e20
 # A step that is not finite even with this damping comes from derivatives that overflow.
 _OVERFLOW_DAMPING = 1e100

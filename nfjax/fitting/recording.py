@@ -237,7 +237,7 @@ class Recording(Summarised, eqx.Module):
 
 
 def _allowed_shifts(
-    shape: tuple[int, ...], free: Bool[Array, " shifts"], cycles: int
+    shape: tuple[int, ...], free: Bool[Array, " shifts"], cycles: Scalar | int
 ) -> Bool[Array, "*cells"]:
     """Which shifts by whole cells to consider.
 

@@ -29,7 +29,7 @@ _JUST_INSIDE = 1 - 1e-6
 _TEST_POSITIONS = 11
 _TEST_DRIVE = 0.3
 _TEST_MODULUS = 0.3
-# The neurons at each position. Their mean is exact for any power of z that a model would use.
+# The neurons at each position. Their mean is exact to rounding for powers of z well below this.
 _TEST_NEURONS = 1024
 # The share of an output by which the neurons' mean may miss it. The poles are found to about
 # 1/_NEAR_POLE, and this leaves room for that.

@@ -37,13 +37,13 @@ _DEFAULT_ANGLE = 0.05
 _MAX_ANGLE = 0.5
 # The warning proposes a step with this one, which leaves a margin.
 _ADVISED_ANGLE = 0.2
-# The default step samples the finest detail of a forcing's waveform this many times.
+# The default takes this many steps in a period of the fastest harmonic of a forcing's waveform.
 _STEPS_PER_DETAIL = 4
 
 # By default this many times are saved, or fewer if the phases would exceed `_DEFAULT_SAVED`.
 _DEFAULT_SAMPLES = 200
 _DEFAULT_SAVED = MAX_SAVED // 8
-# The past outputs stay on the device and are rounded up to a power of 2, so their limit is lower.
+# The most values of one output that a delay may hold: its steps times the spatial modes.
 _MAX_DELAYED = MAX_SAVED // 32
 # Besides the delays, the past holds the current step and the three that it is extrapolated from.
 _SPARE_ROWS = 4

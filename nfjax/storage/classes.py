@@ -16,7 +16,7 @@ from ..interface.frame import InFrame
 from ..parameters.parts import Part
 from .archive import FORMAT
 
-# The names that each format added. This is history: a new class does not go in either set.
+# The names that each released format added. A new class does not go in either set.
 ADDED_IN_FORMAT = {
     1: {
         "AlphaSynapse",

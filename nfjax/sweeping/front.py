@@ -110,7 +110,7 @@ class Front:
             if not wave.size:
                 return
             last_source[wave] = source[wave]
-            # A longer step is not halved, since the members in between will be solved first.
+            # A longer step is not halved: if it fails, a member in between gives the next try.
             adjacent = np.abs(nearest - indices).max(axis=0).ravel()[wave] == 1
             halvings = np.where(adjacent, _HALVINGS, 0)
             self._solve_wave(batches, self.members.take(source[wave]), wave, halvings, report)
