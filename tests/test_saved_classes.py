@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nfjax as nf
-from nfjax.coupling import kernels, synapses
+from nfjax.coupling import broad_kernels, kernels, synapses
 from nfjax.parameters.parts import Part, Scalar, as_parameter
 from nfjax.storage.archive import FORMAT
 from nfjax.storage.classes import ADDED_IN_FORMAT, built_in_classes
@@ -80,6 +80,25 @@ def test_a_new_synapse_is_saved_in_the_current_format(tmp_path, monkeypatch):
     arrays = encode_model(model)
     assert arrays["nfjax_format"] == FORMAT
     assert json.loads(arrays["model"])["fields"]["synapse"]["class"] == "NewSynapse"
+
+
+def test_a_new_kernel_is_loaded_with_its_solution_and_without_like(tmp_path, monkeypatch):
+    class NewKernel(broad_kernels.AbstractWrappedKernel):
+        width: Scalar
+        order: int = eqx.field(static=True)
+
+        def transform(self, domain, k):
+            return 1 / (1 + (self.width * k[:, 0]) ** self.order), None
+
+    add_to_nfjax(monkeypatch, broad_kernels, NewKernel)
+    model = nf.ThetaField(-0.7, 0.1, 0.1, NewKernel(0.5, 4) - 0.5 * nf.UniformKernel())
+    state = nf.find_steady_state(model, 0, points=8)
+    nf.save(tmp_path / "state.npz", state)
+    loaded = nf.load(tmp_path / "state.npz")
+    assert eqx.tree_equal(loaded.model, model)
+    assert np.array_equal(loaded.coefficients, state.coefficients)
+    with np.load(tmp_path / "state.npz") as file:
+        assert file["nfjax_format"] == FORMAT
 
 
 def test_two_built_in_classes_cannot_share_a_name(monkeypatch):
