@@ -32,9 +32,9 @@ Report = Callable[[int], object]
 
 
 class Front:
-    """The solved region of a grid with sorted axes, which grows in waves.
+    """The solved region of a grid with sorted axes, which grows in rounds.
 
-    A wave is all the unsolved members that have a solved neighbour. What it holds, and where each
+    A round is all the unsolved members that have a solved neighbour. What it holds, and where each
     member starts from, never depends on the batches. So the numbers do not depend on the devices.
     Members are numbered by their place in the flattened grid.
     """
@@ -91,7 +91,7 @@ class Front:
         )
 
     def spread(self, batches: Batches, report: Report) -> None:
-        """Solve wave after wave, until no unsolved member has a neighbour that it has not tried."""
+        """Solve round after round, until no unsolved member has a neighbour that it has not tried."""
         self._enter_grid(batches, report)
         # In these units, a member's neighbours lie within a distance of 1.
         cell_sides = [1 / self._reach(path) for path in self.axes]
@@ -106,14 +106,14 @@ class Front:
             source = np.ravel_multi_index(tuple(nearest), self.shape).ravel()
             within_reach = distance.ravel() <= 1 + _ROUNDING
             # A member that failed gets another try when a nearer neighbour has converged.
-            wave = np.flatnonzero(within_reach & ~self.converged & (source != last_source))
-            if not wave.size:
+            chosen = np.flatnonzero(within_reach & ~self.converged & (source != last_source))
+            if not chosen.size:
                 return
-            last_source[wave] = source[wave]
+            last_source[chosen] = source[chosen]
             # A longer step is not halved: if it fails, a member in between gives the next try.
-            adjacent = np.abs(nearest - indices).max(axis=0).ravel()[wave] == 1
+            adjacent = np.abs(nearest - indices).max(axis=0).ravel()[chosen] == 1
             halvings = np.where(adjacent, _HALVINGS, 0)
-            self._solve_wave(batches, self.members.take(source[wave]), wave, halvings, report)
+            self._solve_round(batches, self.members.take(source[chosen]), chosen, halvings, report)
 
     def _numbers_of(self, axes: Axes) -> Int[np.ndarray, "*grid"]:
         """Our number for each member of another grid, whose values are among ours in any order."""
@@ -143,7 +143,7 @@ class Front:
         corners = corners[~self.converged[corners]]
         guesses = Members.of(origin, self.start).as_batch().take(np.zeros_like(corners))
         halvings = np.full(len(corners), _FIRST_HALVINGS)
-        self._solve_wave(batches, guesses, corners, halvings, report)
+        self._solve_round(batches, guesses, corners, halvings, report)
         if not self.converged.any():
             where = ", ".join(f"{p} = {v:g}" for p, v in zip(self.axes, origin, strict=True))
             raise ConvergenceError(
@@ -151,24 +151,24 @@ class Front:
                 "grid. It may end, or turn at a fold, on the way: `continue_branch` shows which."
             )
 
-    def _solve_wave(
+    def _solve_round(
         self,
         batches: Batches,
         guesses: Members[np.ndarray],
-        wave: Int[np.ndarray, " wave"],
-        halvings: Int[np.ndarray, " wave"],
+        chosen: Int[np.ndarray, " members"],
+        halvings: Int[np.ndarray, " members"],
         report: Report,
     ) -> None:
-        """Take each guess to its member of the wave, along a straight line in the parameters.
+        """Take each guess to its member of the round, along a straight line in the parameters.
 
         Each first tries the whole way. After a failure its step is halved, at most `halvings`
         times. `guesses` is overwritten with the solutions on the way.
         """
         origins = guesses.values.copy()
-        targets = self.members.values[wave]
+        targets = self.members.values[chosen]
         # These are shares of the way. They are sums of powers of 2, so the end is exactly 1.
-        reached = np.zeros(len(wave))
-        step = np.ones(len(wave))
+        reached = np.zeros(len(chosen))
+        step = np.ones(len(chosen))
         shortest_step = 0.5**halvings
         while True:
             active = np.flatnonzero((reached < 1) & (step >= shortest_step))
@@ -181,7 +181,7 @@ class Front:
                 solutions = batches(guesses.take(batch), values)
                 converged = np.isfinite(solutions.period)
                 arrived = converged & (goal == 1)
-                self.members.put(wave[batch[arrived]], solutions.take(arrived))
+                self.members.put(chosen[batch[arrived]], solutions.take(arrived))
                 guesses.put(batch[converged], solutions.take(converged))
                 reached[batch[converged]] = goal[converged]
                 step[batch[~converged]] /= 2
