@@ -1,5 +1,6 @@
 """`Solution`: what the solvers work on. `Orbit` and `SteadyState` wrap it for users."""
 
+import math
 import weakref
 from typing import NamedTuple, cast
 
@@ -32,6 +33,7 @@ class _Estimate(NamedTuple):
 
     model: AbstractField
     period: Scalar
+    rotation: Scalar | None
     resolution: Resolution
     errors: Errors
     # Whether the series solves the equations, so that Newton's method would not move it.
@@ -169,6 +171,7 @@ class Solution(NamedTuple):
         _estimates[id(self.series)] = _Estimate(
             model=self.model,
             period=self.period,
+            rotation=self.rotation,
             resolution=self.resolution,
             errors=errors,
             solved=solved,
@@ -181,10 +184,13 @@ class Solution(NamedTuple):
         return known.errors if known is not None and known.solved else None
 
     def _known_estimate(self) -> _Estimate | None:
+        """The estimate that was kept for these very arrays, if there is one."""
         known = _estimates.get(id(self.series))
-        if known is None or known.model is not self.model or known.period is not self.period:
+        if known is None or known.model is not self.model or known.resolution != self.resolution:
             return None
-        return known if known.resolution == self.resolution else None
+        # A steady state's period is always 1, but is a new array each time that it is unwrapped.
+        same_period = known.period is self.period or not self.periodic
+        return known if same_period and known.rotation is self.rotation else None
 
     def _lies_at(self, root: Root) -> bool:
         """Whether Newton's method has ended here, within its tolerance. A failed root is NaN."""
@@ -193,10 +199,13 @@ class Solution(NamedTuple):
         series = np.asarray(self.series)
         drive_moved = np.linalg.norm(np.asarray(root.series) - series) / drive_scale(self.series)
         period_moved = abs(float(root.period) / float(self.period) - 1)
-        return bool(drive_moved < STEP_TOL and period_moved < STEP_TOL)
+        same_frame = True
+        if root.rotation is not None and self.rotation is not None:
+            same_frame = math.isclose(float(root.rotation), float(self.rotation), rel_tol=STEP_TOL)
+        return bool(drive_moved < STEP_TOL and period_moved < STEP_TOL and same_frame)
 
     def residual(self) -> float:
-        """How far the drive is from causing itself, apart from a grid's push on the pattern."""
+        """How far the drive is from causing itself, apart from the force that a grid exerts."""
         return float(misfit(self.problem(), self.grid()))
 
     def evaluate(
