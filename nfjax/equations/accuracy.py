@@ -33,7 +33,7 @@ from ..parameters.parts import Scalar
 from .detail import Changes, Detail
 from .grid import Grid, Resolution
 from .linear import solve_with
-from .local import Series, drive_scale, harmonics_of
+from .local import RICHARDSON, Series, drive_scale, harmonics_of
 from .loop import caused_drive
 from .newton import Root
 from .unknowns import pack, unpack
@@ -228,7 +228,7 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
     with_tail = drives[last]
     of_points = aliasing(drives)
     of_harmonics = with_tail - plain
-    of_steps = (plain - padded) * 16 / 15
+    of_steps = (plain - padded) * RICHARDSON
     scale = drive_scale(series)
     return Defects(
         residuals=jnp.stack([x[..., :terms].ravel() for x in (of_points, of_harmonics, of_steps)]),
@@ -272,7 +272,7 @@ def weigh(
     # The unfoldings take up the grid's force on the pattern, so that force shows in any residual
     # that is taken against the solution's own drive. It belongs to the points, not to the steps.
     pinning = xp.asarray(root.unfolding_force)
-    residuals = defects.residuals / scale - xp.outer(np.array([0, 0, 16 / 15]), pinning)
+    residuals = defects.residuals / scale - xp.outer(np.array([0, 0, RICHARDSON]), pinning)
 
     def error_from(residual: Array, g: Array, beyond: Scalar | float) -> Scalar:
         """The error from one residual and one defect of g, with `beyond` outside the basis."""

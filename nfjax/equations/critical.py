@@ -34,7 +34,7 @@ from ..parameters.parts import Scalar
 from .grid import Grid, map_tiles
 from .krylov import solve_both_ways
 from .linear import DenseInverse
-from .local import Mesh, Series, harmonics_of, local_nodes
+from .local import RICHARDSON, Mesh, Series, harmonics_of, local_nodes
 from .loop import loop_matrix
 from .response import Linearisation, fits_in_memory, local_response, rest_gains
 from .symmetry import PhaseConditions, generators
@@ -243,6 +243,7 @@ class Characteristic(NamedTuple):
             slopes = -loop.total(lambda n: self._slope_term(loop.term(n), self._symmetry_vectors()))
             columns = jnp.vstack([columns, slopes])
             rows = jnp.vstack([rows, self.phases.rows])
+        # A is solved in the same form as the Jacobian, which `jacobian.linear_solver` chooses.
         solve = self._solve_by_gmres if loop.grid.matrix_free else self._solve_by_matrix
         right, left = solve(columns, rows, w, v.conj())
         return Nulls(right=right, left=left, misfit=np.eye(len(v)) - v.conj() @ right.T)
@@ -334,5 +335,5 @@ class Characteristic(NamedTuple):
         harmonics = sums[2] - plain
         # With the solution's own steps U M X = 0, so the terms cancel the leading 1 − ρᵀ ρ.
         own_steps = -jnp.sum(nulls.left * self._without_symmetries(nulls.right))
-        steps = (plain - own_steps) * 16 / 15
+        steps = (plain - own_steps) * RICHARDSON
         return jnp.stack([points, harmonics, steps]) / len(right)

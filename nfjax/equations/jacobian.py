@@ -21,9 +21,10 @@ class LinearSolver(NamedTuple):
 
     # Gives the residual at y, and the inverse of the Jacobian there.
     linearise: Callable[[System, Vector], tuple[Vector, Inverse]]
+    # The kind of Newton iteration that suits it.
     iteration: type[AbstractNewton]
-    # For up to this many parameters, a tangent from Newton's kernel for each costs about as much as
-    # one adjoint for all of them.
+    # A derivative in up to this many parameters runs Newton's kernel once for each, which compiles
+    # nothing new. With more, one Jacobian for all of them is cheaper.
     cheap_tangents: int
 
 

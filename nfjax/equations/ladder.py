@@ -14,7 +14,7 @@ from ..interface.layout import layout
 from .accuracy import Errors
 from .grid import MAX_HARMONICS, Resolution, is_small_ode
 
-# The harmonics on the rungs of a small problem.
+# The harmonics on the rungs of a small problem. Each such number is called a stride.
 _STRIDES = (20, 40, 80, 160)
 # The most unknowns of a problem that counts as small.
 _SMALL = 800
@@ -34,6 +34,8 @@ _ROOM_FOR_POINTS = 0.8
 # An estimate from a coarse solution is rough, so one refinement multiplies the steps, or all the
 # points of a grid, by at most this.
 _MOST_GROWTH = 4
+# The error of a grid counts as at most this, so that its logarithm stays away from zero.
+_LARGEST_ERROR = 0.5
 # A grid grows by at least this factor, so that rounding up takes it to the next size.
 _LEAST_GROWTH = 1.01
 
@@ -72,18 +74,19 @@ def rung(
     """The lowest resolution on the ladder that has at least these sizes, where not pinned."""
     if "harmonics" in pins:
         pinned = pins["harmonics"]
-        return Resolution(points, pinned, pins.get("steps", fewest_steps(pinned, steps)))
+        its_steps = pins.get("steps", fewest_steps(pinned, steps))
+        return Resolution(points=points, harmonics=pinned, steps=its_steps)
     sizes = layout(model, points)
     is_mass = sizes.size == 1 and points == 1
     first = _MASS_STRIDES[0]
     if is_mass and max(harmonics, steps / _MASS_STEPS_A_HARMONIC) <= first:
-        return Resolution(points, first, _MASS_STEPS_A_HARMONIC * first)
+        return Resolution(points=points, harmonics=first, steps=_MASS_STEPS_A_HARMONIC * first)
     implied_by_steps = min(steps / _STEPS_A_HARMONIC, _STRIDES[1])
     stride = next((n for n in _STRIDES if n >= max(harmonics, implied_by_steps)), None)
     if stride is not None and sizes.drives * sizes.size * (2 * stride + 1) <= _SMALL:
-        return Resolution(points, stride, fewest_steps(stride, steps))
+        return Resolution(points=points, harmonics=stride, steps=fewest_steps(stride, steps))
     chosen = round_up(harmonics)
-    return Resolution(points, chosen, fewest_steps(chosen, steps))
+    return Resolution(points=points, harmonics=chosen, steps=fewest_steps(chosen, steps))
 
 
 def _more_points(model: AbstractField, points: int, errors: Errors, tol: float) -> int:
@@ -93,9 +96,9 @@ def _more_points(model: AbstractField, points: int, errors: Errors, tol: float) 
         return errors.finest
     if not layout(model, points).truncated:
         return 2 * points
-    # Each such grid costs a compilation, so aim at the one that is needed. The error falls
-    # geometrically from about 1, so the points go as its logarithm.
-    growth = math.log(tol / _PARTS) / math.log(min(float(errors.points), 0.5))
+    # The modes grow with the grid, so each grid costs a compilation: aim at the one that is needed.
+    # The error falls geometrically from about 1, so the points go as its logarithm.
+    growth = math.log(tol / _PARTS) / math.log(min(float(errors.points), _LARGEST_ERROR))
     most = _MOST_GROWTH ** (1 / model.domain.dim)
     return round_up(points * min(max(growth, _LEAST_GROWTH), most))
 

@@ -26,6 +26,9 @@ from ..riccati.step import GAUSS_NODES, Samples
 Series = Float[Array, "drives modes terms"]
 # Errors are measured against the drive's size, but a drive that vanishes counts as this large.
 _LEAST_DRIVE = 1e-3
+# The steps have order 4, so halving them removes 15/16 of their error. The whole error is therefore
+# this many times the change that halving makes.
+RICHARDSON = 16 / 15
 
 
 def harmonics_of(series: Inexact[Array | np.ndarray, "... terms"]) -> int:

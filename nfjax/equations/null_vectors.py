@@ -15,7 +15,8 @@ from .system import Problem
 
 # The most by which G can differ from a multiple of 1 while a symmetry holds.
 MOST_SPLIT = 1e-5
-# Near a bifurcation, this many steps of inverse iteration take any borders to the null vectors.
+# The steps of inverse iteration that take rough borders to the null vectors. Near a bifurcation
+# each step gains a large factor, so a few are enough.
 _RENEWALS = 3
 # A start for a period doubling is built from the odd multiples of π/T below this one.
 _ODD_WAVES_BELOW = 8
@@ -71,7 +72,10 @@ def _nearest_orthonormal(rows: Rows) -> Rows:
 
 @lean_jit
 def survey(problem: Problem, grid: Grid) -> Survey:
-    """Survey the problem's guess. The new borders are one step of inverse iteration on its own."""
+    """Examine the characteristic operator at the problem's guess.
+
+    The new borders come from the problem's borders by one step of inverse iteration.
+    """
     assert problem.critical is not None
     system = problem.system(grid)
     operator = system.characteristic(system.unpack(problem.y))

@@ -20,7 +20,8 @@ from .unknowns import Unknowns
 
 # An orbit that is traversed n times is recognised if n has one of these prime factors.
 PRIMES = np.array([2, 3, 5, 7, 11, 13])
-# An oscillation below this share of the drive is a steady state. A frequency below it is zero.
+# An oscillation below this share of the drive is a steady state, if the relative residual is below
+# it too. A critical frequency below it counts as zero.
 _STILL = 1e-6
 # Harmonics with less than this share of the power hold only the error of Newton's method.
 _NO_POWER = 1e-14
@@ -28,6 +29,8 @@ _NO_POWER = 1e-14
 _ALL_POINTS = 0.999
 # A force on the pattern below this may be the error of Newton's method, on any grid.
 _LEAST_FORCE = 1e-8
+# Only the aliases in waves below this share of the grid's cutoff count towards that force.
+_LONG_WAVES = 0.5
 # The grid breaks a symmetry slightly too. So holding a solution at a branch point shows a broken
 # symmetry only if it takes this many times the force that the grid can exert.
 _HOLDING_MARGIN = 10
@@ -142,10 +145,14 @@ def _oscillation(system: System, symmetries: Symmetries, series: Series) -> Scal
 
 
 def _pinning_bound(system: System, model: AbstractField, period: Scalar, sums: Moments) -> Scalar:
-    """The largest force that the grid itself can exert on a pattern, which its aliases bound."""
+    """A bound on the force that the grid itself exerts on a pattern, from the size of its aliases.
+
+    A larger force shows that the pattern truly drifts.
+    """
     aliases = system.grid.coupling(model).periodic(sums.aliases, period)
-    # With every mode, the alternating signs also turn long waves into short ones: not an alias.
-    aliases = aliases[:, system.grid.layout.nearness_to_cutoff() < 0.5]
+    # If the basis has every mode of the grid, the alternating signs also turn the outputs' long
+    # waves into short ones. Those are no aliases, so they are left out.
+    aliases = aliases[:, system.grid.layout.nearness_to_cutoff() < _LONG_WAVES]
     return _LEAST_FORCE + 2 * jnp.linalg.norm(aliases.ravel()) / system.scale
 
 

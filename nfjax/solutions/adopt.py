@@ -52,7 +52,7 @@ def adopt(model: AbstractField, solution: Solution, pins: dict[str, int]) -> Sol
     elif steps < 4 * harmonics:
         # Only a pin gives so few steps, and the new run does not have that pin.
         steps = fewest_steps(harmonics)
-    resolution = Resolution(points, harmonics, steps)._replace(**pins)
+    resolution = Resolution(points=points, harmonics=harmonics, steps=steps)._replace(**pins)
     check_size(model, resolution)
     guess = solution.recast(resolution, model)
     forcing = forcing_period(model)

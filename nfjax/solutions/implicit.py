@@ -92,8 +92,10 @@ def _by_newton(model: AbstractField, tangents: _Tangents, found: _Found, grid: G
     varied = {number: tangent for number, tangent in enumerate(tangents) if tangent is not None}
     # Under JAX's trace of this rule, even a kernel with known arguments would be compiled again.
     with eval_context():
-        # The solve ran on a grid whose number of points is data, and `grid` has a static one.
-        resolution = Resolution(int(grid.points), harmonics_of(series), grid.steps)
+        # `grid` has a static number of points. Newton's kernel was compiled for the default grid.
+        resolution = Resolution(
+            points=int(grid.points), harmonics=harmonics_of(series), steps=grid.steps
+        )
         newtons_grid = Grid.of(model, resolution).by(grid.method)
         start = problem.unknowns(series, period, rotation, 0.0)
         lines = [Line(base=model, direction=along_leaf(model, number)) for number in varied]

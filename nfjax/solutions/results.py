@@ -261,7 +261,7 @@ def unwrap(result: AbstractSolution) -> Solution:
         model=result.model,
         series=result.coefficients,
         period=result.period,
-        resolution=Resolution(result.points, result.harmonics, result.steps),
+        resolution=Resolution(points=result.points, harmonics=result.harmonics, steps=result.steps),
         pinned=result._pinned,
         rotation=result._rotation,
     )
