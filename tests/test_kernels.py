@@ -1,5 +1,6 @@
 """Kernels that pass every wave, against quadrature and closed forms; and sums of kernels."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,11 +9,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import nfjax as nf
-from nfjax.coupling.broad_kernels import AbstractWrappedKernel
+from nfjax.coupling.broad_kernels import AbstractMonotoneKernel, AbstractWrappedKernel
 from nfjax.coupling.gains import gain_beyond, largest_gain, wave_gains
 from nfjax.coupling.kernels import AbstractKernel
 from nfjax.coupling.modes import box, grid_modes, wavevectors
 from nfjax.coupling.synapses import AbstractSynapse
+from nfjax.interface.layout import layout
+from nfjax.interface.links import links_of
 from nfjax.interface.probe import default_points
 
 
@@ -132,20 +135,38 @@ def test_a_new_kernel_gets_a_safe_bound_and_a_grid_that_holds_its_peak(domain, p
     assert default_points(field(kernel, domain)) > 2 * last
 
 
-def test_a_new_kernel_and_a_new_synapse_need_only_their_formulas():
-    class Exponential(AbstractWrappedKernel):
-        width: float
+@pytest.mark.parametrize(("domain", "peak"), [(nf.Ring(), [50021.0]), (nf.Torus(), [-201.0, 97.0])])
+def test_the_default_bound_misses_no_wave_that_a_grid_can_hold(domain, peak):
+    assert_allclose(gain_beyond(OddGabor(peak), domain, np.array(3)), 1.0)
 
+
+def test_the_bound_of_a_monotone_kernel_counts_its_odd_part():
+    class OneSided(AbstractMonotoneKernel):
         def transform(self, domain, k):
-            return 1 / (1 + self.width**2 * self._squares(domain, k)), None
+            gains = 1 / (1 + 1j * k[:, 0])
+            return gains.real, gains.imag
 
-    class LateDecay(AbstractSynapse):
-        delay: float
-        decay: float
+    assert_allclose(gain_beyond(OneSided(), nf.Ring(), np.array(6)), 1 / np.sqrt(50))
 
-        lag = property(lambda self: self.delay)
-        stages = property(lambda self: (self.decay,))
 
+class Exponential(AbstractWrappedKernel):
+    width: float
+
+    positive = ("width",)
+
+    def transform(self, domain, k):
+        return 1 / (1 + self.width**2 * self._squares(domain, k)), None
+
+
+class LateDecay(AbstractSynapse):
+    delay: float
+    decay: float
+
+    lag = property(lambda self: self.delay)
+    stages = property(lambda self: (self.decay,))
+
+
+def test_a_new_kernel_and_a_new_synapse_need_only_their_formulas():
     def final(kernel, synapse):
         model = nf.ThetaField(-0.4, 0.1, 1.0, kernel, synapse=synapse)
         return nf.simulate(model, lambda x: 0.5 * np.cos(x), 1.0, points=8).z[-1]
@@ -180,3 +201,102 @@ def test_the_gain_of_a_new_kernel_on_a_network_is_read_from_its_matrix():
             return 3 * jnp.roll(signal, 1, axis=0) - signal
 
     assert largest_gain(Chain(), nf.Network(4), ()) == 4
+
+
+@pytest.mark.parametrize(
+    ("methods", "domain", "message"),
+    [
+        ({}, nf.Ring(), "does not define `modes`"),
+        ({"modes": lambda *_: ((1,),)}, nf.Network(3), "needs a Ring or a Torus"),
+        ({"modes": lambda *_: ((-1,),)}, nf.Ring(), "first that is not zero is positive"),
+        ({"modes": lambda *_: ((1,),)}, nf.Torus(), "with 2 component"),
+        ({"modes": lambda *_: ((1,),), "conducts": True}, nf.Ring(), "conducts on a Ring"),
+    ],
+)
+def test_a_kernel_that_solvers_would_misread_is_refused(methods, domain, message):
+    kernel = type("New", (AbstractKernel,), {"apply": lambda *given: given[-1], **methods})()
+    with pytest.raises((TypeError, ValueError), match=message):
+        layout(field(kernel + nf.UniformKernel(), domain))
+
+
+@pytest.mark.parametrize(
+    "gains", [lambda k: 1.0 * k[:, 0], lambda k: (1j * k[:, 0], None), lambda k: (1.0 * k, None)]
+)
+def test_a_transform_of_the_wrong_form_is_refused(gains):
+    class New(AbstractWrappedKernel):
+        def transform(self, domain, k):
+            return gains(k)
+
+    with pytest.raises(TypeError, match="transform must return the real part"):
+        layout(field(New(), nf.Ring()))
+
+
+def test_the_exponentials_of_a_new_kernel_must_agree_with_its_transform():
+    class Conducting(Exponential):
+        height: float
+        speed: float
+
+        def _terms(self, dim):
+            return jnp.full((2, 1), self.height + 0j), jnp.ones(1, complex) / self.width
+
+    links_of(field(Conducting(0.5, height=1.0, speed=2.0), nf.Ring()))
+    with pytest.raises(ValueError, match="describe different kernels"):
+        links_of(field(Conducting(0.5, height=2.0, speed=2.0), nf.Ring()))
+    with pytest.raises(ValueError, match="speed must be positive"):
+        links_of(field(Conducting(0.5, height=1.0, speed=-2.0), nf.Ring()))
+
+
+@pytest.mark.parametrize("domain", [nf.Ring(5.0), nf.Torus()])
+@pytest.mark.parametrize("kind", [nf.ExponentialKernel, nf.GaussianKernel])
+def test_the_exponentials_of_the_built_in_kernels_agree_with_their_transforms(kind, domain):
+    kind(0.7, speed=2.0)._check_conduction(domain)
+
+
+@pytest.mark.parametrize(
+    ("methods", "message"),
+    [
+        ({"transfer": lambda self, s: 1 / (1 + s)}, "overrides `transfer`"),
+        ({"stage": (1.0,)}, "must define the property `lag`"),
+        ({"lag": lambda self: 1.0}, "lag must be a property"),
+        ({"stages": 1.0}, "tuple of real time constants"),
+        ({"stages": (1 + 1j, 1 - 1j)}, "complex poles"),
+        ({"stages": (1.0, -2.0)}, "each stage must be positive"),
+        ({"lag": -1.0}, "lag must not be negative"),
+    ],
+)
+def test_a_synapse_that_solvers_would_misread_is_refused(methods, message):
+    synapse = type("New", (AbstractSynapse,), methods)()
+    model = nf.ThetaField(-0.4, 0.1, 1.0, nf.UniformKernel(), synapse=synapse)
+    with pytest.raises((TypeError, ValueError), match=message):
+        nf.simulate(model, 0.0, 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rhythm", [False, True])
+def test_a_new_kernel_and_a_new_synapse_get_every_tool(rhythm, tmp_path):
+    """Each tool gives what it gives for built-in parts with the same formulas."""
+    forcing = nf.Forcing(0.2, 3.0) if rhythm else None
+    find = nf.find_orbit if rhythm else nf.find_steady_state
+
+    def results(kernel, synapse):
+        model = nf.ThetaField(-0.4, 0.2, 0.5, kernel, synapse=synapse, forcing=forcing)
+        found = find(model, 0.0, points=1, progress=False)
+        nf.save(tmp_path / "found.npz", found)
+        opened = nf.load(tmp_path / "found.npz", like=model)
+        spectrum = nf.floquet(opened, progress=False)
+        assert spectrum.stable
+        branch = nf.continue_branch(
+            found, "kappa", bounds=(0.5, 0.55), stability=False, progress=False
+        )
+        spiking = nf.simulate_network(model, 0.0, 1.0, neurons=64, points=8, progress=False)
+
+        def mean_rate(kappa):
+            return nf.solve(model.replace(kappa=kappa), found).mean_rate().mean()
+
+        slope = jax.grad(mean_rate)(0.5)
+        return abs(spectrum.multipliers).max(), branch[-1].mean_rate(), spiking.z[-1], slope
+
+    chain = nf.SynapseChain([nf.Delay(0.3), nf.ExponentialSynapse(0.5)])
+    expected = results(nf.ExponentialKernel(0.7), chain)
+    for new, old in zip(results(Exponential(0.7), LateDecay(0.3, 0.5)), expected, strict=True):
+        assert_allclose(new, old, atol=1e-6)

@@ -9,7 +9,7 @@ import abc
 import math
 import warnings
 from collections.abc import Callable
-from typing import TypeGuard, TypeVar
+from typing import ClassVar, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,7 +25,7 @@ from ..parameters.trees import note_field, rebuild
 from .domains import MAX_POINTS, AbstractDomain
 from .exponentials import fit_exponentials, unit_gaussian
 from .kernels import AbstractKernel, Amplitudes, Exponent, Signal, noted_error, require_periodic
-from .modes import Modes, convolve, grid_modes, wavevectors
+from .modes import Modes, box, convolve, grid_modes, wavevectors
 from .quadrature import fourier_transform, kernel_values
 from .spread import Spread, WaveSpread
 
@@ -39,13 +39,18 @@ _DIRECTIONS = 61
 # Values in two directions count as equal if they differ by this share, which allows for rounding.
 _SAME_VALUE = 1e-12
 
-# The default `gain_beyond` tries this many consecutive wavenumbers, by dimension. This and the next
-# two numbers trade time against the narrowest peak that the search can find.
-_CONSECUTIVE = {1: 1024, 2: 64}
-# Beyond those it tries this many wavenumbers in each octave.
-_PER_OCTAVE = 64
-# On a torus it tries each wavenumber in this many directions for each axis.
+# A kernel's `_terms` must give the gains of its `transform` to this share of the largest. A fit
+# with exponentials is far closer, and a wrong factor or sign is far worse.
+_TERMS_TOL = 1e-6
+# They are compared on the waves with no component beyond this.
+_COMPARED_WAVES = 8
+# Past the finest grid, the default `gain_beyond` tries these multiples of the first wavenumber
+# there: ten octaves, in steps of about 1%.
+_FAR_WAVES = np.geomspace(1, 2**10, 640)
+# On a torus it tries each of those in this many directions for each axis.
 _SLOPES = 65
+# A fitted kernel is symmetric if its sides agree at these multiples of its longest decay length.
+_SYMMETRY_DISTANCES = np.geomspace(0.1, 30, 64)
 
 T = TypeVar("T")
 # The amplitudes on each side of zero, and the decays, as in `Exponentials`.
@@ -66,16 +71,20 @@ class AbstractWrappedKernel(AbstractKernel):
             positive = ("radius",)
 
             def transform(self, domain, k):
-                wavenumbers = self._wavenumbers(domain, k)[:, 0]
-                return jnp.sinc(wavenumbers * self.radius / np.pi), None
+                wavenumbers = self._wavenumbers(domain, k)
+                return jnp.sinc(wavenumbers * self.radius / np.pi).prod(axis=1), None
 
     Three things are optional:
 
-    - For a conduction speed, add a field named `speed`, and write `_terms`.
+    - For a conduction speed, add a field named `speed`, list it in `positive`, and write `_terms`.
     - If the kernel suits only a ring or only a torus, extend `check_domain` to refuse the other.
-    - If you know a bound on the gains of short waves, override `gain_beyond`. Gains that only fall
-      get an exact one from `AbstractMonotoneKernel`.
+    - If you know a bound on the gains of short waves, override `gain_beyond`, whose default is a
+      search. `AbstractMonotoneKernel` has the bound for gains that fall with |k|.
     """
+
+    # Whether `spread` checks `_terms` against `transform`, which takes time. A class can turn this
+    # off once a test compares the two.
+    _compare_terms: ClassVar[bool] = True
 
     @abc.abstractmethod
     def transform(self, domain: AbstractDomain, k: Wavevectors) -> Gains:
@@ -110,14 +119,17 @@ class AbstractWrappedKernel(AbstractKernel):
     def gain_beyond(self, domain: AbstractDomain, mode: Int[Array | np.ndarray, ""]) -> Scalar:
         """The largest modulus of the gain of any wave that has a component beyond `mode`.
 
-        Stability uses this to rule out the waves that it has not computed. By default it is a
-        search, which assumes nothing of the kernel's shape. It tries the next 1024 wavenumbers (64
-        on a torus), and then steps of about 1% until it is past the finest grid that is allowed. On
-        a torus it tries 128 directions. So it can miss a peak among those later waves that is
-        narrower than 1% of its wavenumber, or on a torus one that is narrower than 2°.
+        Stability uses this to rule out the waves that it has not computed. The default assumes
+        nothing of the kernel's shape: it tries every wave that the finest grid allowed can hold.
+        Waves that are shorter still, which no solver can represent, are sampled in steps of about
+        1% in wavenumber and 2° in direction.
         """
-        even, odd = self.transform(domain, _waves_beyond(mode, domain.dim))
-        return _modulus(even, odd).max()
+        held = _waves_of_finest_grid(domain.dim)
+        is_beyond = abs(held).max(axis=1) > mode
+        near = jnp.where(is_beyond, _modulus(*self.transform(domain, held)), 0.0)
+        first_far = jnp.maximum(mode, _last_wave(domain.dim)) + 1
+        far = _modulus(*self.transform(domain, _far_waves(first_far, domain.dim)))
+        return jnp.maximum(near.max(), far.max())
 
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
         even, odd = self.transform(domain, wavevectors(modes, domain.dim))
@@ -158,6 +170,8 @@ class AbstractWrappedKernel(AbstractKernel):
 
     def spread(self, domain: AbstractDomain, modes: Modes) -> Spread:
         assert self._speed is not None
+        if self._compare_terms:
+            self._check_conduction(domain)
         amplitudes, decays = self._terms(domain.dim)
         return WaveSpread(
             amplitudes=np.asarray(amplitudes),
@@ -166,6 +180,47 @@ class AbstractWrappedKernel(AbstractKernel):
             numbers=np.sqrt(self._squares(domain, wavevectors(modes, domain.dim))),
             dim=domain.dim,
         )
+
+    def _check_conduction(self, domain: AbstractDomain) -> None:
+        """Raise unless the speed is positive, and `_terms` and `transform` are the same kernel.
+
+        Constant signals go through `transform` and all others through `_terms`. If the two
+        differed, steady states and simulations would belong to different models.
+        """
+        name = type(self).__name__
+        if self._speed is None or not self._speed > 0:
+            raise ValueError(f"{name}.speed must be positive; got {self._speed}.")
+        _, decays = self._terms(domain.dim)
+        if not np.all(np.real(decays) > 0):
+            raise ValueError(f"The decays in {name}._terms must have positive real parts.")
+
+        def as_complex(even: Array, odd: Array | None) -> np.ndarray:
+            return np.ravel(even if odd is None else even + 1j * odd)
+
+        k = wavevectors(box(domain.dim, _COMPARED_WAVES), domain.dim)
+        stated = as_complex(*self.transform(domain, k))
+        summed = as_complex(*self._damped_gains(domain, k, jnp.zeros(1, complex)))
+        difference = abs(stated - summed).max()
+        if not difference <= _TERMS_TOL * abs(stated).max():
+            raise ValueError(
+                f"{name}._terms and {name}.transform describe different kernels: their gains "
+                f"differ by {difference:.1e}."
+            )
+
+    def _check_definition(self, domain: AbstractDomain) -> None:
+        """Raise unless `transform` returns two real arrays with one entry for each wave."""
+        k = wavevectors(box(domain.dim, 1), domain.dim)
+        gains = self.transform(domain, k)
+
+        def is_valid(part: Array | None) -> bool:
+            return part is not None and np.shape(part) == (len(k),) and not jnp.iscomplexobj(part)
+
+        is_pair = isinstance(gains, tuple) and len(gains) == 2
+        if not (is_pair and is_valid(gains[0]) and (gains[1] is None or is_valid(gains[1]))):
+            raise TypeError(
+                f"{type(self).__name__}.transform must return the real part and the imaginary part "
+                "(or None), as real arrays with one entry for each row of k."
+            )
 
     def modes(self, domain: AbstractDomain, points: int) -> Modes:
         return grid_modes(domain.dim, points)
@@ -187,16 +242,24 @@ def _modulus(even: Float[Array, " waves"], odd: Float[Array, " waves"] | None) -
     return abs(even) if odd is None else jnp.hypot(even, odd)
 
 
-def _waves_beyond(mode: Int[Array | np.ndarray, ""], dim: int) -> Int[Array, "waves dim"]:
-    """The wavevectors that the default `gain_beyond` tries. Each has a component beyond `mode`.
+def _last_wave(dim: int) -> int:
+    """The largest component of a wavevector on the finest grid that is allowed."""
+    return round(MAX_POINTS ** (1 / dim)) // 2
 
-    A real kernel has the same modulus at k and −k, so only one of those is tried.
+
+def _waves_of_finest_grid(dim: int) -> Int[Array, "waves dim"]:
+    """The wavevectors up to `_last_wave` whose first component is not negative.
+
+    Those are enough, since a real kernel's gain has the same modulus at k and −k.
     """
-    consecutive = _CONSECUTIVE[dim]
-    finest = MAX_POINTS ** (1 / dim) / 2
-    rungs = math.ceil(_PER_OCTAVE * math.log2(finest / consecutive))
-    ladder = np.geomspace(consecutive, finest, rungs + 1).astype(int)
-    orders = jnp.asarray(mode) + 1 + np.append(np.arange(consecutive), ladder)
+    last = _last_wave(dim)
+    axes = [jnp.arange(last + 1)] + [jnp.arange(-last, last + 1)] * (dim - 1)
+    return jnp.stack(jnp.meshgrid(*axes), axis=-1).reshape(-1, dim)
+
+
+def _far_waves(first: Int[Array, ""], dim: int) -> Int[Array, "waves dim"]:
+    """A sample of the wavevectors whose largest component is `first` or more."""
+    orders = jnp.round(first * _FAR_WAVES).astype(int)
     if dim == 1:
         return orders[:, None]
     # The waves whose largest component is n lie on a square. These are on two of its sides.
@@ -207,7 +270,11 @@ def _waves_beyond(mode: Int[Array | np.ndarray, ""], dim: int) -> Int[Array, "wa
 
 
 class AbstractMonotoneKernel(AbstractWrappedKernel):
-    """A symmetric kernel whose gain only falls as |k| grows. A subclass writes `transform`."""
+    """A kernel whose gain, in modulus, depends on |k| alone and never rises with it.
+
+    A subclass writes `transform`. Stability trusts that promise, so a kernel with a peak, ripples
+    or a preferred direction must be a direct subclass of `AbstractWrappedKernel`.
+    """
 
     def gain_beyond(self, domain: AbstractDomain, mode: Int[Array | np.ndarray, ""]) -> Scalar:
         """The largest gain of any wave that has a component beyond `mode`.
@@ -215,8 +282,7 @@ class AbstractMonotoneKernel(AbstractWrappedKernel):
         The longest of those waves have the largest gain, and they run along the axes.
         """
         longest = (mode + 1) * jnp.eye(domain.dim, dtype=int)
-        even, _ = self.transform(domain, longest)
-        return abs(even).max()
+        return _modulus(*self.transform(domain, longest)).max()
 
 
 class ExponentialKernel(AbstractMonotoneKernel):
@@ -231,6 +297,7 @@ class ExponentialKernel(AbstractMonotoneKernel):
     speed: Scalar | None = eqx.field(default=None, converter=as_parameter)
 
     positive = ("width", "speed")
+    _compare_terms = False
 
     def _terms(self, dim: int) -> Terms:
         # The integral of exp(−|x|/width) is 2 width on the line, and 2π width² in the plane.
@@ -258,6 +325,7 @@ class GaussianKernel(AbstractMonotoneKernel):
     speed: Scalar | None = eqx.field(default=None, converter=as_parameter)
 
     positive = ("width", "speed")
+    _compare_terms = False
 
     def _terms(self, dim: int) -> Terms:
         unit = unit_gaussian()
@@ -295,6 +363,8 @@ class FunctionKernel(AbstractWrappedKernel):
     terms: Float[Array, "2 3 terms"] | None = eqx.field(default=None, kw_only=True)
     sampled_on: tuple[float, ...] | None = eqx.field(default=None, static=True, kw_only=True)
     _gain_error: Scalar | None = note_field()
+
+    _compare_terms = False
 
     positive = ("speed",)
 
@@ -404,8 +474,7 @@ def _as_exponentials(
             f"be {error:.0e} off. It has a jump, or a kink away from zero: smooth it."
         )
     # A symmetric kernel gets identical rows, so that rounding gives it no odd part.
-    decay_lengths = np.geomspace(0.1, 30, 64)
-    right, left = sides(decay_lengths / np.real(decays).min())
+    right, left = sides(_SYMMETRY_DISTANCES / np.real(decays).min())
     left_amplitudes = amplitudes[0] if np.array_equal(right, left) else amplitudes[1]
     return np.vstack([amplitudes[0], left_amplitudes, decays]), error
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..parameters.parts import Part, Scalar, as_parameter, is_real
 from .domains import AbstractDomain, AbstractPeriodicDomain, Network
-from .modes import Modes, box, convolve, grid_modes, wavevectors
+from .modes import Modes, box, convolve, grid_modes, is_leading, wavevectors
 from .spread import PairSpread, Spread
 
 Signal = Inexact[Array, "modes *columns"]
@@ -31,19 +31,24 @@ class AbstractKernel(Part):
 
     - If it passes every wave of a ring or a torus, subclass `AbstractWrappedKernel` instead, and
       write only `transform`.
-    - If it passes a fixed list of waves, write `modes` and `apply`, as `CosineKernel` does. It must
-      be a convolution, which `convolve` applies.
-    - On a network, write `apply`, as `MatrixKernel` does. The signal has one row for each node.
+    - If it passes a fixed list of waves, write `modes` and `apply`, as `CosineKernel` does. Solvers
+      assume a convolution, so `apply` should work out each wave's gain and call `convolve`.
+    - On a network, write `apply`, as `MatrixKernel` does. The signal has one row for each node, and
+      can be complex and have more axes. `apply` must be linear in it.
 
     Write `check_domain` too if the kernel does not suit every domain. If signals take time to
-    travel, write `conducts`, `conduct` and `spread`.
+    travel on a network, write `conducts`, `conduct` and `spread`. On a ring or a torus, only an
+    `AbstractWrappedKernel` can conduct.
     """
 
     # NumPy's numbers then leave the product to `__rmul__`.
     __array_ufunc__: ClassVar[None] = None
 
     def modes(self, domain: AbstractDomain, points: int) -> Modes:
-        """The non-zero wavevectors that the kernel passes, on a grid of `points` points a side."""
+        """The non-zero wavevectors that the kernel passes, on a grid of `points` points a side.
+
+        Of each pair ±k, list the one whose first non-zero component is positive.
+        """
         return ()
 
     @abc.abstractmethod
@@ -59,6 +64,33 @@ class AbstractKernel(Part):
 
     def check_domain(self, domain: AbstractDomain) -> None:
         """Raise if the kernel has no meaning on `domain`."""
+
+    def _check_definition(self, domain: AbstractDomain) -> None:
+        """Raise if the class lacks something that solvers need on `domain`, or gets it wrong.
+
+        This runs once for each structure of model, while the parameters are traced.
+        """
+        name = type(self).__name__
+        modes = self.modes(domain, 1)
+        if not domain.translations:
+            if modes:
+                raise ValueError(f"{name} passes waves, so it needs a Ring or a Torus.")
+            return
+        if type(self).modes is AbstractKernel.modes and not isinstance(self, UniformKernel):
+            raise TypeError(
+                f"{name} does not define `modes`, so on a {type(domain).__name__} it would pass "
+                "only the mean. List its waves there, or use it on a Network."
+            )
+        if not all(len(k) == domain.dim and is_leading(k) for k in modes):
+            raise ValueError(
+                f"{name}.modes must list wavevectors with {domain.dim} component(s), of which the "
+                f"first that is not zero is positive; got {modes!r:.80}."
+            )
+        if self.conducts:
+            raise TypeError(
+                f"{name} conducts on a {type(domain).__name__}, so it must be a subclass of "
+                "AbstractWrappedKernel."
+            )
 
     @property
     def conducts(self) -> bool:
@@ -131,6 +163,10 @@ class KernelSum(AbstractKernel):
     def check_domain(self, domain: AbstractDomain) -> None:
         for kernel in self.kernels:
             kernel.check_domain(domain)
+
+    def _check_definition(self, domain: AbstractDomain) -> None:
+        for kernel in self.kernels:
+            kernel._check_definition(domain)
 
 
 def terms_of(kernel: AbstractKernel) -> list[tuple[Scalar, AbstractKernel]]:

@@ -5,6 +5,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex
 
 from .._arguments import whole_number
@@ -41,7 +42,12 @@ class AbstractSynapse(Part):
                 return (self.rise, self.decay)
 
     The parameters can be traced. So the number of stages, and whether `lag` is `None`, must depend
-    on static fields alone. Solvers read only these two properties, and never call `transfer`.
+    on static fields alone. List the fields in `positive` or `nonnegative`, so that continuation and
+    fitting keep every stage positive and the lag not negative.
+
+    Solvers read only these two properties, so a class that overrides `transfer` is refused. A
+    response that is no such chain needs something else: a sum of responses is one `Connection` for
+    each, and a filter that rings is a pair of slow variables.
     """
 
     @property
@@ -61,6 +67,40 @@ class AbstractSynapse(Part):
 
 class Instantaneous(AbstractSynapse):
     """What `synapse=None` stands for."""
+
+
+def check_synapse(synapse: AbstractSynapse) -> None:
+    """Raise if a synapse is defined in a way that solvers would ignore or misread.
+
+    Only types and shapes are looked at, so the parameters can be traced.
+    """
+    cls = type(synapse)
+    name = cls.__name__
+    if cls.transfer is not AbstractSynapse.transfer:
+        raise TypeError(
+            f"{name} overrides `transfer`, which solvers never call. Give its response through the "
+            "properties `lag` and `stages`."
+        )
+    if isinstance(synapse, SynapseChain):
+        for link in synapse.synapses:
+            check_synapse(link)
+    does_nothing = cls.lag is AbstractSynapse.lag and cls.stages is AbstractSynapse.stages
+    if does_nothing and cls is not Instantaneous:
+        raise TypeError(f"{name} must define the property `lag`, the property `stages`, or both.")
+    if synapse.lag is not None and not _is_one_real(synapse.lag):
+        raise TypeError(f"{name}.lag must be a property that gives one real number, or None.")
+    stages = synapse.stages
+    if not isinstance(stages, tuple | list) or not all(map(_is_one_real, stages)):
+        raise TypeError(
+            f"{name}.stages must be a property that gives a tuple of real time constants. Write a "
+            "filter with complex poles as a pair of slow variables."
+        )
+
+
+def _is_one_real(value: object) -> bool:
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return value.ndim == 0 and value.dtype.kind in "fiu"
+    return isinstance(value, int | float)
 
 
 class Delay(AbstractSynapse):

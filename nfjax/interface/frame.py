@@ -106,6 +106,9 @@ class _Turned(AbstractKernel):
     def modes(self, domain: AbstractDomain, points: int) -> Modes:
         return self.kernel.modes(domain, points)
 
+    def _check_definition(self, domain: AbstractDomain) -> None:
+        self.kernel._check_definition(domain)
+
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
         zero = jnp.zeros((), complex)
         return self.conduct(domain, modes, signal[..., None] + zero, zero, zero)[..., 0].real

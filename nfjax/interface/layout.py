@@ -16,12 +16,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..coupling.connection import Connection, by_speed
+from ..coupling.connection import Connection, by_speed, synapse_of
 from ..coupling.gains import check_short_waves, local_gain
 from ..coupling.kernels import LocalKernel
 from ..coupling.modes import Modes, grid_modes, in_order, largest, wave_of, wavevectors
 from ..coupling.operator import Coupling, Path
-from ..coupling.synapses import ExponentialSynapse
+from ..coupling.synapses import ExponentialSynapse, check_synapse
 from ..coupling.transform import Transform
 from .field import AbstractField
 
@@ -137,10 +137,12 @@ def _examine(model: AbstractField) -> _Structure:
     domain = model.domain
     every = connections(model)
     slow = len(model.slow_variables())
-    paths = [Path.of(connection) for connection in every]
     for connection in every:
+        check_synapse(synapse_of(connection))
         connection.kernel.check_domain(domain)
+        connection.kernel._check_definition(domain)
         check_short_waves(connection.kernel, domain)
+    paths = [Path.of(connection) for connection in every]
 
     def passed(points: int) -> Modes:
         return in_order({k for one in every for k in one.kernel.modes(domain, points)})

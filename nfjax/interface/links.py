@@ -6,11 +6,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..coupling.connection import synapse_of
 from ..coupling.kernels import AbstractKernel
 from ..coupling.modes import Modes
 from ..coupling.operator import Path
 from ..coupling.spread import Spread, Taps
 from ..parameters.parts import Scalar
+from ..parameters.ranges import admissible
 from .field import AbstractField
 from .layout import connections, layout
 
@@ -95,8 +97,24 @@ def links_of(model: AbstractField, points: int | None = None, *, waves: Modes = 
             slow=number >= first_slow,
             spread=spread,
         )
+        if lag < 0 or min(link.stages, default=1.0) <= 0:
+            _refuse_times(model, number, lag, link.stages)
         links.append(link)
     return links
+
+
+def _refuse_times(model: AbstractField, number: int, lag: float, stages: list[float]) -> None:
+    """Raise for a synapse whose lag or stages are impossible, though its fields are in range.
+
+    A model with a field out of range is a solver's trial, which that solver rejects itself.
+    """
+    if not admissible(model):
+        return
+    synapse = synapse_of(connections(model)[number])
+    raise ValueError(
+        f"{synapse!r} has the lag {lag:g} and the stages {stages}. A lag must not be negative, and "
+        "each stage must be positive. List the synapse's fields in `positive` or `nonnegative`."
+    )
 
 
 def delays(links: list[Link]) -> list[float]:

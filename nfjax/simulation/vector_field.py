@@ -130,7 +130,7 @@ class Field(NamedTuple):
         self, z: Complex[Array, "populations points"], stages: Float[Array, "stages modes"]
     ) -> Float[Array, "outputs modes"]:
         """What the points send, which does not depend on the time."""
-        points = FieldPoints(self.sites, self.transform, jnp.zeros(()))
+        points = FieldPoints(sites=self.sites, transform=self.transform, t=jnp.zeros(()))
         return points.outputs(z, slow_rows(points, stages))
 
     def rates(
@@ -150,5 +150,5 @@ class Field(NamedTuple):
             taps = self.taps[number]
             return taps.sum(history.before(t, jnp.asarray(taps.lags), path.source, sent))
 
-        points = FieldPoints(self.sites, self.transform, t)
+        points = FieldPoints(sites=self.sites, transform=self.transform, t=t)
         return vector_field(points, self.coupling, z, stages, None if history is None else past)
