@@ -290,11 +290,15 @@ def test_a_new_kernel_and_a_new_synapse_get_every_tool(rhythm, tmp_path):
         )
         spiking = nf.simulate_network(model, 0.0, 1.0, neurons=64, points=8, progress=False)
 
-        def mean_rate(kappa):
-            return nf.solve(model.replace(kappa=kappa), found).mean_rate().mean()
+        def mean_drive(kappa):
+            return nf.solve(model.replace(kappa=kappa), found).coefficients.ravel()[0]
 
-        slope = jax.grad(mean_rate)(0.5)
-        return abs(spectrum.multipliers).max(), branch[-1].mean_rate(), spiking.z[-1], slope
+        return (
+            spectrum.exponents.real.max(initial=spectrum.essential_exponents.real.max()),
+            branch.at(0.54)[0].coefficients.ravel()[0],
+            spiking.order_parameter(),
+            jax.grad(mean_drive)(0.5),
+        )
 
     chain = nf.SynapseChain([nf.Delay(0.3), nf.ExponentialSynapse(0.5)])
     expected = results(nf.ExponentialKernel(0.7), chain)

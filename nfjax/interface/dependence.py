@@ -19,11 +19,16 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-# An entry is always zero; or it does not depend on the entries in question; or it may.
-ZERO, FIXED, MOVING = 0.0, 1.0, 2.0
+# The level of an entry that is always zero.
+ZERO = 0.0
+# That of an entry that does not depend on the arguments in question.
+FIXED = 1.0
+# That of an entry that may depend on them.
+MOVING = 2.0
 
 Levels = Float[Array, "*shape"]
 
+# These operations call another trace, which is their parameter with this name.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 # These only move entries about.
 _REARRANGING = {
@@ -37,6 +42,7 @@ _ZERO_PRESERVING = {
     *("abs", "add", "complex", "conj", "convert_element_type", "copy", "imag", "max", "min"),
     *("neg", "real", "sin", "sqrt", "square", "sub", "tanh"),
 }
+# These work entry by entry, but can give something else than zero from zeros.
 _ENTRYWISE = {
     *("and", "cos", "eq", "exp", "floor", "ge", "gt", "integer_pow", "le", "log", "lt", "ne"),
     *("not", "or", "pow", "rem", "round", "sign"),
@@ -52,6 +58,7 @@ class _Entry(NamedTuple):
 
 
 def _constant(value: ArrayLike) -> _Entry:
+    """The entry for an array whose value is known."""
     array = jnp.asarray(value)
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         return _Entry(jnp.full(array.shape, FIXED), value)
@@ -59,6 +66,7 @@ def _constant(value: ArrayLike) -> _Entry:
 
 
 def _apply(equation: JaxprEqn, inputs: Sequence[ArrayLike | None]) -> list[Array]:
+    """Run one operation of a trace on these inputs."""
     primitive = equation.primitive
     result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
@@ -83,6 +91,7 @@ def _contracted(equation: JaxprEqn, first: Levels, second: Levels) -> Levels:
     """The levels of a product of matrices."""
 
     def meet(left: Array, right: Array) -> Array:
+        """Where the product has a term in which both masks are true."""
         axes = equation.params["dimension_numbers"]
         return jax.lax.dot_general(left.astype(float), right.astype(float), axes) > 0
 
@@ -98,6 +107,7 @@ def _levels_after(equation: JaxprEqn, inputs: Sequence[_Entry]) -> list[Levels]:
         return _apply(equation, levels)
     if name in _INDEXING and all(entry.value is not None for entry in inputs[1:]):
         picked = _apply(equation, [levels[0], *(entry.value for entry in inputs[1:])])
+        # An index that is out of range can read NaN, which is a constant.
         return [jnp.nan_to_num(picked[0], nan=FIXED)]
     if name in _ZERO_PRESERVING:
         return [_highest(levels)]
@@ -113,10 +123,13 @@ def _levels_after(equation: JaxprEqn, inputs: Sequence[_Entry]) -> list[Levels]:
         return [levels[0].max(axis=equation.params["axes"], initial=ZERO)]
     if name == "dot_general":
         return [_contracted(equation, *levels)]
-    return [_highest([level.max(initial=FIXED) for level in levels])] * len(equation.outvars)
+    # With no rule, any entry of the results may depend on any entry of the inputs.
+    highest = _highest([level.max(initial=FIXED) for level in levels])
+    return [highest] * len(equation.outvars)
 
 
 def _follow(trace: ClosedJaxpr, arguments: Sequence[_Entry]) -> list[_Entry]:
+    """Carry the levels of the arguments through a trace, and return those of its results."""
     jaxpr = trace.jaxpr
     known = dict(zip(jaxpr.constvars, map(_constant, trace.consts), strict=True))
     known.update(zip(jaxpr.invars, arguments, strict=True))
@@ -133,9 +146,11 @@ def _follow(trace: ClosedJaxpr, arguments: Sequence[_Entry]) -> list[_Entry]:
         elif equation.primitive.name in _CALLS:
             results = _follow(equation.params[_CALLS[equation.primitive.name]], inputs)
         else:
-            pairs = zip(_levels_after(equation, inputs), equation.outvars, strict=True)
-            shapes = ((levels, getattr(variable.aval, "shape", ())) for levels, variable in pairs)
-            results = (_Entry(jnp.broadcast_to(levels, shape)) for levels, shape in shapes)
+            after = _levels_after(equation, inputs)
+            results = [
+                _Entry(jnp.broadcast_to(levels, getattr(variable.aval, "shape", ())))
+                for levels, variable in zip(after, equation.outvars, strict=True)
+            ]
         known.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 
@@ -150,11 +165,14 @@ class Trace:
     def reads(self, argument: int) -> bool:
         """Whether the argument with this number reaches the result at all, for any parameters."""
         jaxpr = self._trace.jaxpr
-        return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][argument]
+        _, is_used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+        return is_used[argument]
 
     def moves(self, levels: Sequence[ArrayLike]) -> Bool[Array, ""]:
         """Whether the result may depend on the entries of the arguments that are `MOVING`."""
-        pairs = zip(levels, self._shapes, strict=True)
-        arguments = [_Entry(jnp.broadcast_to(jnp.asarray(a, float), shape)) for a, shape in pairs]
+        arguments = [
+            _Entry(jnp.broadcast_to(jnp.asarray(level, float), shape))
+            for level, shape in zip(levels, self._shapes, strict=True)
+        ]
         results = _follow(self._trace, arguments)
         return jnp.any(jnp.array([jnp.any(entry.levels == MOVING) for entry in results]))

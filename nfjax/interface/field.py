@@ -129,6 +129,7 @@ class AbstractField(Part):
         vars(self).update(state)
 
     def __repr__(self) -> str:
+        # The domain is the first field. It is shown last, and only if it is not the default.
         text = describe(self)
         domain = f"domain={describe(self.domain)}"
         standard = domain == f"domain=Ring(length={2 * math.pi:.8g})"
@@ -136,6 +137,7 @@ class AbstractField(Part):
         return text if standard else f"{text[:-1]}, {domain})"
 
     def _settle(self) -> None:
+        """Check the fields, and replace each function of x by its samples on the domain."""
         super()._settle()
         require(self, "domain", AbstractDomain, "Ring(length=10.0)")
         if isinstance(self.domain, Network):
@@ -143,7 +145,8 @@ class AbstractField(Part):
         for name, value in vars(self).items():
             if isinstance(value, Forcing):
                 put(self, name, split_amplitude(value, self.n_populations))
-        for name, value in vars(sample_profiles(self, lambda *given: self._sample(*given))).items():
+        sampled = sample_profiles(self, lambda *given: self._sample(*given))
+        for name, value in vars(sampled).items():
             put(self, name, value)
         for name, value in vars(self).items():
             put(self, name, sample_kernels(value, self.domain))
@@ -161,12 +164,14 @@ class AbstractField(Part):
 
 
 def _sample_function(function: Callable[..., object], domain: AbstractDomain, name: str) -> Spatial:
+    """Sample a user's function of x finely enough to show its features. Errors call it `name`."""
     points = domain.profile_points
     count = points**domain.dim
     x = domain.grid(points)
     cell = domain.positions(np.ones((domain.dim, 1)) / points)
 
     def sample(shift: Float[np.ndarray, " dim"]) -> Float[np.ndarray | Array, "*samples"]:
+        """The function on the grid, moved by `shift` cells."""
         given = function(x + shift.reshape(np.shape(cell)) * cell)
         values = as_vector(read_array(name, given))
         if values.dtype.kind == "c":
@@ -176,7 +181,8 @@ def _sample_function(function: Callable[..., object], domain: AbstractDomain, na
                 f"{name} must return one value for each position, shape ({count},); got "
                 f"{values.shape}."
             )
-        if (known := concrete(values)) is not None and not np.isfinite(known).all():
+        known = concrete(values)
+        if known is not None and not np.isfinite(known).all():
             raise ValueError(f"{name} must be finite at every x.")
         xp = namespace(values)
         return xp.broadcast_to(xp.asarray(values, float), count).reshape((points,) * domain.dim)
@@ -194,11 +200,13 @@ def _sample_function(function: Callable[..., object], domain: AbstractDomain, na
 
 
 def _check_slow_variables(model: AbstractField) -> None:
-    name, declared = type(model).__name__, model.slow_variables()
+    """Raise if the slow variables are badly declared, or the methods' arguments do not fit them."""
+    name = type(model).__name__
+    declared = model.slow_variables()
     if not isinstance(declared, Mapping) or not all(isinstance(key, str) for key in declared):
         raise TypeError(f"{name}.slow_variables must return a dict such as {{'w': 10.0}}.")
-    wanted = list(inspect.signature(model.outputs).parameters.values())[1:]
-    if any(one.name == "drive" and one.default is one.empty for one in wanted):
+    after_z = list(inspect.signature(model.outputs).parameters.values())[1:]
+    if any(one.name == "drive" and one.default is one.empty for one in after_z):
         raise TypeError(
             f"{name}.outputs cannot read a drive, which could close an instantaneous loop. Let a "
             "slow variable follow the drive, and send that."
@@ -214,8 +222,10 @@ def _check_slow_variables(model: AbstractField) -> None:
             raise TypeError(
                 f"{name} has slow variables, so its `{method}` needs a last argument, `slow`."
             ) from None
-    # Solvers see a profile a few points at a time, and each would get another time constant.
-    for key, tau in map_profiles(model, lambda values: np.nan * values).slow_variables().items():
+    # Solvers see a profile a few points at a time, so a time constant that was taken from one would
+    # change from call to call. With NaN in every profile, such a time constant shows as NaN.
+    without_profiles = map_profiles(model, lambda values: np.nan * values)
+    for key, tau in without_profiles.slow_variables().items():
         value = concrete(tau)
         if np.ndim(tau) or (value is not None and not 0 < value < np.inf):
             raise ValueError(
@@ -225,6 +235,7 @@ def _check_slow_variables(model: AbstractField) -> None:
 
 
 def require_model(model: object) -> None:
+    """Raise unless a user's first argument is a model with 64-bit numbers."""
     if not isinstance(model, AbstractField):
         raise TypeError(
             f"The first argument must be a model, such as a ThetaField; got {type(model).__name__}."
@@ -233,6 +244,7 @@ def require_model(model: object) -> None:
 
 
 def forcing_of(model: AbstractField) -> Forcing | None:
+    """The model's `Forcing`, in whichever field it is, or `None` if it has none."""
     forcings = [part for part in parts(model) if isinstance(part, Forcing)]
     if len(forcings) > 1:
         raise ValueError("A model can hold one Forcing. Give it one amplitude for each population.")

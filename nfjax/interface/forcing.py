@@ -20,14 +20,19 @@ from ..parameters.trees import note_field, rebuild
 
 T = TypeVar("T")
 
-# The samples that a waveform is kept as. The most of them hold 255 harmonics.
+# A waveform is kept as one of these numbers of samples, so that compilations are few. The largest
+# holds 255 harmonics.
 _KEPT = (32, 128, 512)
-# The samples that it is taken from, and how many times more show what those have missed.
-_TAKEN, _SEARCH = 2**14, 16
-# The samples of what is cut off, which hold 2047 harmonics.
+# A function is first sampled at this many phases.
+_TAKEN = 2**14
+# It is sampled this many times as finely, to show what those samples have missed.
+_SEARCH = 16
+# What is cut off is kept as this many samples, which hold 2047 harmonics.
 _LOST = 2**12
-# Relative losses: one that is not worth more samples, and one that gets a warning.
-_NEGLIGIBLE, _NOTABLE = 1e-10, 1e-8
+# A relative loss below this is not worth more samples.
+_NEGLIGIBLE = 1e-10
+# A relative loss above this gets a warning.
+_NOTABLE = 1e-8
 
 
 class Forcing(Part):
@@ -46,11 +51,12 @@ class Forcing(Part):
     amplitude: Spatial | tuple[Spatial, ...] = eqx.field(converter=as_parameter)
     period: Scalar = eqx.field(converter=as_parameter)
     waveform: Float[Array, " samples"] | None = eqx.field(default=None, converter=as_parameter)
-    # The function that was given, less the waveform that stands for it.
+    # Samples of the function that was given, minus `waveform`. It is `None` if nothing was lost.
     _lost: Float[Array, " finer"] | None = note_field()
 
     positive = ("period",)
-    profiles = _per_population = ("amplitude",)
+    profiles = ("amplitude",)
+    _per_population = ("amplitude",)
 
     def _settle(self) -> None:
         if callable(self.waveform):
@@ -64,22 +70,23 @@ class Forcing(Part):
             raise ValueError(
                 "Forcing.waveform must be a function of phase or a list of its values."
             )
+        # Only the longest waveform can have lost anything. `replace` may have put in another.
         if self.waveform is None or len(self.waveform) != _KEPT[-1]:
             put(self, "_lost", None)
 
     def __call__(self, t: Float[ArrayLike, ""], population: int = 0) -> Float[Array, "..."]:
         """The input to one population at time `t`, for use in a model's `coefficients`."""
         amplitude = self.amplitude
-        amplitude = amplitude[population] if isinstance(amplitude, tuple) else amplitude
+        if isinstance(amplitude, tuple):
+            amplitude = amplitude[population]
         if self.waveform is None:
             return amplitude * jnp.sin(2 * np.pi * t / self.period)
-        return (
-            amplitude * _fourier.interpolate(self.waveform, jnp.reshape(t / self.period, (1, 1)))[0]
-        )
+        cycles = jnp.reshape(t / self.period, (1, 1))
+        return amplitude * _fourier.interpolate(self.waveform, cycles)[0]
 
 
 def split_amplitude(forcing: Forcing, populations: int) -> Forcing:
-    """Read a leading axis with one entry for each population as such."""
+    """Turn an amplitude with one row for each population into a tuple of those rows."""
     amplitude = forcing.amplitude
     if isinstance(amplitude, jax.Array) and amplitude.shape[:1] == (populations,):
         amplitude = tuple(amplitude)
@@ -96,10 +103,13 @@ def lost_waveform(forcing: Forcing) -> Float[Array, " finer"] | None:
 
 
 def with_lost_waveform(model: T, share: Scalar) -> T:
-    """The model with this share of what its waveform has lost put back."""
+    """A copy of the model whose waveform gets back this `share` of what was cut off it."""
 
     def restored(part: object) -> object:
-        if not isinstance(part, Forcing) or (lost := lost_waveform(part)) is None:
+        if not isinstance(part, Forcing):
+            return part
+        lost = lost_waveform(part)
+        if lost is None:
             return part
         kept = _fourier.resample(jnp.asarray(part.waveform), 0, len(lost), None)
         return rebuild(part, {"waveform": kept + share * lost})
@@ -110,7 +120,11 @@ def with_lost_waveform(model: T, share: Scalar) -> T:
 def _sample_waveform(
     function: Callable[[np.ndarray], object],
 ) -> tuple[Float[Array, " samples"], Float[Array, " finer"] | None]:
-    """The samples to keep, and those of what they lack, if that is anything."""
+    """Turn a function of phase into a short Fourier series.
+
+    Returns:
+        Samples of that series, and samples of what it has lost, or `None` if that is negligible.
+    """
 
     def sample(shift: Float[np.ndarray, " 1"]) -> Float[np.ndarray | Array, " samples"]:
         phases = 2 * np.pi * (np.arange(_TAKEN) + shift) / _TAKEN
@@ -121,27 +135,38 @@ def _sample_waveform(
     taken = sample(np.zeros(1))
     finer = subdivided(sample, taken, _SEARCH)
     finer = taken if finer is None else finer
-    count, whole = _KEPT[-1], False
-    if (known := concrete(finer)) is not None:
-        spectrum = np.fft.rfft(np.nan_to_num(known))
-        norm = np.linalg.norm(spectrum) or 1.0
-        losses = {n: np.linalg.norm(spectrum[n // 2 :]) / norm for n in _KEPT}
-        count = next((n for n in _KEPT if losses[n] < _NEGLIGIBLE), count)
-        whole = losses[count] < _NEGLIGIBLE
-        if losses[count] > _NOTABLE and np.isfinite(known).all():
-            warnings.warn(
-                f"The waveform is not smooth: keeping 255 harmonics changes it by "
-                f"{losses[count]:.1e} (relative, root mean square). Smooth it, or give samples.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+    count, is_whole = _samples_to_keep(concrete(finer))
     kept = jnp.fft.irfft(jnp.fft.rfft(taken)[: count // 2], count) * count / _TAKEN
-    if whole:
+    if is_whole:
         return kept, None
     xp = jnp if is_traced((finer, kept)) else np
-    difference = xp.fft.rfft(finer, norm="forward")[: _LOST // 2] - xp.pad(
-        xp.fft.rfft(xp.asarray(kept), norm="forward"), (0, (_LOST - count) // 2 - 1)
-    )
-    # The finer samples have an error too. It is taken to add to that of the mean.
+    given_harmonics = xp.fft.rfft(finer, norm="forward")[: _LOST // 2]
+    kept_harmonics = xp.fft.rfft(xp.asarray(kept), norm="forward")
+    difference = given_harmonics - xp.pad(kept_harmonics, (0, (_LOST - count) // 2 - 1))
+    # The mean of the finer samples has an error too. It gets the sign that makes the loss larger.
     unsure = xp.where(difference[0].real < 0, -1, 1) * mean_error(finer)
     return kept, jnp.asarray(xp.fft.irfft(difference, _LOST, norm="forward") + unsure)
+
+
+def _samples_to_keep(values: Float[np.ndarray, " samples"] | None) -> tuple[int, bool]:
+    """The fewest samples that hold a waveform, and whether they lose only a negligible part.
+
+    `values` are fine samples of it, or `None` if those are traced. Then it gets the most samples.
+    """
+    if values is None:
+        return _KEPT[-1], False
+    spectrum = np.fft.rfft(np.nan_to_num(values))
+    norm = np.linalg.norm(spectrum) or 1.0
+    losses = {count: np.linalg.norm(spectrum[count // 2 :]) / norm for count in _KEPT}
+    for count, loss in losses.items():
+        if loss < _NEGLIGIBLE:
+            return count, True
+    loss = losses[_KEPT[-1]]
+    if loss > _NOTABLE and np.isfinite(values).all():
+        warnings.warn(
+            f"The waveform is not smooth: keeping 255 harmonics changes it by "
+            f"{loss:.1e} (relative, root mean square). Smooth it, or give samples.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return _KEPT[-1], False

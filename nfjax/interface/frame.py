@@ -26,18 +26,22 @@ Numbers = TypeVar("Numbers", np.ndarray, Array)
 
 
 class Pairs(NamedTuple):
-    """The complex signals among some real rows."""
+    """Which rows of a real array are the real and imaginary parts of complex signals.
+
+    When z turns by an angle φ, a signal of order m turns by mφ. Other rows do not change.
+    """
 
     real: tuple[int, ...]
     imag: tuple[int, ...]
     orders: tuple[int, ...]
 
     def generator(self, rows: int) -> Float[np.ndarray, "rows rows"]:
-        """The derivative of `turned` in the angle."""
+        """The matrix G for which `turned` is exp(G · angle), on an array with this many rows."""
         matrix = np.zeros((rows, rows))
         for real, imag, order in zip(*self, strict=True):
             if max(real, imag) < rows:
-                matrix[imag, real], matrix[real, imag] = order, -order
+                matrix[imag, real] = order
+                matrix[real, imag] = -order
         return matrix
 
     def turned(self, values: Float[Numbers, "rows ..."], angle: ArrayLike) -> Numbers:
@@ -45,6 +49,7 @@ class Pairs(NamedTuple):
         xp = np if isinstance(values, np.ndarray) else jnp
         generator = self.generator(len(values))
         orders = abs(generator).sum(axis=1).reshape(-1, *(1,) * (values.ndim - 1))
+        # Each complex signal times i. A row that does not turn has order 0, and gets zero here.
         across = xp.tensordot(generator, values, 1) / np.maximum(orders, 1)
         return cast(Numbers, xp.cos(orders * angle) * values + xp.sin(orders * angle) * across)  # pyright: ignore
 
@@ -54,17 +59,27 @@ def rotates(model: AbstractField) -> bool:
     return bool(model.rotating_outputs or model.rotating_drives)
 
 
+def _is_valid(pairs: Pairs) -> bool:
+    """Whether the rows are distinct integers from 0, and the orders are integers from 1."""
+    rows = pairs.real + pairs.imag
+    if not all(type(number) is int for number in rows + pairs.orders):
+        return False
+    are_distinct = len(set(rows)) == len(rows)
+    return are_distinct and min(rows, default=0) >= 0 and min(pairs.orders, default=1) > 0
+
+
 def _pairs(model: AbstractField, attribute: str, names: Mapping[str, int]) -> Pairs:
+    """Read `rotating_outputs` or `rotating_drives`. `names` has the rows that can go by a name."""
     given = getattr(model, attribute)
     try:
-        table = [
-            (*(names.get(row, row) for row in pair[:2]), *(pair[2:] or (1,))) for pair in given
-        ]
-        pairs = Pairs(*zip(*table, strict=True)) if table else Pairs((), (), ())
-        rows = pairs.real + pairs.imag
-        if all(type(n) is int for n in rows + pairs.orders) and len(set(rows)) == len(rows):
-            if min(rows, default=0) >= 0 and min(pairs.orders, default=1) > 0:
-                return pairs
+        table = []
+        for pair in given:
+            rows = [names.get(row, row) for row in pair[:2]]
+            order = pair[2:] or (1,)
+            table.append((*rows, *order))
+        pairs = Pairs(*zip(*table, strict=True)) if table else Pairs(real=(), imag=(), orders=())
+        if _is_valid(pairs):
+            return pairs
     except (TypeError, ValueError):
         pass
     raise ValueError(
@@ -74,19 +89,20 @@ def _pairs(model: AbstractField, attribute: str, names: Mapping[str, int]) -> Pa
 
 
 def output_pairs(model: AbstractField) -> Pairs:
+    """The outputs that turn with z."""
     return _pairs(model, "rotating_outputs", {})
 
 
 def drive_pairs(model: AbstractField) -> Pairs:
-    """Slow variables among them."""
+    """The drives that turn with z. The slow variables count as the last drives."""
     sizes = layout(model)
-    first = sizes.drives - sizes.slow
-    names = {name: first + n for n, name in enumerate(model.slow_variables())}
+    own = sizes.drives - sizes.slow
+    names = {name: row for row, name in enumerate(model.slow_variables(), start=own)}
     pairs = _pairs(model, "rotating_drives", names)
     rows = pairs.real + pairs.imag
-    if rotates(model) and (1 not in pairs.orders or max(rows) >= first + len(names)):
+    if rotates(model) and (1 not in pairs.orders or max(rows) >= own + len(names)):
         raise ValueError(
-            f"{type(model).__name__}.rotating_drives must name, among its {first} drives and its "
+            f"{type(model).__name__}.rotating_drives must name, among its {own} drives and its "
             "slow variables, at least one pair that turns as z does."
         )
     return pairs
@@ -110,12 +126,15 @@ class _Turned(AbstractKernel):
         self.kernel._check_definition(domain)
 
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
+        # A constant signal is one exponential, with the exponent zero.
         zero = jnp.zeros((), complex)
         return self.conduct(domain, modes, signal[..., None] + zero, zero, zero)[..., 0].real
 
     def conduct(
         self, domain: AbstractDomain, modes: Modes, signal: Amplitudes, s: Exponent, step: Exponent
     ) -> Amplitudes:
+        # The cosine is the mean of exp(±i(rate · d + phase)). The lag d multiplies exp(st) by
+        # exp(−sd), so each of the two factors amounts to moving s by ∓i · rate.
         up, down = (
             jnp.exp(i * self.phase)
             * self.kernel.conduct(domain, modes, signal, s - i * self.rate, step)
@@ -164,38 +183,50 @@ class InFrame(AbstractField):
         slow: Slow,
     ) -> Slow:
         rates = self.inner.slow_rates(z, drive, x, t, slow)
-        values = jnp.concatenate([drive, jnp.stack([slow[name] for name in self.slow_variables()])])
+        names = list(self.slow_variables())
+        values = jnp.concatenate([drive, jnp.stack([slow[name] for name in names])])
+        # As for z, a pair of order m gets the extra term −imΩ times itself.
         turning = self.rotation * drive_pairs(self.inner).generator(len(values)) @ values
-        names = enumerate(self.slow_variables(), len(drive))
-        return {name: rates[name] - turning[row] for row, name in names}
+        return {name: rates[name] - turning[row] for row, name in enumerate(names, len(drive))}
 
     def coupling(self) -> list[Connection]:
+        """The model's connections, with each delayed one that carries a turning signal split.
+
+        After a delay d, the signal u + iv arrives multiplied by exp(−iθ), with θ = mΩd:
+
+            u cos θ + v cos(θ − π/2)    in place of u,
+            v cos θ + u cos(θ + π/2)    in place of v.
+
+        So the connection becomes two: one from its own source, and one from the partner row.
+        """
         partners = {}
         for real, imag, order in zip(*output_pairs(self.inner), strict=True):
-            partners |= {real: (imag, order, -np.pi / 2), imag: (real, order, np.pi / 2)}
-        links = []
-        for link in own_connections(self.inner):
-            lag = synapse_of(link).lag
-            if link.source not in partners or (lag is None and not link.kernel.conducts):
-                links.append(link)
+            partners[real] = (imag, order, -np.pi / 2)
+            partners[imag] = (real, order, np.pi / 2)
+        connections = []
+        for connection in own_connections(self.inner):
+            lag = synapse_of(connection).lag
+            conducts = connection.kernel.conducts
+            if connection.source not in partners or (lag is None and not conducts):
+                connections.append(connection)
                 continue
-            partner, order, quarter = partners[link.source]
+            partner, order, quarter_turn = partners[connection.source]
             rate = order * self.rotation
-            for source, shift in ((link.source, 0.0), (partner, quarter)):
+            for source, shift in ((connection.source, 0.0), (partner, quarter_turn)):
                 phase = shift + rate * (0.0 if lag is None else lag)
-                change = (
-                    {"kernel": _Turned(link.kernel, rate, phase)}
-                    if link.kernel.conducts
-                    else {"weight": link.weight * jnp.cos(phase)}
-                )
-                links.append(rebuild(link, {"source": source, **change}))
-        return links
+                if conducts:
+                    change = {"kernel": _Turned(kernel=connection.kernel, rate=rate, phase=phase)}
+                else:
+                    change = {"weight": connection.weight * jnp.cos(phase)}
+                connections.append(rebuild(connection, {"source": source, **change}))
+        return connections
 
 
 def in_frame(model: AbstractField, rotation: Scalar | None) -> AbstractField:
-    """The model that a solution with this rotation solves. Its parts are checked already."""
+    """The model as seen from a frame that turns at `rotation`, or itself if that is `None`."""
     if rotation is None:
         return model
+    # The constructor is bypassed, since it would check and sample the model's parts again.
     framed = object.__new__(InFrame)
     vars(framed).update(domain=model.domain, inner=model, rotation=rotation)
     return framed

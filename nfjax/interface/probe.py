@@ -29,33 +29,57 @@ from .frame import drive_pairs, output_pairs, rotates
 from .layout import connections, fewest_points, layout, own_connections, own_coupling
 from .sites import Drive, Sites, Z
 
+# Multiples of this number, taken modulo 1, fill the unit interval evenly and never repeat.
 _GOLDEN = (np.sqrt(5) - 1) / 2
-# The trial points of a check, if all that tells them apart is z and the drive.
+# The trial points of a check, if they differ only in z and the drive.
 _FEW = 14
 # The trial points for code that reads x, and the trial times for code that reads t.
 _MANY = 4096
+# The usual trials have this |z|.
+_USUAL_Z = 0.5
 # The further trials of the symmetry in phase, each with its own time, angle, |z| and drive.
 _TRIALS = 64
 # Their drives are between these powers of ten times the usual ones.
 _WEAKEST = -1
 _STRONGEST = 2
-# At the edge of the disc an output can have a pole.
+# Their |z| stays below this, since an output can have a pole at the edge of the disc.
 _LARGEST_Z = 0.99
 # Code that reads t is checked to repeat over this many periods of its forcing.
 _PERIODS = 64
-# The numbers of the positions and of the time among the arguments of `_trace`.
-_UNITS, _TIME = 0, 1
+# Two values that should be equal can differ by this share through rounding.
+_ROUNDING = 1e-13
+# Values a whole number of periods apart can differ by more: late times have fewer digits of phase.
+_PERIODIC_TOL = 1e-8
+# The two sides of a symmetry can differ by this share, as they are computed in different ways.
+_SYMMETRY_TOL = 1e-10
+# A divisor is kept above this, to avoid 0/0.
+_TINY = 1e-300
+# The places of the positions and of the time among the arguments of a trace.
+_UNITS = 0
+_TIME = 1
 # A first grid has every wave that a kernel passes with this share of its largest gain.
 _FAINT = 0.01
-# It gives a sign of every feature of the model that has this share of the range of its values.
+# By dimension, it has at most this many times the domain's usual points a side for that. A kernel
+# that is almost local would otherwise ask for more points than any pattern needs.
+_MOST_FOR_KERNEL = {1: 16, 2: 4}
+# By dimension, the usual points a side are divided by this if a `LocalKernel` is the only kernel
+# that passes every wave. Every point then has unknowns of its own.
+_FEWER_IF_LOCAL = {1: 8, 2: 4}
+# A first grid has at least this many points in the shortest wave of a finite Fourier series.
+_POINTS_PER_WAVE = 4
+# It also shows every feature of the model that has this share of the range of its values.
 _VISIBLE = 0.05
 # By dimension, the most points a side that it takes for that.
 _MOST_TO_SEE = {1: 4096, 2: 128}
 # The samples a side at which a model's own code is searched for narrow terms, by dimension.
 _CODE_POINTS = {1: 2**15, 2: 2**9}
+# That search tries these multiples of the usual drive and time. A term may count only under a weak
+# drive or a strong one, or in a part of the period.
+_STRENGTHS = (0.2, 1.0, 30.0)
 
 
-def _differ(first: PyTree[Array], second: PyTree[Array], tol: float = 1e-13) -> Bool[Array, ""]:
+def _differ(first: PyTree[Array], second: PyTree[Array], tol: float = _ROUNDING) -> Bool[Array, ""]:
+    """Whether any entries of two pytrees differ by more than `tol`, absolute plus relative."""
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     return jnp.any(jnp.array([jnp.any(abs(a - b) > tol * (1 + abs(a))) for a, b in pairs]))
 
@@ -69,7 +93,7 @@ def _sites(model: AbstractField, units: Float[np.ndarray, "dim points"]) -> Site
     """The model at some positions, with each profile running through the range of its values."""
     shares = _scattered(units.shape[1])
     spread = map_profiles(model, lambda values: values.min() + shares * jnp.ptp(values))
-    return Sites(spread, layout(model).sources, jnp.asarray(units))
+    return Sites(model=spread, sources=layout(model).sources, units=jnp.asarray(units))
 
 
 def _spaced(dim: int, count: int) -> Float[np.ndarray, "dim points"]:
@@ -79,13 +103,14 @@ def _spaced(dim: int, count: int) -> Float[np.ndarray, "dim points"]:
 
 
 def _arguments(model: AbstractField, count: int) -> tuple[Z, Drive, Scalar]:
-    z = 0.5 * np.exp(7j * _scattered(model.n_populations, count))
+    """The usual trial values of z, the drive and the time, at `count` points."""
+    z = _USUAL_Z * np.exp(7j * _scattered(model.n_populations, count))
     drive = _scattered(layout(model).drives, count)
     return jnp.asarray(z), jnp.asarray(drive), jnp.asarray(_GOLDEN)
 
 
 def _local(sites: Sites, z: Z, drive: Drive, t: Scalar) -> list[Array]:
-    """All that can depend on the position or the time."""
+    """The coefficients and any slow rates. Nothing else can depend on the position or the time."""
     slow = [sites.slow_rates(z, drive, t)] if sites.model.slow_variables() else []
     return [*sites.coefficients(drive, t), *slow]
 
@@ -95,12 +120,9 @@ def _trace(model: AbstractField) -> Trace:
 
     def local(units: Array, t: Scalar, z: Z, drive: Drive, *profiles: Array) -> list[Array]:
         remaining = iter(profiles)
-        return _local(
-            Sites(map_profiles(model, lambda _: next(remaining)), layout(model).sources, units),
-            z,
-            drive,
-            t,
-        )
+        with_profiles = map_profiles(model, lambda _: next(remaining))
+        sites = Sites(model=with_profiles, sources=layout(model).sources, units=units)
+        return _local(sites, z, drive, t)
 
     z, drive, t = _arguments(model, _FEW)
     profiles = [jnp.zeros(_FEW) for _ in profile_values(model)]
@@ -129,7 +151,10 @@ class _Reads(NamedTuple):
 
 
 class _Unforced(Forcing):
-    """A stand-in that uses the time only if it is given something other than `t` itself."""
+    """A stand-in for a `Forcing` that ignores its argument if that is the very array `t`.
+
+    In a trace, `forcing(t)` then does not read the time, while `forcing(2 * t)` still does.
+    """
 
     t: Scalar | None = None
 
@@ -139,7 +164,7 @@ class _Unforced(Forcing):
 
 @lean_jit
 def _reads(model: AbstractField) -> _Reads:
-    """The answer is structure, so `jit` only serves to remember it."""
+    """Whether the model's code uses x and t. `jit` only caches the answer for each structure."""
 
     def local(units: Array, t: Scalar) -> list[Array]:
         def stand_in(part: object) -> object:
@@ -150,7 +175,7 @@ def _reads(model: AbstractField) -> _Reads:
             return unforced
 
         held = jax.tree.map(stand_in, sites.model, is_leaf=lambda part: type(part) is Forcing)
-        return _local(Sites(held, layout(model).sources, units), z, drive, t)
+        return _local(Sites(model=held, sources=layout(model).sources, units=units), z, drive, t)
 
     sites = _sites(model, _spaced(model.domain.dim, _FEW))
     z, drive, t = _arguments(model, _FEW)
@@ -159,7 +184,10 @@ def _reads(model: AbstractField) -> _Reads:
 
 
 def _blend(arrays: list[Array], samples: int) -> Float[Array, " samples"]:
-    """One row that has every feature of the arrays' rows, which run along their last axis."""
+    """Add up all the rows of some arrays into one real row that has the features of each.
+
+    The rows run along the last axis. Each is scaled to size 1 and gets an irregular weight.
+    """
     total = jnp.zeros(samples)
     for number, array in enumerate(arrays):
         rows = array.reshape(-1, samples)
@@ -167,13 +195,14 @@ def _blend(arrays: list[Array], samples: int) -> Float[Array, " samples"]:
         angles = 7 * (number + _scattered(len(rows), 1))
         rows = np.cos(angles) * rows.real + np.sin(angles) * rows.imag
         rows = jnp.where(jnp.isfinite(rows), rows, 0.0)
-        total += (1 + _scattered(len(rows))) / (abs(rows).max(axis=1) + 1e-300) @ rows
+        weights = (1 + _scattered(len(rows))) / (abs(rows).max(axis=1) + _TINY)
+        total += weights @ rows
     return total
 
 
 @lean_jit
 def _code_in_space(model: AbstractField, points: int) -> Float[Array, "*samples"]:
-    """Samples on a grid that vary as the model's own code does, whatever its profiles do."""
+    """Samples on a grid that show how the model's code depends on x, with flat profiles."""
     domain = model.domain
     count = points**domain.dim
     units = jnp.stack(domain.cells(points, jnp.arange(count))) / points
@@ -185,16 +214,16 @@ def _code_in_space(model: AbstractField, points: int) -> Float[Array, "*samples"
         zs = jnp.broadcast_to(z, (len(z), count))
         drives = jnp.broadcast_to(strength * drive, (len(drive), count))
         time = strength * t * (1 if period is None else period)
-        return _local(Sites(flat, layout(model).sources, units), zs, drives, time)
+        sites = Sites(model=flat, sources=layout(model).sources, units=units)
+        return _local(sites, zs, drives, time)
 
-    # A term may count only under a weak drive or a strong one, or in a part of the period.
-    rows = jax.vmap(at_strength)(jnp.array([0.2, 1.0, 30.0]))
+    rows = jax.vmap(at_strength)(jnp.array(_STRENGTHS))
     return _blend(rows, count).reshape((points,) * domain.dim)
 
 
 @lean_jit
 def code_in_time(model: AbstractField, times: int) -> Float[Array, " times"]:
-    """Samples in a period of the forcing that vary as the model's own code does."""
+    """Samples over one period of the forcing that show how the model's code depends on t."""
     sites = _sites(model, _spaced(model.domain.dim, _FEW))
     z, drive, _ = _arguments(model, _FEW)
     ts = np.arange(times) / times * cast(Scalar, forcing_period(model))
@@ -202,7 +231,8 @@ def code_in_time(model: AbstractField, times: int) -> Float[Array, " times"]:
 
 
 def _mismatch(first: Array, second: Array) -> Bool[Array, ""]:
-    return jnp.any(abs(first - second) > 1e-10 * abs(first).max(initial=0))
+    """Whether the two sides of a symmetry differ, relative to the largest entry of the first."""
+    return jnp.any(abs(first - second) > _SYMMETRY_TOL * abs(first).max(initial=0))
 
 
 class _Trial(NamedTuple):
@@ -217,43 +247,54 @@ class _Trial(NamedTuple):
 def rotation_faults(
     model: AbstractField, trial: _Trial | None = None
 ) -> dict[str, Bool[Array, ""]]:
-    """For each method, whether it breaks the symmetry that the model claims."""
+    """For each method, whether it breaks the symmetry that the model claims.
+
+    When z and the drives turn by an angle φ, c0 must gain a factor exp(iφ), c1 must stay, and c2
+    must gain exp(−iφ). For the other methods, turning the arguments must turn the result.
+    """
     trial = trial or _Trial()
-    sites = _sites(model, _spaced(model.domain.dim, _MANY if reads_position(model) else _FEW))
-    z, drive, _ = _arguments(model, sites.count)
+    count = _MANY if reads_position(model) else _FEW
+    sites = _sites(model, _spaced(model.domain.dim, count))
+    z, drive, _ = _arguments(model, count)
     z = trial.radius * z
     drive = trial.strength * drive
     t = jnp.asarray(trial.time)
     angle = trial.angle
     turn = jnp.exp(1j * angle)
-    outputs, drives = output_pairs(model), drive_pairs(model)
-    turned = turn * z, drives.turned(drive, angle), t
-    (c0, c1, c2), sent = sites.coefficients(drive, t), sites.outputs(z, drive)
+    outputs = output_pairs(model)
+    drives = drive_pairs(model)
+    turned_z = turn * z
+    turned_drive = drives.turned(drive, angle)
+
+    c0, c1, c2 = sites.coefficients(drive, t)
+    sent = sites.outputs(z, drive)
     if max(outputs.real + outputs.imag, default=0) >= len(sent):
         raise ValueError(f"{type(model).__name__}.rotating_outputs names an output that it lacks.")
-    pairs = zip((turn * c0, c1, c2 / turn), sites.coefficients(*turned[1:]), strict=True)
+    expected = (turn * c0, c1, c2 / turn)
+    actual = sites.coefficients(turned_drive, t)
+    # Five points give a kernel that passes every wave some waves besides the mean.
     sizes = layout(model, max(fewest_points(model), 5))
-
     coupling = own_coupling(model, sizes.modes)
 
-    def coupled(sent: Array) -> Array:
-        # One exponential in time, which shows the delays and the filters too.
-        drives = coupling.periodic(sent[..., None] + 0j, jnp.ones(()), jnp.asarray(1j * _GOLDEN))
-        return jnp.pad(drives, ((0, sizes.slow), (0, 0), (0, 0)))
+    def coupled(signals: Array) -> Array:
+        # The signals are one exponential in time, which shows the delays and the filters too.
+        exponent = jnp.asarray(1j * _GOLDEN)
+        received = coupling.periodic(signals[..., None] + 0j, jnp.ones(()), exponent)
+        return jnp.pad(received, ((0, sizes.slow), (0, 0), (0, 0)))
 
-    modes = jnp.asarray(_scattered(len(sent), sizes.size))
+    signals = jnp.asarray(_scattered(len(sent), sizes.size))
     faults = {
-        "coefficients": jnp.array([_mismatch(a, b) for a, b in pairs]).any(),
-        "outputs": _mismatch(outputs.turned(sent, angle), sites.outputs(*turned[:2])),
+        "coefficients": jnp.array(list(map(_mismatch, expected, actual))).any(),
+        "outputs": _mismatch(outputs.turned(sent, angle), sites.outputs(turned_z, turned_drive)),
         "coupling": _mismatch(
-            drives.turned(coupled(modes), angle), coupled(outputs.turned(modes, angle))
+            drives.turned(coupled(signals), angle), coupled(outputs.turned(signals, angle))
         ),
     }
     if sizes.slow:
-        rates = drives.turned(
-            jnp.vstack([drive[: -sizes.slow], sites.slow_rates(z, drive, t)]), angle
-        )
-        faults["slow_rates"] = _mismatch(rates[-sizes.slow :], sites.slow_rates(*turned))
+        # `turned` numbers the slow variables after the drives, so their rates go in those rows.
+        rows = jnp.vstack([drive[: -sizes.slow], sites.slow_rates(z, drive, t)])
+        turned_rates = drives.turned(rows, angle)[-sizes.slow :]
+        faults["slow_rates"] = _mismatch(turned_rates, sites.slow_rates(turned_z, turned_drive, t))
     return faults
 
 
@@ -261,15 +302,15 @@ def rotation_faults(
 def _examine_rotation(model: AbstractField) -> dict[str, Bool[Array, " trials"]]:
     """The faults at the usual trial, which the solvers repeat, and then at the further ones."""
     pairs = output_pairs(model)
-    if any(
-        synapse_of(c).stages for c in own_connections(model) if c.source in pairs.real + pairs.imag
-    ):
+    turning = [one for one in own_connections(model) if one.source in pairs.real + pairs.imag]
+    if any(synapse_of(connection).stages for connection in turning):
         raise ValueError(
             f"{type(model).__name__} sends a rotating output through a filter, which a frame "
             "cannot follow. Write the filter as two slow variables, and name them in "
             "`rotating_drives`. Delays need no such step."
         )
     period = forcing_period(model)
+    # A Latin hypercube: each of the four quantities runs through its range in another order.
     shares = np.random.default_rng(0).permuted(np.tile(_spaced(1, _TRIALS), (4, 1)), axis=1)
     further = _Trial(
         time=shares[0] * (1 if period is None else period),
@@ -298,9 +339,13 @@ def translations(model: AbstractField) -> Bool[Array, " translations"]:
 
 
 def _check_rows(sites: Sites, drive: Float[np.ndarray, "drives points"], t: Array) -> None:
-    """JAX clamps an index that is out of range. NumPy refuses it, so try a NumPy drive."""
+    """Raise if the model reads a row of the drive that does not exist.
+
+    JAX clamps an index that is out of range. NumPy refuses it, so this tries a NumPy drive.
+    """
+    z, _, _ = _arguments(sites.model, sites.count)
     try:
-        _local(sites, _arguments(sites.model, sites.count)[0], cast(Array, drive), t)
+        _local(sites, z, cast(Array, drive), t)
     except IndexError:
         count = len(drive) - len(sites.model.slow_variables())
         raise ValueError(
@@ -317,12 +362,14 @@ def _mixes_points(sites: Sites, z: Z, drive: Drive, t: Scalar) -> Bool[Array, ""
 
     def values(index: Array) -> list[Array]:
         some = sites.only(index)
-        given = z[:, index], drive[:, index]
-        return [*_local(some, *given, t), some.outputs(*given)]
+        their_z = z[:, index]
+        their_drive = drive[:, index]
+        return [*_local(some, their_z, their_drive, t), some.outputs(their_z, their_drive)]
 
     halves = np.argsort(_scattered(sites.count)).reshape(2, -1)
     together = [array[:, halves] for array in values(jnp.arange(sites.count))]
-    return _differ(together, jax.vmap(values, out_axes=1)(jnp.asarray(halves)))
+    apart = jax.vmap(values, out_axes=1)(jnp.asarray(halves))
+    return _differ(together, apart)
 
 
 class _Findings(NamedTuple):
@@ -336,20 +383,22 @@ class _Findings(NamedTuple):
 
 @lean_jit
 def _examine(model: AbstractField) -> _Findings:
+    """Try the model at the usual trial values, and read the rest from its trace."""
     sites = _sites(model, _spaced(model.domain.dim, _FEW))
     z, drive, t = _arguments(model, _FEW)
     _check_rows(sites, _scattered(*drive.shape), t)
     mixes_points = _mixes_points(sites, z, drive, t)
-    changes = aperiodic = jnp.array(False)
+    changes = jnp.array(False)
+    aperiodic = jnp.array(False)
     if reads_time(model):
         at_times = jax.vmap(lambda t: _local(sites, z, drive, t))
-        if (period := forcing_period(model)) is None:
+        period = forcing_period(model)
+        if period is None:
             changes = _differ(_local(sites, z, drive, t), _local(sites, z, drive, 17 * t))
             aperiodic = _trace(model).moves(_levels(model, FIXED, MOVING))
         else:
             times = _PERIODS * period * _scattered(_MANY)
-            # Late times have fewer digits left for the phase.
-            aperiodic = _differ(at_times(times), at_times(times % period), 1e-8)
+            aperiodic = _differ(at_times(times), at_times(times % period), _PERIODIC_TOL)
     return _Findings(
         mixes_points=mixes_points,
         changes_in_time=changes,
@@ -359,7 +408,7 @@ def _examine(model: AbstractField) -> _Findings:
 
 
 def doubt_about_time(model: AbstractField) -> str | None:
-    """Why no steady state or orbit stands for the model at all times, if none does."""
+    """The text of a warning if the model depends on t with no known period, or else `None`."""
     if not reads_time(model) or not _examine(model).aperiodic:
         return None
     if forcing_period(model) is None:
@@ -376,18 +425,21 @@ def doubt_about_time(model: AbstractField) -> str | None:
 
 
 def _local_methods(model: AbstractField) -> str:
-    return f"{type(model).__name__}.coefficients" + " (or .slow_rates)" * bool(
-        model.slow_variables()
-    )
+    """How an error names the methods that can depend on x and t."""
+    also = " (or .slow_rates)" if model.slow_variables() else ""
+    return f"{type(model).__name__}.coefficients{also}"
 
 
 def _check_rotation(model: AbstractField) -> None:
+    """Raise if the claimed symmetry fails at the usual trial, and warn if it fails at another."""
     claim = f"{type(model).__name__} claims to be unchanged by z → exp(iφ) z"
     advice = "Check `rotating_outputs` and `rotating_drives`, or leave them out."
     faults = jax.device_get(_examine_rotation(model))
-    if broken := [method for method, fault in faults.items() if fault[0]]:
+    broken = [method for method, fault in faults.items() if fault[0]]
+    if broken:
         raise ValueError(f"{claim}, but its `{broken[0]}` is not. {advice}")
-    if broken := [method for method, fault in faults.items() if fault.any()]:
+    broken = [method for method, fault in faults.items() if fault.any()]
+    if broken:
         warn(
             f"{claim}, but its `{broken[0]}` is not at some times, drives or z. A solution that "
             f"reaches those is wrong. {advice}",
@@ -412,7 +464,8 @@ def check_model(model: AbstractField, *, any_time: bool = False) -> None:
             f"{_local_methods(model)} depends on t, but the model holds no Forcing to give its "
             "period. Only a simulation can follow such a model."
         )
-    if not any_time and (doubt := doubt_about_time(model)):
+    doubt = None if any_time else doubt_about_time(model)
+    if doubt:
         warn(doubt, AccuracyWarning)
     if rotates(model):
         _check_rotation(model)
@@ -436,27 +489,33 @@ def _faint_beyond(model: AbstractField) -> Bool[Array, " grids"] | None:
 
 
 def default_points(model: AbstractField, uniform_start: bool = True) -> int:
-    """The grid to start from: one point if nothing has any spatial structure."""
-    domain, sizes = model.domain, layout(model)
+    """The points a side of the first grid, or 1 if neither model nor start varies in space.
+
+    The domain's usual grid is adjusted to the kernels, and then refined until it shows every
+    feature of the profiles and of the model's own code.
+    """
+    domain = model.domain
+    fixed_modes = layout(model).modes
+    points = domain.default_points
     if not domain.translations:
-        return domain.default_points
-    spread = layout(model, 2)
-    points, faint = domain.default_points, _faint_beyond(model) if spread.truncated else None
+        return points
+    on_a_grid = layout(model, 2)
+    faint = _faint_beyond(model) if on_a_grid.truncated else None
     if faint is not None:
-        # A kernel that is all but local would ask for more than any pattern needs.
-        most = points * (16 if domain.dim == 1 else 4)
-        points = int(np.clip(2 ** (1 + np.sum(~np.asarray(faint))), points, most))
-    elif uniform_start and not sizes.modes and _examine(model).uniform:
+        too_coarse = np.sum(~np.asarray(faint))
+        most = points * _MOST_FOR_KERNEL[domain.dim]
+        points = int(np.clip(2 ** (1 + too_coarse), points, most))
+    elif uniform_start and not fixed_modes and _examine(model).uniform:
         return 1
-    elif spread.local:
-        points //= 8 if domain.dim == 1 else 4
-    while points < 4 * largest(sizes.modes):
+    elif on_a_grid.local:
+        points //= _FEWER_IF_LOCAL[domain.dim]
+    while points < _POINTS_PER_WAVE * largest(fixed_modes):
         points *= 2
     return _points_to_see(model, points)
 
 
 def samples_in_space(model: AbstractField, points: int) -> list[Float[Array, "*samples"]]:
-    """Those of each profile, and of the model's own code on at least this grid if it reads x."""
+    """The samples of each profile, and of any code that reads x on at least `points` a side."""
     held = profile_values(model)
     if reads_position(model):
         held.append(_code_in_space(model, max(_CODE_POINTS[model.domain.dim], points)))
@@ -464,13 +523,14 @@ def samples_in_space(model: AbstractField, points: int) -> list[Float[Array, "*s
 
 
 def _points_to_see(model: AbstractField, points: int) -> int:
-    """A grid from this one on with no patch between its points, where no search would feel it."""
+    """Double `points` until no feature lies between them, where no search would notice it."""
     most = _MOST_TO_SEE[model.domain.dim]
     for values in samples_in_space(model, points):
-        if (samples := concrete(values)) is None or len(set(samples.shape)) > 1:
+        samples = concrete(values)
+        if samples is None or len(set(samples.shape)) > 1:
             continue
         side = len(samples)
-        faint = _VISIBLE * np.ptp(samples) + 1e-13 * abs(samples).max()
+        faint = _VISIBLE * np.ptp(samples) + _ROUNDING * abs(samples).max()
         while points < min(side, most) and side % points == 0:
             if not hides_features(samples, side // points, faint):
                 break

@@ -10,94 +10,122 @@ from jaxtyping import Array, Float
 from .._compile import lean_jit
 from .._errors import ConvergenceError
 from ..coupling.gains import largest_gain
-from ..coupling.synapses import Delay
+from ..coupling.synapses import AbstractSynapse
 from ..parameters.parts import Scalar, parts
 from .field import AbstractField
 from .forcing import Forcing
 from .frame import rotates
 from .layout import fewest_points, layout, own_connections
 from .probe import default_points
-from .sites import Sites
+from .sites import Coefficients, Sites
 from .slow import Values, slow_at_rest
 
 # The drive of an ordinary state is about this share of `_largest_drive`.
 _USUAL_SHARE = 0.25
-# The harmonics that hold this share of a waveform's variation shape no pulse of their own.
+# The highest harmonics of a waveform do not count while together they hold less than this share of
+# its variation (root mean square).
 _FAINT_HARMONICS = 1e-3
+# A damping below this share of the typical rate cannot be told from rounding.
+_LEAST_DAMPING = 1e-14
+# Scales are read at these three states, which lie evenly round the circle |z| = 1/2.
+_TRIAL_Z = np.exp(2j * np.pi * np.arange(3) / 3) / 2
 
 
 def _largest_drive(sites: Sites, points: int) -> tuple[Float[Array, " drives"], Values]:
-    """The drive if all the outputs of a state with |z| = 1/2 added up, and its slow variables."""
-    model, sizes = sites.model, layout(sites.model, points)
-    z = 0.5 * np.exp(2j * np.pi * np.arange(3) / 3)[:, None, None]
-    z = jnp.broadcast_to(z, (3, model.n_populations, sites.count))
-    zero = jnp.zeros((sizes.drives, sites.count))
-    own, slow = jnp.split(zero, [sizes.drives - sizes.slow])
+    """How large each drive can be while |z| = 1/2, and the slow variables at rest there.
+
+    Each output is taken at its largest, and no connection cancels another.
+    """
+    model = sites.model
+    sizes = layout(model, points)
+    z = jnp.broadcast_to(_TRIAL_Z[:, None, None], (len(_TRIAL_Z), model.n_populations, sites.count))
+    no_drive = jnp.zeros((sizes.drives - sizes.slow, sites.count))
     slow = slow_at_rest(
-        sites, z[0], lambda y: jnp.vstack([own, y]), slow, np.ones(sizes.slow, bool)
+        sites,
+        z[0],
+        drive_of=lambda y: jnp.vstack([no_drive, y]),
+        given=jnp.zeros((sizes.slow, sites.count)),
+        free=np.ones(sizes.slow, bool),
     )
-    sent = abs(jax.vmap(sites.outputs, (0, None))(z, slow)).max(axis=(0, 2))
-    drive = jnp.zeros(len(own))
-    for link in own_connections(model):
-        gain = abs(link.weight) * largest_gain(link.kernel, model.domain, sizes.modes)
-        drive = drive.at[link.target].add(gain * sent[link.source])
+    largest_outputs = abs(jax.vmap(sites.outputs, (0, None))(z, slow)).max(axis=(0, 2))
+    drive = jnp.zeros(len(no_drive))
+    for connection in own_connections(model):
+        gain = abs(connection.weight) * largest_gain(connection.kernel, model.domain, sizes.modes)
+        drive = drive.at[connection.target].add(gain * largest_outputs[connection.source])
     return drive, slow
 
 
 class _Scales(NamedTuple):
+    # The speed of z on its own, or that which a usual drive adds, whichever is larger.
     rate: Scalar
+    # The size of a drive that would add `rate` to that speed.
     drive: Scalar
-    # Relative to the rate.
+    # The largest |Re c1| of the least damped population, divided by `rate`.
     damping: Scalar
+    # The speed of z with no drive.
     uncoupled_rate: Scalar
+    # The speed that the largest drive adds, plus the damping. It leaves out a shared frequency.
     rotation: Scalar
+
+
+def _speed(c: Coefficients) -> Scalar:
+    """A rough size of z', at the point where it is largest."""
+    return jnp.max(abs(c.c0) + abs(c.c1) / 2 + abs(c.c2))
 
 
 @lean_jit
 def _scales(model: AbstractField, points: int) -> _Scales:
+    """Compare the coefficients under no drive with those under the largest."""
     sites = Sites.grid(model, points)
     drive, slow = _largest_drive(sites, points)
     drive = jnp.broadcast_to(drive[:, None], (len(drive), sites.count))
-    free, driven = (
-        sites.coefficients(jnp.vstack([value, slow]), jnp.zeros(())) for value in (0 * drive, drive)
-    )
+    t = jnp.zeros(())
+    free = sites.coefficients(jnp.vstack([0 * drive, slow]), t)
+    driven = sites.coefficients(jnp.vstack([drive, slow]), t)
 
-    def speed(c0: Array, c1: Array, c2: Array) -> Scalar:
-        return jnp.max(abs(c0) + abs(c1) / 2 + abs(c2))
-
-    felt = speed(*jax.tree.map(jnp.subtract, driven, free))
-    rate = jnp.fmax(speed(*free), _USUAL_SHARE * felt)
+    free_speed = _speed(free)
+    added_speed = _speed(jax.tree.map(jnp.subtract, driven, free))
+    rate = jnp.fmax(free_speed, _USUAL_SHARE * added_speed)
     damping = jnp.maximum(abs(free.c1.real), abs(driven.c1.real)).max(axis=1).min()
-    size = jnp.linalg.norm(abs(jnp.vstack([drive, slow])).max(axis=1)) * rate / felt
-    return _Scales(rate, size, damping / rate, speed(*free), felt + damping)
+    drive_size = jnp.linalg.norm(abs(jnp.vstack([drive, slow])).max(axis=1))
+    return _Scales(
+        rate=rate,
+        drive=drive_size * rate / added_speed,
+        damping=damping / rate,
+        uncoupled_rate=free_speed,
+        rotation=added_speed + damping,
+    )
 
 
 def typical_rate(model: AbstractField, points: int, *, coupled: bool = True) -> float:
-    """A rough speed of the dynamics. If `coupled`, the drive counts where it is the faster."""
+    """A rough speed of the dynamics, in 1/time. If `coupled`, it includes the drive's effect."""
     scales = _scales(model, points)
     speed = float(scales.rate if coupled else scales.uncoupled_rate)
     return speed if 0 < speed < np.inf else 1.0
 
 
 def forcing_detail(model: AbstractField) -> float:
-    """The period of the fastest harmonic that matters in a forcing's waveform, if there is one."""
+    """The period of the fastest harmonic that matters in a waveform, or infinity without one."""
     forcing = next((part for part in parts(model) if isinstance(part, Forcing)), None)
     if forcing is None or forcing.waveform is None:
         return np.inf
     power = abs(np.fft.rfft(np.asarray(forcing.waveform))[1:]) ** 2
-    remaining = np.cumsum(power[::-1])
-    harmonics = np.sum(remaining > _FAINT_HARMONICS**2 * power.sum())
+    power_above = np.cumsum(power[::-1])
+    harmonics = np.sum(power_above > _FAINT_HARMONICS**2 * power.sum())
     return float(forcing.period) / max(int(harmonics), 1)
 
 
 def drive_unit(model: AbstractField, points: int) -> float:
-    """The size of a drive that changes the local equation by about as much as it holds."""
+    """The size of a drive that changes z' by about its own typical size."""
     size = float(_scales(model, points).drive)
     return size if 0 < size < np.inf else 1.0
 
 
 def rotation_unit(model: AbstractField) -> Scalar:
-    """A change in a frame's speed that matters. A frequency that all points share does not."""
+    """The scale on which changes in a solution's `rotation` are measured.
+
+    It leaves out any frequency that all points share, since that only adds to the rotation.
+    """
     if not rotates(model):
         return cast(Scalar, np.ones(()))
     return _scales(model, max(model.domain.default_points, fewest_points(model))).rotation
@@ -105,14 +133,16 @@ def rotation_unit(model: AbstractField) -> Scalar:
 
 def typical_size(model: AbstractField, path: str) -> float:
     """How large a parameter that can be zero usually is: 1, or for a delay the time scale."""
-    owner = path.rpartition(".")[0]
-    delay = bool(owner) and isinstance(model.get(owner), Delay)
-    return 1 / typical_rate(model, default_points(model)) if delay else 1.0
+    owner_path = path.rpartition(".")[0]
+    owner = model.get(owner_path) if owner_path else model
+    if isinstance(owner, AbstractSynapse) and owner.lag is not None:
+        return 1 / typical_rate(model, default_points(model))
+    return 1.0
 
 
 def require_damping(model: AbstractField) -> None:
-    """Without damping, rounding alone would decide whether a search succeeds."""
-    if _scales(model, default_points(model)).damping < 1e-14:
+    """Raise if the model has no damping. Rounding alone would then decide a search's outcome."""
+    if _scales(model, default_points(model)).damping < _LEAST_DAMPING:
         raise ConvergenceError(
             f"{type(model).__name__} has no damping (Re c1 = 0), so its points never forget their "
             "start, and the drive does not determine z. Give the frequencies or excitabilities a "

@@ -42,8 +42,9 @@ class Coefficients(NamedTuple):
 class Sites(eqx.Module):
     """Some positions, with the model's profiles evaluated there.
 
-    With few modes they hold the spatial basis too. Without it, a series that goes with them has
-    one entry for each position in place of each mode.
+    If the spatial modes are few, `basis` holds their values at the positions, and `spread` turns a
+    series in those modes into values. Otherwise `basis` is `None`, and the caller passes values at
+    the positions in place of a series.
     """
 
     model: AbstractField
@@ -54,21 +55,24 @@ class Sites(eqx.Module):
 
     @classmethod
     def at(cls, model: AbstractField, units: Float[Array, "dim points"]) -> "Sites":
+        """The model at any positions, which are given as fractions of the domain's sides."""
         local = map_profiles(model, lambda values: model.domain.interpolate(values, units))
-        return cls(local, layout(model).sources, units)
+        return cls(model=local, sources=layout(model).sources, units=units)
 
     @classmethod
     def grid(cls, model: AbstractField, points: int) -> "Sites":
+        """The model on the grid of `points` points a side."""
         domain = model.domain
         units = jnp.stack(domain.cells(points, jnp.arange(points**domain.dim))) / points
         local = map_profiles(model, lambda values: domain.resample(values, points))
-        return cls(local, layout(model).sources, units)
+        return cls(model=local, sources=layout(model).sources, units=units)
 
     @property
     def count(self) -> int:
         return self.units.shape[-1]
 
     def only(self, index: Int[Array, " some"]) -> "Sites":
+        """The sites with these numbers."""
         return Sites(
             model=map_profiles(self.model, lambda values: values[index]),
             sources=self.sources,
@@ -80,7 +84,7 @@ class Sites(eqx.Module):
         return dataclasses.replace(self, basis=self.model.domain.basis(modes, self.units))
 
     def spread(self, series: Float[Array, "*batch modes"]) -> Float[Array, "*batch points"]:
-        """The values at these positions."""
+        """The values of a series in the spatial modes at these positions."""
         return series if self.basis is None else series @ self.basis
 
     @property
@@ -88,13 +92,20 @@ class Sites(eqx.Module):
         return jnp.asarray(self.model.domain.positions(self.units))
 
     def _split(self, drive: Drive) -> tuple[Drive, tuple[Slow] | tuple[()]]:
-        """The model's own drives, and its last argument if it has slow variables."""
-        if not (names := self.model.slow_variables()):
+        """Split `drive` into the model's own drives, and the extra arguments of its methods.
+
+        The extra argument is the dict of slow variables. A model that has none takes no such dict.
+        """
+        names = self.model.slow_variables()
+        if not names:
             return drive, ()
-        return drive[: -len(names)], (dict(zip(names, drive[-len(names) :], strict=True)),)
+        slow = dict(zip(names, drive[-len(names) :], strict=True))
+        return drive[: -len(names)], (slow,)
 
     def coefficients(self, drive: Drive, t: Scalar) -> Coefficients:
-        model, (own, slow) = self.model, self._split(drive)
+        """The model's coefficients, each with shape (populations, points)."""
+        model = self.model
+        own, slow = self._split(drive)
         shape = (model.n_populations, self.count)
         values = model.coefficients(own, self.x, t, *slow)
         try:
@@ -107,9 +118,10 @@ class Sites(eqx.Module):
             ) from None
 
     def outputs(self, z: Z, drive: Drive) -> Float[Array, "outputs points"]:
-        """The model's own. Of the drive they read only the last rows, the slow variables."""
+        """The model's outputs. Only the last rows of `drive` are read: the slow variables."""
         name = type(self.model).__name__
-        values = jnp.asarray(self.model.outputs(z, *self._split(drive)[1]))
+        _, slow = self._split(drive)
+        values = jnp.asarray(self.model.outputs(z, *slow))
         needed = self.sources
         if values.ndim != 2 or values.shape[1] != self.count or len(values) < needed:
             raise ValueError(
@@ -123,8 +135,11 @@ class Sites(eqx.Module):
         return values
 
     def slow_rates(self, z: Z, drive: Drive, t: Scalar) -> Float[Array, "slow points"]:
-        model, (own, slow) = self.model, self._split(drive)
-        rates, names = model.slow_rates(z, own, self.x, t, *slow), list(model.slow_variables())
+        """The derivative in time of the slow variables, with one row for each."""
+        model = self.model
+        own, slow = self._split(drive)
+        rates = model.slow_rates(z, own, self.x, t, *slow)
+        names = list(model.slow_variables())
         if not isinstance(rates, Mapping) or set(rates) != set(names):
             raise ValueError(
                 f"{type(model).__name__}.slow_rates must return a dict with the keys {names}."
@@ -141,14 +156,15 @@ class Sites(eqx.Module):
         return jnp.stack([jnp.broadcast_to(row.ravel(), self.count) for row in rows], dtype=float)
 
     def emitted(self, z: Z, drive: Drive) -> Float[Array, "sources points"]:
-        """The outputs as the model's own connections number them."""
+        """The outputs, without any unused last rows if the slow variables' signals follow them."""
         sent = self.outputs(z, drive)
         slow = self.model.slow_variables()
         return sent[: self.sources] if slow else sent
 
     def signals(self, z: Z, drive: Drive, t: Scalar) -> Float[Array, "signals points"]:
         """What all the connections read: those outputs, then y + τ y' for each slow variable."""
-        if not (slow := self.model.slow_variables()):
+        slow = self.model.slow_variables()
+        if not slow:
             return self.outputs(z, drive)
         steps = jnp.array(list(slow.values()), float)[:, None] * self.slow_rates(z, drive, t)
         return jnp.concatenate([self.emitted(z, drive), drive[-len(slow) :] + steps])
@@ -159,6 +175,7 @@ class Sites(eqx.Module):
         """The h for which a change δz changes the signals by Σ_populations Re(h δz)."""
 
         def slope(direction: Array) -> Array:
+            # δz = 1 changes the signals by Re h, and δz = i changes them by −Im h.
             direction = jnp.broadcast_to(direction[:, None], z.shape)
             along, across = (
                 jax.jvp(lambda z: self.signals(z, drive, t), (z,), (u * direction,))[1]
@@ -171,21 +188,28 @@ class Sites(eqx.Module):
     def feedthrough(
         self, z: Z, drive: Drive, t: Scalar
     ) -> Float[Array, "signals drives points"] | None:
-        """The signals' derivative in the drive at fixed z, which only slow variables give them."""
+        """The derivative of the signals in the drive, at fixed z.
+
+        Without slow variables it is zero, and the result is `None`.
+        """
+        if not self.model.slow_variables():
+            return None
 
         def slope(unit: Array) -> Array:
             change = jnp.broadcast_to(unit[:, None], drive.shape)
             return jax.jvp(lambda drive: self.signals(z, drive, t), (drive,), (change,))[1]
 
-        slow = self.model.slow_variables()
-        return jax.vmap(slope, out_axes=1)(jnp.eye(len(drive))) if slow else None
+        return jax.vmap(slope, out_axes=1)(jnp.eye(len(drive)))
 
     def _at_rest(self, drive: Drive, t: Scalar) -> tuple[Coefficients, Complex[Array, ""]]:
-        """The coefficients and the spike phase as seen from outside any turning frame."""
-        c, speed = self.coefficients(drive, t), 0.0
-        if isinstance(self.model, InFrame):
-            speed = self.model.rotation
-        return c._replace(c1=c.c1 + 1j * speed), jnp.exp(1j * (self.model.spike_phase - speed * t))
+        """The coefficients without a frame's rotation, and exp(iθ) at the spike phase.
+
+        A frame that turns sees the spike phase move backwards, so the second depends on `t`.
+        """
+        c = self.coefficients(drive, t)
+        rotation = self.model.rotation if isinstance(self.model, InFrame) else 0.0
+        spike = jnp.exp(1j * (self.model.spike_phase - rotation * t))
+        return c._replace(c1=c.c1 + 1j * rotation), spike
 
     def firing_rate(self, z: Z, drive: Drive, t: Scalar) -> Float[Array, "populations points"]:
         """The flux of neurons through the spike phase. For theta neurons this is Re W/π."""
@@ -194,7 +218,8 @@ class Sites(eqx.Module):
 
     def turning_rate(self, z: Z, drive: Drive, t: Scalar) -> Float[Array, "populations points"]:
         """The mean of dθ/dt over 2π. It has the flux's average, and no sharp peaks to sample."""
-        return self._at_rest(drive, t)[0].slope(z).imag / (2 * np.pi)
+        c, _ = self._at_rest(drive, t)
+        return c.slope(z).imag / (2 * np.pi)
 
 
 def map_sites(
@@ -205,22 +230,29 @@ def map_sites(
     where: int | Float[Array, "dim points"],
     width: int,
 ) -> Array:
-    """`function` on a grid of `where` points a side, or at `where`, `width` points at a time.
+    """Evaluate a function at many positions, a block at a time, so that memory stays bounded.
 
-    It gets some sites, and what goes with them of `series`.
+    Args:
+        function: Takes some sites, and `series` in the form that their `spread` reads. The last
+            axis of its result runs over those sites.
+        model: Any model.
+        modes: The spatial modes of `series`.
+        series: A Fourier series in space and time for each row.
+        where: The points a side of a grid, or any positions as fractions of the domain's sides.
+        width: The most positions in a block.
     """
-    domain, few = model.domain, series.shape[1] <= FEW_MODES
+    domain = model.domain
+    few = series.shape[1] <= FEW_MODES
     if isinstance(where, int):
-        grid, transform = Sites.grid(model, where), Transform.of(domain, modes, where)
+        grid = Sites.grid(model, where)
+        transform = Transform.of(domain, modes, where)
         values = series if few else transform.to_grid(series.swapaxes(1, 2)).swapaxes(1, 2)
 
         def on_grid(index: Array) -> Array:
             sites = grid.only(index)
-            return (
-                function(sites.with_basis(modes), series)
-                if few
-                else function(sites, values[:, index])
-            )
+            if few:
+                return function(sites.with_basis(modes), series)
+            return function(sites, values[:, index])
 
         return in_blocks(on_grid, jnp.arange(grid.count), width, axis=-1)
 
@@ -230,6 +262,7 @@ def map_sites(
             return function(sites.with_basis(modes), series)
         return function(sites, jnp.einsum("rsm,sn->rnm", series, domain.basis(modes, sites.units)))
 
+    # Off the grid there is no FFT, so each block holds a table of modes × positions.
     width = min(width, 4 * WORK // series.shape[1])
     return in_blocks(anywhere, jnp.arange(where.shape[-1]), width, axis=-1)
 

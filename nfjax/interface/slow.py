@@ -12,7 +12,11 @@ from .layout import own_coupling
 from .sites import Drive, Sites, Z
 
 Values = Float[Array, "slow points"]
+
+# The number of implicit steps. The last is 2³⁹ time constants long.
 _ITERATIONS = 40
+# The variables are at rest if the last step moves each by less than this share of its size.
+_AT_REST = 1e-6
 
 
 def still_drive(sites: Sites, transform: Transform, z: Z, slow: Values) -> Drive:
@@ -29,16 +33,21 @@ def slow_at_rest(
     given: Values,
     free: Bool[Array | np.ndarray, " slow"],
 ) -> Values:
-    """`given`, with the `free` variables moved to where their rates vanish, if there is a place.
+    """Move the `free` slow variables from `given` to where their rates vanish.
 
-    It takes implicit Euler steps that double in length, and so become Newton's.
+    With f = τ y' and its Jacobian J, an implicit Euler step of h time constants solves
+    (1/h − J) δy = f. Here h = 1, 2, 4, ..., so the first steps follow the dynamics and the later
+    ones are Newton's. The model's own drives, from `drive_of`, are held fixed within each step.
+
+    Returns:
+        The values at rest, or `given` itself if the steps do not converge.
     """
     if not len(given):
         return given
     taus = jnp.array(list(sites.model.slow_variables().values()), float)[:, None]
 
     def step(number: Array, state: tuple[Values, Values]) -> tuple[Values, Values]:
-        y = state[0]
+        y, _ = state
         own = drive_of(y)[: -len(y)]
 
         def scaled(y: Values) -> Values:
@@ -47,9 +56,12 @@ def slow_at_rest(
 
         rates, linear = jax.linearize(scaled, y)
         units = jnp.broadcast_to(np.eye(len(y))[..., None], (len(y), *y.shape))
-        matrix = 0.5**number * np.eye(len(y)) - jax.vmap(linear)(units).T
+        # One small matrix for each point.
+        jacobians = jax.vmap(linear)(units).T
+        matrix = 0.5**number * np.eye(len(y)) - jacobians
         change = jnp.linalg.solve(matrix, rates.T[..., None])[..., 0].T
         return y + change, change
 
     y, change = jax.lax.fori_loop(0, _ITERATIONS, step, (given, given))
-    return jnp.where((abs(change) <= 1e-6 * abs(y).max(axis=1, keepdims=True)).all(), y, given)
+    converged = (abs(change) <= _AT_REST * abs(y).max(axis=1, keepdims=True)).all()
+    return jnp.where(converged, y, given)

@@ -17,11 +17,16 @@ State = Complex[np.ndarray, "populations points"]
 # A number, an array or a function of x.
 UserState = UserArray | Callable[[np.ndarray], UserArray]
 
+# A start on the unit circle can lie this far outside it by rounding.
+_ROUNDING = 1e-12
+
 
 def state_array(model: AbstractField, value: object, name: str = "start") -> State:
     """`value` with shape (populations, points), where points is 1 if it is uniform in space."""
-    populations, dim = model.n_populations, model.domain.dim
+    populations = model.n_populations
+    dim = model.domain.dim
     try:
+        # A list with an entry for each population can mix numbers and arrays.
         if isinstance(value, list | tuple) and len(value) == populations:
             value = np.broadcast_arrays(*(read_array(f"The {name}", row) for row in value))
         array = np.asarray(read_array(f"The {name}", value), complex)
@@ -34,7 +39,9 @@ def state_array(model: AbstractField, value: object, name: str = "start") -> Sta
     # A column holds a value for each point, unless it has one for each population.
     array = as_vector(array) if array.shape[1:] == (1,) else array
     shape = array.shape
-    if dim == 2 and array.ndim > 1 and shape[-1] == shape[-2] and shape != (populations,) * 2:
+    # On a torus, two equal last axes are the grid, unless the rows could be the populations.
+    is_square = array.ndim > 1 and shape[-1] == shape[-2]
+    if dim == 2 and is_square and shape != (populations, populations):
         array = array.reshape(*shape[:-2], -1)
     array = array[:, None] if shape == (populations,) else np.atleast_2d(array)
     side = round(array.shape[-1] ** (1 / dim))
@@ -60,7 +67,8 @@ def warn_of_variables(model: AbstractField, start: object) -> None:
     """Warn if a start that sets the grid looks like a list of real variables, such as (r, v)."""
     z = state_array(model, start)
     points = z.shape[-1]
-    if not model.domain.translations or np.imag(z).any() or (z == z[:, :1]).all():
+    is_uniform = (z == z[:, :1]).all()
+    if not model.domain.translations or np.imag(z).any() or is_uniform:
         return
     # A neural mass has two real variables a population, and one for each stage of a filter.
     variables = 2 * model.n_populations + layout(model).stages
@@ -99,7 +107,8 @@ def split_start(model: AbstractField, start: object) -> tuple[object, dict[str, 
 
 def slow_array(model: AbstractField, name: str, value: object) -> Float[np.ndarray, " points"]:
     """The start of a slow variable, with one point if it is uniform in space."""
-    label, dim = f"The start of {name!r}", model.domain.dim
+    label = f"The start of {name!r}"
+    dim = model.domain.dim
     array = np.asarray(as_vector(real_array(label, value)))
     side = round(array.size ** (1 / dim))
     if array.shape not in ((), (side**dim,), (side,) * dim) or not array.size:
@@ -115,11 +124,11 @@ def read_slow(
     model: AbstractField, given: Mapping[str, object], points: int
 ) -> dict[str, Float[np.ndarray, " points"]]:
     """Starts of slow variables, on `points` points a side."""
-    count, read = points**model.domain.dim, {}
+    count = points**model.domain.dim
+    read = {}
     for name, value in given.items():
-        array = slow_array(
-            model, name, value(model.domain.grid(points)) if callable(value) else value
-        )
+        values = value(model.domain.grid(points)) if callable(value) else value
+        array = slow_array(model, name, values)
         if len(array) not in (1, count):
             raise ValueError(
                 f"The start of {name!r} has {len(array)} points, but the grid has {count}."
@@ -130,13 +139,15 @@ def read_slow(
 
 def slow_row(model: AbstractField, name: str) -> int:
     """Where a slow variable stands among the drives, counted from the end."""
-    if name not in (names := list(model.slow_variables())):
+    names = list(model.slow_variables())
+    if name not in names:
         hint = suggestion(str(name), names) if names else "It has none."
         raise ValueError(f"{type(model).__name__} has no slow variable {name!r}. {hint}")
     return names.index(name) - len(names)
 
 
 def points_of(model: AbstractField, z: Inexact[np.ndarray, "... points"]) -> int:
+    """The number of points a side of the grid that the last axis of `z` runs over."""
     return round(z.shape[-1] ** (1 / model.domain.dim))
 
 
@@ -148,7 +159,8 @@ def read_state(model: AbstractField, start: object, points: int) -> State:
         raise ValueError(
             f"The start has shape {z.shape}, with {z.shape[-1]} points, but the grid has {count}."
         )
-    if (largest := np.abs(z).max()) > 1 + 1e-12:
+    largest = np.abs(z).max()
+    if largest > 1 + _ROUNDING:
         raise ValueError(
             f"The start must lie in the unit disc, but it reaches |z| = {largest:.4g}. z is the "
             f"mean of exp(iθ) over the neurons at a point.{_advice_on_variables(model)}"
@@ -158,10 +170,13 @@ def read_state(model: AbstractField, start: object, points: int) -> State:
 
 def regrid(model: AbstractField, z: State, points: int) -> State:
     """`z` on another grid, by linear interpolation, which stays inside the disc."""
-    old, dim = points_of(model, z), model.domain.dim
+    old = points_of(model, z)
+    dim = model.domain.dim
     cell, weight = np.divmod(np.arange(points) * old / points, 1)
     cell = cell.astype(int)
     z = z.reshape(len(z), *(old,) * dim)
+    # Each pass interpolates along the last axis, and then moves it to the front of the grid's axes.
     for _ in range(dim):
-        z = np.moveaxis((1 - weight) * z[..., cell] + weight * z[..., (cell + 1) % old], -1, 1)
+        between = (1 - weight) * z[..., cell] + weight * z[..., (cell + 1) % old]
+        z = np.moveaxis(between, -1, 1)
     return z.reshape(len(z), -1)

@@ -102,7 +102,7 @@ class History(NamedTuple):
         return cubic + share * (now - cubic_now)
 
     def extrapolation_errors(self, count: int) -> Float[np.ndarray, " count"]:
-        """For each of the last intervals, how far the cubic before it misses the value at its end."""
+        """How far each of the last intervals ends from the cubic before it, extrapolated."""
         previous = slice(-count - 1, -1)
         y0, d0, y1, d1 = np.moveaxis(self.ends[previous], 1, 0)
         width = self.widths[previous, None, None]

@@ -210,7 +210,7 @@ class Run:
         return (to_nearest_echo > width) & (middles > spread_echo_ends)
 
     def _too_coarse(self, block: Block, width: float) -> bool:
-        """Whether a block must be done again, because its intervals are too long for the history."""
+        """Whether a block must be done again, since its intervals are too long for the history."""
         if not self._reach:
             return False
         if self._extrapolation_error(block, width, within=width) > 1:
