@@ -73,7 +73,7 @@ def _extent(sides: Sides, dim: int) -> float:
     total = mass_beyond[0]
 
     def distance_leaving(share: float) -> float:
-        return r[np.sum(mass_beyond > share * total) - 1]
+        return float(r[np.sum(mass_beyond > share * total) - 1])
 
     median = distance_leaving(1 / 2)
     end = distance_leaving(_TAIL)
