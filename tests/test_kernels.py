@@ -195,12 +195,25 @@ def test_an_incomplete_kernel_is_told_what_it_lacks():
             nf.simulate(field(kernel, nf.Ring()), 0.0, 1.0, points=8)
 
 
-def test_the_gain_of_a_new_kernel_on_a_network_is_read_from_its_matrix():
-    class Chain(AbstractKernel):
-        def apply(self, domain, modes, signal):
-            return 3 * jnp.roll(signal, 1, axis=0) - signal
+class Chain(AbstractKernel):
+    def apply(self, domain, modes, signal):
+        return 3 * jnp.roll(signal, 1, axis=0) - signal
 
+
+def test_the_gain_of_a_new_kernel_on_a_network_is_read_from_its_matrix():
     assert largest_gain(Chain(), nf.Network(4), ()) == 4
+
+
+@pytest.mark.slow
+def test_a_new_kernel_on_a_network_has_the_spectrum_of_its_matrix():
+    def growth_rates(kernel):
+        model = nf.ThetaField([-0.4, -0.3, -0.5], 0.2, 0.2, kernel, domain=nf.Network(3))
+        state = nf.find_steady_state(model, 0.0, progress=False)
+        return np.sort(nf.floquet(state, progress=False).exponents.real)
+
+    expected = growth_rates(nf.MatrixKernel(3 * np.roll(np.eye(3), 1, axis=0) - np.eye(3)))
+    assert len(expected)
+    assert_allclose(growth_rates(Chain()), expected, atol=1e-8)
 
 
 @pytest.mark.parametrize(
