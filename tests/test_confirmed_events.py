@@ -12,11 +12,12 @@ from scipy.optimize import brentq
 
 import nfjax as nf
 from nfjax._errors import SizeLimitError
-from nfjax.continuation import endings, walker
-from nfjax.continuation.locating import Change, locate
+from nfjax.continuation import walker
 from nfjax.curves import spectra
 from nfjax.curves.branch import unwrap_branch
 from nfjax.curves.curve import Curve
+from nfjax.curves.detection import endings
+from nfjax.curves.detection.locating import Change, locate
 
 WEIGHT, TAU = "connections.0.weight", "connections.0.synapse.tau"
 

@@ -13,6 +13,7 @@ from PIL import Image
 
 import nfjax as nf
 from nfjax.curves.branch import wrap_branch
+from nfjax.curves.no_condition import NoCondition
 from nfjax.curves.point import Bifurcation, BranchData, Point, Setting
 from nfjax.equations.unknowns import pack
 from nfjax.solutions.results import unwrap
@@ -175,7 +176,7 @@ def test_branch_changes_style_exactly_at_its_events(coarse):
         )
         for p, T, log, sure in [*rows, (3, 4, 0, False)]
     )
-    setting = Setting(coarse.model, "eta0", (), 1e-6, 1.0, 1.0, 1.0)
+    setting = Setting(coarse.model, "eta0", (), 1e-6, 1.0, 1.0, 1.0, NoCondition())
     branch = wrap_branch(BranchData(points, ((2, Bifurcation("fold", fold)),), (), setting, 0))
     ax = nf.plot.branch(branch)
     np.testing.assert_allclose(styled(ax, "-"), [[(1, 2), (2, 3), (3, 4)]])

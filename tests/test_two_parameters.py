@@ -114,9 +114,9 @@ def test_bautin_points_agree_with_auto(hopfs):
     starts = band.get_ydata()[::3]
     assert list(starts) == [*curve.parameters[FAST][:first], *curve.parameters[FAST][second:-1]]
     # Nor does the band join the two events if no point lies between them.
-    nodes = curve._nodes[: first + 1] + curve._nodes[second:]
+    nodes = curve._points[: first + 1] + curve._points[second:]
     events = curve.events[0], dataclasses.replace(curve.events[1], index=first + 1)
-    ax = nf.plot.curves(dataclasses.replace(curve, events=events, _nodes=nodes))
+    ax = nf.plot.curves(dataclasses.replace(curve, events=events, _points=nodes))
     (short,) = (line for line in ax.lines if line.get_label() == "subcritical")
     assert list(short.get_ydata()[::3]) == list(starts)
     plt.close("all")

@@ -1,12 +1,14 @@
 """Reading the arguments that every continuation takes."""
 
 from collections.abc import Iterable, Mapping
+from typing import cast
 
 import jax
 import numpy as np
 
 from .._arguments import Misread, positive_number, real_number, whole_number
 from .._errors import suggestion
+from ..curves.condition import Condition
 from ..curves.point import Setting
 from ..interface.field import AbstractField
 from ..interface.links import links_of
@@ -19,8 +21,20 @@ from .walker import Rules
 
 Bounds = tuple[float, float]
 
+# Within very wide bounds, a parameter's size counts as at least this share of their range.
+_LEAST_SHARE_OF_RANGE = 1 / 20
+# The drive's scale never falls below this share of the start's drive, which it may leave for zero.
+_FLOOR_BY_START = 0.1
+# Nor does it fall below this share of the model's own unit, in case the start has no drive.
+_FLOOR_BY_MODEL = 0.05
+# A parameter that must stay positive is followed down to its value at the start over this.
+_MOST_REDUCTION = 100
+# By default the period may grow to this many times the start's longest time scale.
+_PERIOD_GROWTH = 10
+
 
 def _read_parameter(model: AbstractField, path: str) -> float:
+    """The parameter's value, if it is one that can vary continuously."""
     value = model.get(path)
     if isinstance(value, int):
         raise ValueError(
@@ -32,9 +46,8 @@ def _read_parameter(model: AbstractField, path: str) -> float:
     if isinstance(value, jax.Array) and value.dtype.kind == "c":
         raise ValueError(f"{path!r} is complex. Continue in '{path}.real' or '{path}.imag'.")
     if not isinstance(value, jax.Array) or value.ndim:
-        hint = (
-            f" Name one entry, such as '{path}.0'." if isinstance(value, jax.Array | tuple) else ""
-        )
+        has_entries = isinstance(value, jax.Array | tuple)
+        hint = f" Name one entry, such as '{path}.0'." if has_entries else ""
         raise ValueError(f"{path!r} is not a single number, so it cannot be continued in.{hint}")
     if path.startswith("domain."):
         # A kernel that was sampled on this domain refuses another.
@@ -43,6 +56,7 @@ def _read_parameter(model: AbstractField, path: str) -> float:
 
 
 def read_bounds(model: AbstractField, path: str, bounds: Iterable[float]) -> Bounds:
+    """Check a parameter and its bounds, and put those in order."""
     value = _read_parameter(model, path)
     try:
         low, high = sorted(real_number("bounds", bound) for bound in bounds)
@@ -59,30 +73,41 @@ def read_bounds(model: AbstractField, path: str, bounds: Iterable[float]) -> Bou
     return low, high
 
 
-def read_kinds(
-    given: str | Iterable[str], known: tuple[str, ...], unseen: Iterable[str]
+def read_stop_at(
+    given: str | Iterable[str], condition: Condition, periodic: bool, stability: bool
 ) -> tuple[str, ...]:
-    """`stop_at`. The kinds in `unseen` would not be found by this run."""
-    kinds = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    """Check that this run can find each kind of event in `stop_at`."""
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    kinds = tuple(given) if is_several else (given,)
+    known = condition.stop_kinds
     for kind in kinds:
         if kind not in known:
             raise ValueError(f"stop_at has no kind {kind!r}. {suggestion(str(kind), known)}")
-        if kind in unseen:
+        if not stability and kind in condition.spectral_kinds(periodic):
             raise ValueError(
                 f"Only the multipliers show a {kind}, so stop_at needs stability=True."
             )
-    return kinds
+    return cast(tuple[str, ...], kinds)
 
 
 def scale_of(model: AbstractField, path: str, bounds: Bounds) -> float:
-    """The change in a parameter that counts as a length of 1."""
-    width = bounds[1] - bounds[0]
-    return min(width, 2 * max(abs(float(model.get(path))), 1.0, width / 20))
+    """The change in a parameter that counts as a length of 1: its range, or twice its size."""
+    low, high = bounds
+    width = high - low
+    size = max(abs(float(model.get(path))), 1.0, _LEAST_SHARE_OF_RANGE * width)
+    return min(width, 2 * size)
 
 
 def setting_of(
-    start: Solution, path: str, bounds: Bounds, pinned: tuple[str, ...], tol: float
+    start: Solution,
+    path: str,
+    bounds: Bounds,
+    *,
+    pinned: tuple[str, ...],
+    tol: float,
+    condition: Condition,
 ) -> Setting:
+    """The setting of a curve through `start`, whose first parameter is `path`."""
     return Setting(
         model=start.model,
         path=path,
@@ -90,36 +115,44 @@ def setting_of(
         tol=check_tol(tol),
         parameter_scale=scale_of(start.model, path, bounds),
         drive_floor=max(
-            0.1 * float(np.linalg.norm(start.series)),
-            0.05 * min(drive_unit(start.model, start.points), 1.0),
+            _FLOOR_BY_START * float(np.linalg.norm(start.series)),
+            _FLOOR_BY_MODEL * min(drive_unit(start.model, start.points), 1.0),
         ),
         cycles=float(start.cycles),
+        condition=condition,
     )
 
 
 def read_rules(
     start: Solution,
     bounds: Mapping[str, Bounds],
+    *,
     max_step: float,
     max_period: float | None,
     max_steps: int,
     stability: bool,
     stop_at: tuple[str, ...],
 ) -> Rules:
-    limits, cut_short = [], []
+    """Check a run's limits, and cut the bounds to the values that the model allows."""
+    limits = []
+    cut_short = []
     for path, (low, high) in bounds.items():
         floor, positive, ceiling = range_of(start.model, path)
-        # A parameter that must stay positive is followed to a hundredth of its value.
-        least = low if low > floor else float(start.model.get(path)) / 100 if positive else floor
+        if low > floor:
+            least = low
+        elif positive:
+            least = float(start.model.get(path)) / _MOST_REDUCTION
+        else:
+            least = floor
         limits.append((least, min(high, ceiling)))
         cut_short.append((low < floor or (low == floor and positive), high > ceiling))
     if max_period is None:
         # A slow synapse can draw a rhythm out far beyond the period that it is born with.
         slowest = max(link.lag + sum(link.stages) for link in links_of(start.model))
-        max_period = 10 * (float(start.period) + slowest)
+        max_period = _PERIOD_GROWTH * (float(start.period) + slowest)
     lows, highs = np.array(limits, float).T
     return Rules(
-        Limits(lows, highs, positive_number("max_step", max_step)),
+        limits=Limits(low=lows, high=highs, max_step=positive_number("max_step", max_step)),
         cut_short=np.array(cut_short).T,
         one_sign=tuple(low * high > 0 for low, high in bounds.values()),
         max_period=positive_number("max_period", max_period),

@@ -27,7 +27,8 @@ from .diagram_checkpoint import DiagramCheckpoint, Grown
 from .seeds import beside_end, is_end, is_same, lies_on, meets
 from .switch import switch_branch
 
-_FERTILE = ("hopf", "period_doubling", "branch_point")
+# The kinds of event at which other branches are born.
+_BRANCHING_KINDS = ("hopf", "period_doubling", "branch_point")
 # No more branches than this are followed from one event.
 _MOST_BRANCHES = 24
 
@@ -65,8 +66,9 @@ def bifurcation_diagram(
             it, with the settings of this call.
     """
     require_model(model)
-    bounds, depth = read_bounds(model, parameter, bounds), whole_number("depth", depth, 0)
-    saver = DiagramCheckpoint(checkpoint)
+    bounds = read_bounds(model, parameter, bounds)
+    depth = whole_number("depth", depth, 0)
+    file = DiagramCheckpoint(checkpoint)
     follow = functools.partial(
         continue_branch,
         parameter=parameter,
@@ -78,33 +80,31 @@ def bifurcation_diagram(
         max_steps=max_steps,
         progress=progress,
         stop_at="mirror",
-        checkpoint=saver,
+        checkpoint=file,
     )
-    if forcing_period(model) is None:
-        first = find_steady_state(model, start, tol=tol, points=points, progress=progress)
-    else:
-        first = find_orbit(model, start, tol=tol, points=points, progress=progress)
-    saved = saver.open(unwrap(first), parameter)
-    tree = _Tree(follow, saver, bounds, depth)
+    find = find_steady_state if forcing_period(model) is None else find_orbit
+    first = find(model, start, tol=tol, points=points, progress=progress)
+    saved = file.open(unwrap(first), parameter)
+    tree = _Tree(follow, file, bounds, depth)
     tree.add(first if saved is None else saved, origin=None, generation=0)
     try:
         tree.grow()
     except KeyboardInterrupt:
         warnings.warn("Interrupted: the diagram holds the branches so far.", stacklevel=2)
-    left = [f"The run was interrupted before {birth.event}." for birth in tree.waiting]
-    diagram = saver.diagram((*tree.failures, *dict.fromkeys(left)))
-    saver.finish(diagram)
+    left = [f"The run was interrupted before {entry.event}." for entry in tree.waiting]
+    diagram = file.diagram((*tree.failures, *dict.fromkeys(left)))
+    file.finish(diagram)
     for failure in tree.failures:
         warnings.warn(failure, AccuracyWarning, stacklevel=2)
     return diagram
 
 
-class _Birth(NamedTuple):
+class _BranchingEvent(NamedTuple):
     """An event at which other branches meet its own."""
 
     parent: Branch
     event: Event
-    # That of the branches born there.
+    # The generation of the branches that are born there.
     generation: int
 
 
@@ -114,15 +114,15 @@ class _Tree:
     def __init__(
         self,
         follow: Callable[[Orbit | SteadyState | Branch], Branch],
-        saver: DiagramCheckpoint,
+        file: DiagramCheckpoint,
         bounds: Bounds,
         depth: int,
     ):
         self.follow = follow
-        self.saver = saver
+        self.file = file
         self.bounds = bounds
         self.depth = depth
-        self.waiting: collections.deque[_Birth] = collections.deque()
+        self.waiting: collections.deque[_BranchingEvent] = collections.deque()
         self.failures: list[str] = []
         # The events whose branches have all been looked for.
         self._searched: list[Event] = []
@@ -131,24 +131,27 @@ class _Tree:
         self, start: Orbit | SteadyState | Branch, origin: Event | None, generation: int
     ) -> None:
         """Follow one branch, and queue its events."""
-        self.saver.origin = origin
+        self.file.origin = origin
         try:
             branch = self.follow(start)
         except BaseException:
             if isinstance(start, Branch):
-                self.saver.saved.append(Grown(start, origin))
+                # It came from the file, which must not lose it.
+                self.file.saved.append(Grown(start, origin))
             raise
-        self.saver.grown.append(Grown(branch, origin))
+        self.file.grown.append(Grown(branch, origin))
         if generation < self.depth:
-            fertile = (event for event in branch.events if event.kind in _FERTILE)
-            self.waiting += [_Birth(branch, event, generation + 1) for event in fertile]
+            branching = (event for event in branch.events if event.kind in _BRANCHING_KINDS)
+            self.waiting += [_BranchingEvent(branch, event, generation + 1) for event in branching]
 
     def grow(self) -> None:
+        """Work through the queue. An event stays in it until all its branches are done."""
         while self.waiting and not self._is_interrupted():
-            parent, event, _ = birth = self.waiting[0]
-            if not any(is_same(parent, event, known) for known in self._searched):
+            entry = self.waiting[0]
+            event = entry.event
+            if not any(is_same(entry.parent, event, known) for known in self._searched):
                 try:
-                    self._branch_out(birth)
+                    self._branch_out(entry)
                 except FAILURES as error:
                     self._searched.append(event)
                     self.failures.append(f"No branch was started at {event}. {error}")
@@ -156,14 +159,14 @@ class _Tree:
                 self.waiting.popleft()
 
     def _is_interrupted(self) -> bool:
-        return any(end.kind == "interrupted" for end in self.saver.grown[-1].branch.ends)
+        return any(end.kind == "interrupted" for end in self.file.grown[-1].branch.ends)
 
-    def _branch_out(self, birth: _Birth) -> None:
+    def _branch_out(self, entry: _BranchingEvent) -> None:
         """Follow each branch through an event that the diagram lacks."""
-        event = birth.event
+        event = entry.event
         followed = 0
-        for seed in self._seeds(birth):
-            value = float(seed.model.get(birth.parent.path))
+        for seed in self._seeds(entry):
+            value = float(seed.model.get(entry.parent.path))
             if any(lies_on(branch, seed, event) for branch in self._branches_at(event)):
                 continue
             if followed == _MOST_BRANCHES:
@@ -175,24 +178,26 @@ class _Tree:
                 )
                 continue
             followed += 1
-            saved = self.saver.take(unwrap(seed), event)
+            saved = self.file.take(unwrap(seed), event)
             try:
-                self.add(seed if saved is None else saved, event, birth.generation)
+                self.add(seed if saved is None else saved, event, entry.generation)
             except FAILURES as error:
                 self.failures.append(f"No branch was started at {event}. {error}")
             if self._is_interrupted():
                 return
 
     def _branches_at(self, event: Event) -> list[Branch]:
+        """The branches so far that have this event, or are born at it."""
         return [
             branch
-            for branch, origin in self.saver.grown
+            for branch, origin in self.file.grown
             if meets(branch, event) or (origin is not None and is_same(branch, origin, event))
         ]
 
-    def _seeds(self, birth: _Birth) -> Iterator[Orbit | SteadyState]:
+    def _seeds(self, entry: _BranchingEvent) -> Iterator[Orbit | SteadyState]:
         """A solution on each other branch through an event. Some may be in the diagram already."""
-        parent, event, _ = birth
+        parent = entry.parent
+        event = entry.event
         met = any(branch is not parent for branch in self._branches_at(event))
         if is_end(parent, event):
             # Any other branches there are born from the one that this shrinks into.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..curves.locus import curve_of, origin_of
+from ..curves.curve import Curve, origin_of
 from ..curves.point import BranchData, Setting
 from ..solutions.solution import Solution
 from ..storage.archive import Arrays
@@ -11,19 +11,23 @@ from ..storage.checkpoint import CheckpointFile
 from ..storage.solutions import require_same_equations
 from .loops import apart
 
+# A saved curve passes through a start if one of its points is within this distance of it.
+_NEAR = 0.1
+
 
 class Checkpoint(CheckpointFile):
     """The file of a branch, or of a curve of bifurcations."""
 
     def resume(self, start: Solution, setting: Setting) -> BranchData | None:
         """The branch in the file, if there is a file. It must be the branch through `start`."""
-        if (arrays := self._read(kind_of(setting))) is None:
+        arrays = self._read(kind_of(setting))
+        if arrays is None:
             return None
         with self._decoding():
             branch = self._decode(arrays, start)
-        locus = branch.setting.locus
-        if locus is not None and setting.locus is not None and locus.kind != setting.locus.kind:
-            raise self._refusal(f"follows a {locus.kind}, not a {setting.locus.kind}")
+        saved = branch.setting.condition.follows
+        if saved != setting.condition.follows:
+            raise self._refusal(f"follows a {saved}, not a {setting.condition.follows}")
         self._require_same_run(branch, start, setting.paths)
         return branch
 
@@ -50,6 +54,6 @@ class Checkpoint(CheckpointFile):
 
 
 def _passes_through(branch: BranchData, start: Solution) -> bool:
-    curve = curve_of(branch.setting, branch.periodic)
+    curve = Curve(branch.setting, branch.periodic)
     point = curve.point(start)
-    return any(apart(curve, point, other) < 0.1 for other in branch.points)
+    return any(apart(curve, point, other) < _NEAR for other in branch.points)

@@ -2,28 +2,22 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-
-import numpy as np
+from typing import NamedTuple
 
 from .._display import status_line
-from .._errors import ConvergenceError
 from ..curves.bifurcation_curve import BifurcationCurve, event_at, unwrap_curve, wrap_curve
-from ..curves.curve import Curve, Unfolded
+from ..curves.critical_condition import CriticalCondition, locus_of
+from ..curves.curve import Curve, origin_of
 from ..curves.event import Event, read_event, unwrap_event
-from ..curves.locus import LocusCurve, curve_of, origin_of
-from ..curves.point import OSCILLATORY, Bifurcation, Locus, Point, Setting
-from ..equations.symmetry import phase_conditions
+from ..curves.point import OSCILLATORY, Locus, Setting
 from ..interface.field import AbstractField
 from ..interface.scales import typical_rate
 from ..solutions.adopt import adopt, read_pins
 from ..solutions.solution import Solution
-from .arguments import Bounds, read_bounds, read_kinds, read_rules, scale_of, setting_of
+from .arguments import Bounds, read_bounds, read_rules, read_stop_at, scale_of, setting_of
 from .checkpoint import Checkpoint
-from .degeneracies import DEGENERATE_KINDS, SPECTRAL_KINDS
-from .run import begin, first_point, resume, run
-
-# How far from a double root, in units of its pace, the curve of complex ones is started.
-_ASIDE = 0.06
+from .critical_start import start_curve
+from .run import begin, resume, run
 
 
 def continue_bifurcation(
@@ -61,61 +55,113 @@ def continue_bifurcation(
         stop_at: Kinds of point, such as `("cusp", "bautin")`, at which a direction ends.
     """
     earlier = unwrap_curve(event) if isinstance(event, BifurcationCurve) else None
-    if isinstance(event, BifurcationCurve):
-        given, old, found = origin_of(unwrap_curve(event)), unwrap_curve(event).setting, None
-        kind, multiplicity, frequency = event.kind, 1, 1.0
-    else:
-        (source, found), old = _read_start(event), unwrap_event(event)[0]
-        given, kind = source.solution(found.point), found.kind
-        multiplicity, frequency = found.multiplicity, found.log.imag
-    # Of a curve's two parameters, either can be named as the second.
-    first = old.paths[-1] if earlier is None and parameter == old.path else old.path
+    start = _read_start(event)
+    given = start.solution
+    first = start.setting.path
+    if earlier is None and parameter == first:
+        # Of a curve's two parameters, either can be named as the second.
+        first = start.setting.paths[-1]
     ranges = _read_ranges(given.model, first, parameter, bounds)
-    if earlier is not None and old.paths != tuple(ranges):
-        raise ValueError(f"The curve runs in {old.paths}. Start from one of its points instead.")
+    if earlier is not None and start.setting.paths != tuple(ranges):
+        raise ValueError(
+            f"The curve runs in {start.setting.paths}. Start from one of its points instead."
+        )
     pins = read_pins(given.model, points, harmonics, steps)
     guess = adopt(given.model, given, pins)
-    unit = 1.0 if guess.periodic else frequency / 2 or typical_rate(guess.model, guess.points) / 4
     locus = Locus(
-        kind, multiplicity, parameter, scale_of(given.model, parameter, ranges[parameter]), unit
+        kind=start.kind,
+        multiplicity=start.multiplicity,
+        path=parameter,
+        scale=scale_of(given.model, parameter, ranges[parameter]),
+        frequency_unit=_frequency_unit(guess, start.frequency),
     )
-    setting = setting_of(given, first, ranges[first], guess.pinned, tol)._replace(locus=locus)
-    kinds = read_kinds(stop_at, DEGENERATE_KINDS, () if stability else SPECTRAL_KINDS)
-    rules = read_rules(given, ranges, max_step, max_period, max_steps, stability, kinds)
-    saver = Checkpoint(checkpoint)
+    condition = CriticalCondition(locus)
+    setting = setting_of(
+        given, first, ranges[first], pinned=guess.pinned, tol=tol, condition=condition
+    )
+    rules = read_rules(
+        given,
+        ranges,
+        max_step=max_step,
+        max_period=max_period,
+        max_steps=max_steps,
+        stability=stability,
+        stop_at=read_stop_at(stop_at, condition, guess.periodic, stability),
+    )
+    file = Checkpoint(checkpoint)
     with status_line(progress, "solving the first point"):
-        if found is None:
-            assert earlier is not None
-            walker = resume(saver.resume(given, old) or earlier, setting, rules, pins)
+        if earlier is not None:
+            walker = resume(file.resume(given, start.setting) or earlier, setting, rules, pins)
         else:
-            curve, origin = _start(setting, rules.one_sign, guess, frequency, old.locus is not None)
-            earlier = saver.resume(given, curve.setting)
-            walker = (
-                begin(curve, origin, rules)
-                if earlier is None
-                else resume(earlier, setting, rules, pins)
+            # Only the first point settles which kind of curve leaves a double root.
+            curve, origin = start_curve(
+                setting, rules.one_sign, guess, start.frequency, double=start.double
             )
+            saved = file.resume(given, curve.setting)
+            if saved is None:
+                walker = begin(curve, origin, rules)
+            else:
+                walker = resume(saved, setting, rules, pins)
     report = callback and (lambda point: callback(event_at(walker.curve.setting, point)))
-    return wrap_curve(run(walker, saver, progress, report))
+    return wrap_curve(run(walker, file, progress, report))
 
 
-def _read_start(event: Event) -> tuple[Curve, Bifurcation]:
-    """The event; or at a double root, the other bifurcation that passes through it."""
-    if not isinstance(event, Event) or not (
-        event.kind == "bogdanov_takens" or event.order in (1, 2)
-    ):
-        return read_event(event, "continue_bifurcation")
-    setting, found = unwrap_event(event)
-    periodic, met = found.point.resolution.periodic, setting.locus and setting.locus.kind
-    kind = "torus" if periodic else "hopf"
-    if met in OSCILLATORY:
-        kind = "period_doubling" if event.order == 2 else "branch_point"
-    return curve_of(setting, periodic), found._replace(kind=kind)
+class _Start(NamedTuple):
+    """The bifurcation to follow."""
+
+    solution: Solution
+    # That of the branch or curve that it comes from.
+    setting: Setting
+    kind: str
+    # A curve that is extended keeps its own locus, so it needs none of the rest.
+    multiplicity: int = 1
+    frequency: float = 1.0
+    # Whether its critical root is a double one.
+    double: bool = False
+
+
+def _read_start(event: Event | BifurcationCurve) -> _Start:
+    """Read the event; or at a double root, the other bifurcation that passes through it."""
+    if isinstance(event, BifurcationCurve):
+        data = unwrap_curve(event)
+        return _Start(solution=origin_of(data), setting=data.setting, kind=event.kind)
+    double = isinstance(event, Event) and (event.kind == "bogdanov_takens" or event.order in (1, 2))
+    if double:
+        setting, bifurcation = unwrap_event(event)
+        periodic = bifurcation.point.resolution.periodic
+        curve = Curve(setting, periodic)
+        if locus_of(setting).kind in OSCILLATORY:
+            kind = "period_doubling" if event.order == 2 else "branch_point"
+        else:
+            kind = "torus" if periodic else "hopf"
+    else:
+        curve, bifurcation = read_event(event, "continue_bifurcation")
+        kind = bifurcation.kind
+    return _Start(
+        solution=curve.solution(bifurcation.point),
+        setting=curve.setting,
+        kind=kind,
+        multiplicity=bifurcation.multiplicity,
+        frequency=bifurcation.log.imag,
+        double=double,
+    )
+
+
+def _frequency_unit(guess: Solution, frequency: float) -> float:
+    """The least change in the frequency that counts as a length of 1."""
+    if guess.periodic:
+        # There it is an angle.
+        return 1.0
+    if frequency:
+        return frequency / 2
+    return typical_rate(guess.model, guess.points) / 4
 
 
 def _read_ranges(
     model: AbstractField, first: str, second: str, bounds: Mapping[str, Bounds]
 ) -> dict[str, Bounds]:
+    """Check the two parameters, and the bounds of each."""
+    # This raises if the model has no such path.
     model.get(second)
     if second == first:
         raise ValueError(f"The event's own parameter is {first!r}. Name another as the second.")
@@ -130,78 +176,7 @@ def _read_ranges(
                 f"bounds has {path!r}, which is neither parameter: the event's own is {first!r}, "
                 f"and the second is {second!r}. A curve's `at` gives events in either of its two."
             )
-    if missing := [path for path in (first, second) if path not in bounds]:
-        raise ValueError(f"bounds needs a range for {missing[0]!r} too.")
+    for path in (first, second):
+        if path not in bounds:
+            raise ValueError(f"bounds needs a range for {path!r} too.")
     return {path: read_bounds(model, path, bounds[path]) for path in (first, second)}
-
-
-def _start(
-    setting: Setting, one_sign: tuple[bool, ...], guess: Solution, frequency: float, double: bool
-) -> tuple[LocusCurve, Point]:
-    """The curve and its first point. `double` says that the critical root is a double one."""
-    curve = LocusCurve(setting, guess.periodic, one_sign)
-    (first, second), locus = setting.paths, curve.locus
-    start = curve.point(guess).moved(frequency=frequency)
-    try:
-        _require_symmetries(curve, start)
-        start = curve.with_borders(start)
-        if double and locus.kind in OSCILLATORY:
-            return curve, _beside(curve, start)
-        point = first_point(curve, start)
-        if locus.multiplicity > 1:
-            _trial_step(curve, point)
-        return curve, point
-    except ConvergenceError as error:
-        if double and locus.kind == "branch_point" and locus.multiplicity == 1:
-            # No symmetry holds the solution in place, so the real root is that of a fold.
-            fold = setting._replace(locus=locus._replace(kind="fold"))
-            return _start(fold, one_sign, guess, frequency, double)
-        if isinstance(error, Unfolded):
-            raise ValueError(
-                f"{second!r} breaks the symmetry that this {locus.kind} needs, so it does not "
-                f"persist. Choose a parameter that keeps it; or change {second!r} a little, run "
-                f"`continue_branch` in {first!r} again, and follow the events that it finds."
-            ) from None
-        raise ConvergenceError(
-            f"The curve cannot start. The {locus.kind} may be degenerate, or lie at a point of "
-            f"codimension two: find it again with {second!r} moved slightly. {error}"
-        ) from None
-
-
-def _require_symmetries(curve: LocusCurve, start: Point) -> None:
-    """A pattern that is free to move is pinned, at a few places only, by the least unevenness."""
-    alone = Curve(curve.setting._replace(locus=None), start.resolution.periodic).symmetries
-    series, modes = curve.series(start.x, start.resolution), curve.layout(start.resolution).modes
-    if (alone.in_space != curve.symmetries.in_space).any():
-        moving = phase_conditions(series, modes, alone).space_active  # pyright: ignore
-        if np.any(moving & ~curve.symmetries.in_space):
-            raise Unfolded("")
-
-
-def _trial_step(curve: LocusCurve, point: Point) -> None:
-    """Only a step shows whether the copies of a multiple root stay together."""
-    for step in (0.01, -0.01):
-        try:
-            curve.correct(point._replace(x=point.x + step * point.tangent))
-        except Unfolded:
-            raise
-        except ConvergenceError:
-            continue
-        return
-
-
-def _beside(curve: LocusCurve, double: Point) -> Point:
-    """A point at which the double root has become a complex pair."""
-    away = double._replace(x=0 * double.x).moved(frequency=curve.locus.pace).x
-    away, failure = (-away if double.frequency else away), ConvergenceError("No curve leaves it.")
-    for size in _ASIDE / 3 ** np.arange(5):
-        try:
-            point = curve.refine(
-                double._replace(x=double.x + size * away, tangent=away), max_jacobians=12
-            )
-        except ConvergenceError as error:
-            failure = error
-            continue
-        if curve.distance(double, point) < 1.2 * size:
-            return curve.correct(point, exact=True)
-    raise failure

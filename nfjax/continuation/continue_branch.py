@@ -7,13 +7,12 @@ from .._display import status_line
 from .._errors import ConvergenceError
 from .._tracing import require_values
 from ..curves.branch import Branch, unwrap_branch, wrap_branch
-from ..curves.curve import Curve
-from ..curves.locus import origin_of
+from ..curves.curve import Curve, origin_of
+from ..curves.no_condition import NoCondition
 from ..solutions.adopt import adopt, read_pins
 from ..solutions.results import Measure, Orbit, SteadyState, read_solution, wrap
-from .arguments import read_bounds, read_kinds, read_rules, setting_of
+from .arguments import read_bounds, read_rules, read_stop_at, setting_of
 from .checkpoint import Checkpoint
-from .events import KINDS
 from .run import begin, first_point, resume, run
 
 
@@ -70,19 +69,28 @@ def continue_branch(
     bounds = read_bounds(given.model, parameter, bounds)
     pins = read_pins(given.model, points, harmonics, steps)
     guess = adopt(given.model, given, pins)
-    setting = setting_of(given, parameter, bounds, guess.pinned, tol)
-    spectral = ("torus", "period_doubling", *["hopf"] * (not guess.periodic))
-    kinds = read_kinds(stop_at, (*KINDS, "mirror"), () if stability else spectral)
-    rules = read_rules(
-        given, {parameter: bounds}, max_step, max_period, max_steps, stability, kinds
+    condition = NoCondition()
+    setting = setting_of(
+        given, parameter, bounds, pinned=guess.pinned, tol=tol, condition=condition
     )
-    saver = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+    rules = read_rules(
+        given,
+        {parameter: bounds},
+        max_step=max_step,
+        max_period=max_period,
+        max_steps=max_steps,
+        stability=stability,
+        stop_at=read_stop_at(stop_at, condition, guess.periodic, stability),
+    )
+    # A diagram passes its own checkpoint.
+    file = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
     if earlier is not None and earlier.setting.path != parameter:
         raise ValueError(
             f"The branch runs in {earlier.setting.path!r}. Start from one of its points instead."
         )
     with status_line(progress, "solving the first point"):
-        if (earlier := saver.resume(given, setting) or earlier) is None:
+        earlier = file.resume(given, setting) or earlier
+        if earlier is None:
             curve = Curve(setting, guess.periodic, rules.one_sign)
             try:
                 origin = first_point(curve, curve.point(guess))
@@ -96,4 +104,4 @@ def continue_branch(
         else:
             walker = resume(earlier, setting, rules, pins)
     report = callback and (lambda point: callback(wrap(walker.curve.solution(point))))
-    return wrap_branch(run(walker, saver, progress, report))
+    return wrap_branch(run(walker, file, progress, report))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..curves.branch import Branch, unwrap_branch, wrap_branch
+from ..curves.curve import origin_of
 from ..curves.diagram import Diagram
 from ..curves.event import Event
 from ..curves.likeness import fingerprint, unlikeness
-from ..curves.locus import origin_of
 from ..curves.point import BranchData, Setting
 from ..solutions.solution import Solution
 from ..storage.archive import Arrays
@@ -27,6 +27,8 @@ _SAME_SEED = 1e-4
 
 
 class Grown(NamedTuple):
+    """A branch of a diagram."""
+
     branch: Branch
     # The event at which it is born. The first branch has none.
     origin: Event | None
@@ -37,15 +39,17 @@ class DiagramCheckpoint(Checkpoint):
 
     def __init__(self, path: str | os.PathLike | None):
         super().__init__(path)
-        # The branches of this run, and those of the file that it has not come to yet.
+        # The branches of this run.
         self.grown: list[Grown] = []
+        # The branches of the file that this run has not come to yet.
         self.saved: list[Grown] = []
         # Where the branch in hand is born.
         self.origin: Event | None = None
 
     def open(self, start: Solution, parameter: str) -> Branch | None:
         """Read the file, if there is one. Returns its first branch, which must hold `start`."""
-        if (arrays := self._read("Diagram")) is None:
+        arrays = self._read("Diagram")
+        if arrays is None:
             return None
         with self._decoding():
             parts = [self._decode(part, start) for part in branch_arrays(arrays)]
@@ -61,12 +65,9 @@ class DiagramCheckpoint(Checkpoint):
             start = origin_of(data)
             moved = abs(float(start.model.get(branch.path) - seed.model.get(branch.path)))
             size = max(float(np.linalg.norm(fingerprint(seed))), data.setting.drive_floor)
-            if (
-                born is not None
-                and is_same(branch, born, origin)
-                and moved < _SAME_SEED * data.setting.parameter_scale
-                and unlikeness(start, seed) < _SAME_SEED * size
-            ):
+            same_origin = born is not None and is_same(branch, born, origin)
+            same_value = moved < _SAME_SEED * data.setting.parameter_scale
+            if same_origin and same_value and unlikeness(start, seed) < _SAME_SEED * size:
                 return self.saved.pop(number).branch
         return None
 
@@ -77,12 +78,12 @@ class DiagramCheckpoint(Checkpoint):
         events = [event for branch in branches for event in branch.events]
 
         def renewed(origin: Event | None) -> Event | None:
-            """A branch that has been resumed has new objects for its events."""
+            """The origin as one of `events`, which are new objects after resuming."""
             if origin is None or origin in events:
                 return origin
             return next((event for event in events if is_same(branches[0], event, origin)), None)
 
-        return Diagram(branches, tuple(map(renewed, origins)), failures)
+        return Diagram(branches=branches, origins=tuple(map(renewed, origins)), failures=failures)
 
     def finish(self, diagram: Diagram) -> None:
         self._store(lambda: ("Diagram", encode_diagram(diagram)), force=True)

@@ -1,96 +1,89 @@
-"""The points of one half of a branch, with the events between them."""
+"""The points of one half of a curve, with the events between them."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..curves.curve import Curve
-from ..curves.locus import LocusCurve
+from ..curves.detection.bifurcations import repeats_fold
 from ..curves.point import Bifurcation, Placed, Point
 from ..curves.spectra import with_stability
-from .degeneracies import degeneracies, interactions
-from .events import crossings, repeats_fold, singular_points, turning_point
-from .junctions import turn_or_junction
 
 # Crossings are looked for across at most this many points in a row that have no verdict.
 _MOST_UNCERTAIN = 3
 
 
 class Path(NamedTuple):
-    """It is replaced as a whole, so that an interruption cannot part a point from its events."""
+    """Points in the order of travel, and their events.
+
+    It is replaced as a whole, so that an interruption cannot part a point from its events.
+    """
 
     points: tuple[Point, ...]
     events: tuple[Placed, ...] = ()
 
     def first(self, count: int) -> "Path":
-        return Path(self.points[:count], tuple(e for e in self.events if e[0] < count))
+        """The first `count` points, with the events between them."""
+        events = tuple((index, event) for index, event in self.events if index < count)
+        return Path(points=self.points[:count], events=events)
 
     def is_event(self, index: int) -> bool:
         """Whether a point is itself an event, as it is where `stop_at` has ended a branch."""
-        return any(np.array_equal(found.point.x, self.points[index].x) for _, found in self.events)
+        return any(np.array_equal(event.point.x, self.points[index].x) for _, event in self.events)
 
-    def with_outlooks(self, curve: Curve) -> "Path":
-        """With the spectra that the next step needs of the last points, which no file holds."""
-        last = [
-            point._replace(outlook=with_stability(curve, point, persist=False).outlook)
-            if point.outlook is None and point.logs is not None
-            else point
-            for point in self.points[-_MOST_UNCERTAIN - 1 :]
-        ]
-        return self._replace(points=(*self.points[: -len(last)], *last))
+    def with_spectra(self, curve: Curve) -> "Path":
+        """Give the last points the spectra that the next step needs, which no file holds."""
 
-    def with_event(self, found: Bifurcation, point: Point) -> "Path":
-        """With one more point, and the only event on the way to it."""
-        return Path((*self.points, point), (*self.events, (len(self.points), found)))
+        def restored(point: Point) -> Point:
+            if point.spectrum is not None or point.logs is None:
+                return point
+            return point._replace(spectrum=with_stability(curve, point, persist=False).spectrum)
+
+        count = _MOST_UNCERTAIN + 1
+        return self._replace(points=(*self.points[:-count], *map(restored, self.points[-count:])))
+
+    def with_event(self, event: Bifurcation, point: Point) -> "Path":
+        """Add one more point, and the only event on the way to it."""
+        return Path(points=(*self.points, point), events=(*self.events, (len(self.points), event)))
 
     def extended(self, curve: Curve, point: Point) -> "Path":
-        """With one more point, and the events on the way to it."""
-        tip, points, count = self.points[-1], (*self.points, point), len(self.points)
-        if isinstance(curve, LocusCurve):
-            new = _crossings(points, functools.partial(interactions, curve))
-            new += [(count, found) for found in degeneracies(curve, tip, point)]
-        else:
-            found = turning_point(curve, tip, point)
-            new = _crossings(points, functools.partial(crossings, curve))
-            if found is not None:
-                new.append((count, turn_or_junction(curve, tip, point, found)))
-            no_spectrum = tip.outlook is None or point.outlook is None
-            if no_spectrum and (found is None or found.kind == "fold"):
-                new += [(count, crossed) for crossed in singular_points(curve, tip, point)]
-        folds = {i for i, found in (*self.events, *new) if found.kind == "fold"}
+        """Add one more point, and find the events on the way to it."""
+        points = (*self.points, point)
+        sign_changes = curve.condition.sign_changes(curve, self.points[-1], point)
+        new = _crossings(curve, points) + [(len(self.points), event) for event in sign_changes]
+        folds = {index for index, event in (*self.events, *new) if event.kind == "fold"}
 
-        def is_known(i: int, found: Bifurcation) -> bool:
-            if (
-                found.kind == "fold"
-                and i - 1 in folds
-                and repeats_fold(curve, *points[i - 2 : i + 1])
-            ):
+        def is_known(index: int, event: Bifurcation) -> bool:
+            follows_fold = event.kind == "fold" and index - 1 in folds
+            if follows_fold and repeats_fold(curve, *points[index - 2 : index + 1]):
                 return True
             # A step that was taken back may have found it, looking across uncertain points.
-            return any(j == i and old.kind == found.kind for j, old in self.events)
+            return any(i == index and old.kind == event.kind for i, old in self.events)
 
-        def place(event: Placed) -> tuple[int, float]:
-            return event[0], curve.distance(points[event[0] - 1], event[1].point)
+        def place(placed: Placed) -> tuple[int, float]:
+            index, event = placed
+            return index, curve.distance(points[index - 1], event.point)
 
-        new = [event for event in new if not is_known(*event)]
-        return Path(points, tuple(sorted((*self.events, *new), key=place)) if new else self.events)
+        new = [(index, event) for index, event in new if not is_known(index, event)]
+        events = tuple(sorted((*self.events, *new), key=place)) if new else self.events
+        return Path(points=points, events=events)
 
 
-def _crossings(
-    points: Sequence[Point], between: Callable[[Point, Point], list[Bifurcation]]
-) -> list[Placed]:
-    """The crossings since the last point whose stability was certain, if that is near."""
-    count, end = len(points) - 1, points[-1]
-    near = range(count - 1, max(count - _MOST_UNCERTAIN - 2, -1), -1)
-    last = next((i for i in near if points[i].certain), None)
-    if last is None or not end.certain or points[last].n_unstable == end.n_unstable:
+def _crossings(curve: Curve, points: Sequence[Point]) -> list[Placed]:
+    """Locate the crossings since the last point whose stability was certain, if that is near."""
+    end = points[-1]
+    recent = range(len(points) - 1)[-_MOST_UNCERTAIN - 1 :]
+    start = next((index for index in reversed(recent) if points[index].certain), None)
+    if start is None or not end.certain or points[start].n_unstable == end.n_unstable:
         return []
-    steps = range(last + 1, count + 1)
-    events = [(i, found) for i in steps for found in between(points[i - 1], points[i])]
+    events = [
+        (index, event)
+        for index in range(start + 1, len(points))
+        for event in curve.condition.crossings(curve, points[index - 1], points[index])
+    ]
     # A count that goes up and down among uncertain points may show nothing but their errors.
-    changes = np.diff([point.n_unstable for point in points[last:] if point.logs is not None])
+    changes = np.diff([point.n_unstable for point in points[start:] if point.logs is not None])
     if changes.min() < 0 < changes.max():
-        return [(i, found._replace(certain=False)) for i, found in events]
+        return [(index, event._replace(certain=False)) for index, event in events]
     return events

@@ -17,6 +17,8 @@ from ..solutions.results import Orbit, SteadyState, unwrap
 _NEARER = 0.01
 # Two solutions that each meet `tol` can differ by this many times as much.
 _SLACK = 10
+# A looser `tol` counts as this, so that it does not make different branches look the same.
+_LOOSEST_TOL = 1e-6
 
 
 def is_end(branch: Branch, event: Event) -> bool:
@@ -31,6 +33,7 @@ def is_same(branch: Branch, first: Event, second: Event) -> bool:
 
 
 def meets(branch: Branch, event: Event) -> bool:
+    """Whether the branch has this event, or a copy of it."""
     return any(is_same(branch, event, own) for own in branch.events)
 
 
@@ -48,7 +51,7 @@ def lies_on(branch: Branch, seed: Orbit | SteadyState, origin: Event) -> bool:
         return False
     size = max(float(np.linalg.norm(fingerprint(own))), data.setting.drive_floor)
     grown = min(unlikeness(own, unwrap(origin.solution)), AMPLITUDE * size)
-    close = max(_NEARER * grown, _SLACK * min(data.setting.tol, 1e-6) * size)
+    close = max(_NEARER * grown, _SLACK * min(data.setting.tol, _LOOSEST_TOL) * size)
     # If the branch cannot be solved there, it is better to follow it twice than not at all.
     with contextlib.suppress(*FAILURES):
         others = branch.at(float(own.model.get(branch.path)))

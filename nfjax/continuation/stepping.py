@@ -6,38 +6,61 @@ import numpy as np
 
 from .._errors import ConvergenceError
 from ..curves.curve import Curve, OutOfReach
+from ..curves.detection.vanishing import shrinking
 from ..curves.geometry import Axes
-from ..curves.point import Point
-from .vanishing import shrinking
+from ..curves.point import TINY, Point
 
-# The predictor's error to aim for. At this size one Jacobian serves the whole correction.
-# Without a matrix every iteration has its own, so a wider miss costs less than more points do.
-_TARGET, _FREE_TARGET = 5e-4, 2e-3
+# No step is shorter than this share of a parameter's size or scale.
 _SHORTEST = 1e-7
-# A step is rejected if the corrector moves by this share of it, or the tangent turns by this angle.
-# The next step aims at half that angle.
-_MOST_MISS, _MOST_TURN = 0.2, 0.5
+# A step is rejected if the corrector moves by more than this share of it.
+_MOST_CORRECTION = 0.2
+# The corrector may always move by this many times the tolerance, however short the step is.
+_CORRECTION_PER_TOL = 10
+# A step is also rejected if the tangent turns by this angle. The next step aims at half of it.
+_MOST_TURN = 0.5
 # A rejected step is divided by this.
 _SHORTENING = 2.5
+# From one step to the next, the length changes by at most this factor.
+_MOST_GROWTH = 2
+# A correction or a turn counts as at least this, since the growth is divided by it.
+_NEGLIGIBLE = 1e-12
+# The predictor ignores an earlier point that is nearer than this share of the step.
+_TOO_NEAR = 1 / 8
 # A step goes at most this share of the way to where an oscillation vanishes.
 _APPROACH = 0.65
-# Below this slope a fold may be near, so the tangent must be exact.
-# Without a matrix it is that of the last iterate, which is nearly so.
-_FLAT, _FREE_FLAT = 0.02, 2e-4
-# A miss beyond this share of the step leaves the guess's Jacobian too poor for the next tangent.
-_STALE = 0.03
 # An exponent that is not yet in sight can cross and come back, if a step changes the linearisation
-# too much. So no step changes the parameter by more than this share of its size, which carries it
-# through decades, or turns a delay's phase factor by more than this many radians.
-_MOST_CHANGE, _MOST_PHASE = 0.4, 1.0
-# A curve of bifurcations can be singular, as at the tip of an Arnold tongue, where the forcing
+# too much. So no step changes a parameter by more than this share of its size.
+_MOST_CHANGE = 0.4
+# For the same reason, no step turns a delay's phase factor by more than this many radians.
+_MOST_PHASE = 1.0
+# A curve of bifurcations can turn singular, as at the tip of an Arnold tongue, where the forcing
 # vanishes and no phase is preferred. An error that grows by this factor in one step shows that.
-_MOST_LOSS = 100
-# One that fails within this share of its range from a bound has reached it.
+_MOST_ERROR_GROWTH = 100
+# Such a curve has reached a bound if it fails within this share of the range from it.
 _BESIDE = 1e-3
 
 
+class _Tuning(NamedTuple):
+    """The thresholds of a step that depend on how Newton's method treats its Jacobian."""
+
+    # The predictor's error to aim for.
+    target: float
+    # Below this slope a fold may be near, so the tangent is computed again.
+    flat: float
+    # It is also computed again after a correction beyond this share of the step.
+    stale: float
+
+
+# At this target one Jacobian serves the whole correction. The tangent is then that of the guess.
+_REUSED_JACOBIAN = _Tuning(target=5e-4, flat=0.02, stale=0.03)
+# Here every iteration has its own Jacobian, so a larger correction costs less than more points do.
+# The tangent is that of the last iterate, which is nearly exact.
+_FRESH_JACOBIANS = _Tuning(target=2e-3, flat=2e-4, stale=np.inf)
+
+
 class Limits(NamedTuple):
+    """The bounds of each parameter, and the longest step."""
+
     low: Axes
     high: Axes
     max_step: float
@@ -46,107 +69,142 @@ class Limits(NamedTuple):
         return np.clip(values, self.low, self.high)
 
     def hold(self, values: Axes) -> bool:
+        """Whether all the values lie within the bounds."""
         return bool(np.all(self.clip(values) == values))
 
     def touch(self, values: Axes) -> bool:
+        """Whether any value lies exactly on a bound."""
         return bool(np.any((values == self.low) | (values == self.high)))
 
-    def is_beside(self, curve: Curve, point: Point) -> bool:
-        ahead = np.where(curve.slopes(point) < 0, self.low, self.high) - curve.values(point)
-        near = abs(ahead) < _BESIDE * (self.high - self.low)
-        return curve.setting.locus is not None and bool(near.any())
-
-
-def _predict(curve: Curve, before: Point | None, now: Point, step: float) -> Point:
-    """Along the parabola through the last two points that has the last tangent."""
-    bend = 0.0
-    if before is not None:
-        back = curve.resized(before, now.resolution).x - now.x
-        distance = curve.length(back, now.x)
-        if distance > step / 8:
-            bend = (back + distance * now.tangent) / distance**2
-    x, tangent = now.x + step * (now.tangent + step * bend), now.tangent + 2 * step * bend
-    return Point(
-        x, tangent / curve.length(tangent, x), now.resolution, now.error, borders=now.borders
-    )
+    def explain_failure(self, curve: Curve, point: Point) -> bool:
+        """Whether a failure beyond `point` is put down to a singularity on the bound just ahead."""
+        if not curve.condition.may_turn_singular:
+            return False
+        bounds_ahead = np.where(curve.slopes(point) < 0, self.low, self.high)
+        gaps = abs(bounds_ahead - curve.values(point))
+        return bool((gaps < _BESIDE * (self.high - self.low)).any())
 
 
 def widest_change(curve: Curve, point: Point) -> Axes:
     """How far each parameter may move in one step from this point."""
-    band = 0.0 if point.outlook is None else point.outlook.band
-    turning = band * curve.delay_rates(point) if band else 0.0
-    return np.minimum(_MOST_CHANGE * curve.sizes(point), _MOST_PHASE / (turning + 1e-300))
+    frequency = 0.0 if point.spectrum is None else point.spectrum.max_frequency
+    phase_rates = frequency * curve.delay_rates(point) if frequency else 0.0
+    return np.minimum(_MOST_CHANGE * curve.sizes(point), _MOST_PHASE / (phase_rates + TINY))
 
 
 def shortest_step(curve: Curve, point: Point) -> float:
     return _SHORTEST * min(float((curve.sizes(point) / curve.scales).min()), 1)
 
 
-def _longest(curve: Curve, now: Point, limits: Limits) -> float:
-    scales, shares = curve.scales, abs(curve.slopes(now))
-    # Within wide bounds, steps grow with a parameter's own size.
-    room = np.clip(abs(curve.values(now)), scales, np.maximum(limits.high - limits.low, scales))
-    rest = np.sqrt(max(1 - shares @ shares, 0))
-    longest = limits.max_step / np.hypot(np.linalg.norm(shares * scales / room), rest)
-    longest = min(longest, 1 / (shares * scales / widest_change(curve, now) + 1e-300).max())
+def _longest_step(curve: Curve, now: Point, limits: Limits) -> float:
+    """The longest step that `max_step`, `widest_change` and the ends ahead allow."""
+    scales = curve.scales
+    slopes = abs(curve.slopes(now))
+    parameter_rates = slopes * scales
+    # Within wide bounds, `max_step` is a share of a parameter's own size, and not of its scale.
+    units = np.clip(abs(curve.values(now)), scales, np.maximum(limits.high - limits.low, scales))
+    other_rates = np.sqrt(max(1 - slopes @ slopes, 0))
+    by_max_step = limits.max_step / np.hypot(np.linalg.norm(parameter_rates / units), other_rates)
+    by_change = 1 / (parameter_rates / widest_change(curve, now) + TINY).max()
     # Never step through the end at which an oscillation vanishes.
-    return float(min([longest, *(_APPROACH * part.distance for part in shrinking(curve, now))]))
+    by_ends = [_APPROACH * part.distance for part in shrinking(curve, now)]
+    return float(min(by_max_step, by_change, *by_ends))
 
 
-def _attempt(curve: Curve, before: Point | None, now: Point, step: float, limits: Limits) -> Point:
-    guess = _predict(curve, before, now, step)
-    here, there = curve.values(now), curve.values(guess)
-    if landing := not limits.hold(there):
-        bounds = limits.clip(there)
-        shares = np.divide(bounds - here, there - here, out=1 + 0 * here, where=bounds != there)
-        step, axis = step * shares.min(), int(np.argmin(shares))
-        guess = curve.held_at(_predict(curve, before, now, step), bounds[axis], axis)
-    tol = curve.setting.tol
-    trust = max(_MOST_MISS * step, 10 * tol)
-    worst = np.inf if curve.setting.locus is None else np.fmax(_MOST_LOSS * now.error, tol)
-    point = curve.refine(guess, trust=trust, worst=worst)
-    guess, start = (curve.resized(p, point.resolution) for p in (guess, now))
-    # Refinement moves the solution by the error that it removes, which is no fault of the step.
-    refined = point.resolution != now.resolution
-    miss = curve.length(point.x - guess.x, guess.x)
-    turn = curve.length(point.tangent - start.tangent, point.x)
-    if (miss > trust and not refined) or turn > _MOST_TURN:
-        raise ConvergenceError("The solution found lies on another branch, or past a sharp bend.")
-    if not limits.hold(curve.values(point)):
-        raise ConvergenceError("The branch bends across the bound.")
-    # The parabola's error grows as the cube of the step.
-    free = curve.grid(point.resolution).matrix_free
-    target, flat = (_FREE_TARGET, _FREE_FLAT) if free else (_TARGET, _FLAT)
-    growth = min((target / max(miss, 1e-12)) ** (1 / 3), _MOST_TURN / 2 / max(turn, 1e-12))
-    # The tangent is that of the guess. It is worth another Jacobian after a wide miss, and where
-    # the sign of a slope, or of the determinant, decides whether there is an event.
-    slopes = curve.slopes(point)
-    turns = (slopes * curve.slopes(now) < 0).any()
-    delicate = bool(np.linalg.norm(slopes) < flat or turns or point.det_sign != now.det_sign)
-    if delicate or (miss > _STALE * step and not free):
-        exact = curve.correct(point, exact=delicate and not free)
-        point = exact._replace(x=point.x) if landing else exact
-    return point._replace(
-        step=max(step, shortest_step(curve, point)) * float(np.clip(growth, 0.5, 2))
+def _predict(curve: Curve, before: Point | None, now: Point, step: float) -> Point:
+    """Go along the parabola x(s) = x + s t + s² b, whose b takes it through the point before."""
+    bend = 0.0
+    if before is not None:
+        back = curve.resized(before, now.resolution).x - now.x
+        distance = curve.length(back, now.x)
+        if distance > _TOO_NEAR * step:
+            bend = (back + distance * now.tangent) / distance**2
+    x = now.x + step * (now.tangent + step * bend)
+    velocity = now.tangent + 2 * step * bend
+    return Point(
+        x=x,
+        tangent=velocity / curve.length(velocity, x),
+        resolution=now.resolution,
+        error=now.error,
+        borders=now.borders,
     )
 
 
+def _attempt(curve: Curve, before: Point | None, now: Point, step: float, limits: Limits) -> Point:
+    """Try one step of this length, or raise `ConvergenceError`."""
+    guess = _predict(curve, before, now, step)
+    here = curve.values(now)
+    there = curve.values(guess)
+    lands = not limits.hold(there)
+    if lands:
+        # Cut the step at the first bound that it meets, and hold that parameter there.
+        bounds = limits.clip(there)
+        shares = np.ones_like(here)
+        np.divide(bounds - here, there - here, out=shares, where=bounds != there)
+        axis = int(np.argmin(shares))
+        step *= shares[axis]
+        guess = curve.held_at(_predict(curve, before, now, step), bounds[axis], axis)
+
+    tol = curve.setting.tol
+    trust = max(_MOST_CORRECTION * step, _CORRECTION_PER_TOL * tol)
+    worst = np.inf
+    if curve.condition.may_turn_singular:
+        worst = np.fmax(_MOST_ERROR_GROWTH * now.error, tol)
+    point = curve.refine(guess, trust=trust, worst=worst)
+
+    guess = curve.resized(guess, point.resolution)
+    correction = curve.length(point.x - guess.x, guess.x)
+    turn = curve.length(point.tangent - curve.resized(now, point.resolution).tangent, point.x)
+    # Refinement moves the solution by the error that it removes, which is no fault of the step.
+    was_refined = point.resolution != now.resolution
+    if (correction > trust and not was_refined) or turn > _MOST_TURN:
+        raise ConvergenceError("The solution found lies on another branch, or past a sharp bend.")
+    if not limits.hold(curve.values(point)):
+        raise ConvergenceError("The branch bends across the bound.")
+
+    reuses_jacobian = curve.reuses_jacobian(point.resolution)
+    tuning = _REUSED_JACOBIAN if reuses_jacobian else _FRESH_JACOBIANS
+    # The tangent is worth another Jacobian after a large correction, and where the sign of a slope
+    # or of the determinant decides whether there is an event.
+    slopes = curve.slopes(point)
+    is_flat = np.linalg.norm(slopes) < tuning.flat
+    has_turned = (slopes * curve.slopes(now) < 0).any()
+    near_event = bool(is_flat or has_turned or point.det_sign != now.det_sign)
+    if near_event or correction > tuning.stale * float(step):
+        again = curve.correct(point, exact=near_event and reuses_jacobian)
+        point = again._replace(x=point.x) if lands else again
+
+    # The parabola's error grows as the cube of the step, and the turn in proportion to it.
+    by_correction = (tuning.target / max(correction, _NEGLIGIBLE)) ** (1 / 3)
+    by_turn = _MOST_TURN / 2 / max(turn, _NEGLIGIBLE)
+    growth = float(np.clip(min(by_correction, by_turn), 1 / _MOST_GROWTH, _MOST_GROWTH))
+    return point._replace(step=growth * max(step, shortest_step(curve, point)))
+
+
 def advance(curve: Curve, before: Point | None, now: Point, limits: Limits) -> Point:
-    """The next point. It lands on a bound and does not pass it."""
-    step = min(now.step, _longest(curve, now, limits))
-    tries = 0
+    """Find the point after `now`, at most `now.step` away. It lands on a bound that it meets."""
+    step = min(now.step, _longest_step(curve, now, limits))
+    rejections = 0
     while True:
         try:
-            if tries == 2:
-                # Twice rejected: the fault may lie with the tangent, or the point before.
-                before, now = None, curve.correct(now)._replace(x=now.x)
+            if rejections == 2:
+                # The fault may lie with the point before, or with the tangent.
+                now = curve.correct(now)._replace(x=now.x)
+                before = None
             return _attempt(curve, before, now, step, limits)
         except OutOfReach:
             raise
         except ConvergenceError as error:
-            step, tries = step / _SHORTENING, tries + 1
-            if step < shortest_step(curve, now) or limits.is_beside(curve, now):
+            step /= _SHORTENING
+            rejections += 1
+            if step < shortest_step(curve, now) or limits.explain_failure(curve, now):
                 raise ConvergenceError(
                     f"The step shrank to {step:.1g}. The last try ended thus: {error} If the "
                     "branch should go on, try a smaller tol, or restart from its last point."
                 ) from None
+
+
+def advance_by(curve: Curve, before: Point, now: Point, limits: Limits, step: float) -> Point:
+    """Like `advance`, but start with this step even if it is longer than `max_step`."""
+    wider = limits._replace(max_step=max(limits.max_step, step))
+    return advance(curve, before, now._replace(step=step), wider)

@@ -30,9 +30,9 @@ def switch_branch(
     Raises:
         ConvergenceError: If no new solution is found.
     """
-    old, found = read_event(event, "switch_branch")
+    old_curve, bifurcation = read_event(event, "switch_branch")
     if event.kind in _NO_BRANCH:
         raise ValueError(_NO_BRANCH[event.kind])
     positive_number("The size of amplitude", abs(amplitude))
-    curve, point = newborn(old, found, amplitude, travelling)
+    curve, point = newborn(old_curve, bifurcation, amplitude, travelling)
     return wrap(curve.solution(point))

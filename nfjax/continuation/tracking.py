@@ -31,80 +31,115 @@ from scipy.optimize import linear_sum_assignment
 
 from ..curves.curve import Curve
 from ..curves.geometry import Axes
-from ..curves.point import Outlook, Point
+from ..curves.point import TINY, Point, PointSpectrum
 from ..interface.links import filter_decays, links_of
 
-# D is measured beside the step and not within it, where it can be this much larger. A step is
-# judged again when the point after it is known. The last one gets no such check, so it needs more.
-SAFETY, LAST_SAFETY = 3.0, 12.0
+# D is measured beside the step and not within it, where it can be this much larger.
+SAFETY = 3.0
+# A step is judged again when the point after it is known. The last one is not, so it needs more.
+LAST_SAFETY = 12.0
 # A change in the parameter by a factor e counts for at least this length, so that exponents that
 # vary with its logarithm look smooth.
 _DECADES = 0.25
+# No step counts as shorter than this, since differences are divided by its length.
+_SHORTEST = 1e-15
+# Two exponents may be about to meet if they are within this many steps' motion of each other.
+_STEPS_TO_MEET = 3
+# An exponent vanishes as the square of the slope if its measured power is within this of 2.
+_POWER_TOLERANCE = 0.5
+# The shares of a step that `safe_step` tries. A still shorter one is left for `judge` to confirm.
+_TRIAL_SHARES = 0.7 ** np.arange(6)
+# A pitchfork is stepped over once it is within this many steps.
+_STEPS_TO_PITCHFORK = 3
+# That step is this many times the distance to it.
+_PAST_PITCHFORK = 1.5
 
 Exponents = Complex[np.ndarray, " paths"]
+Arclengths = Float[np.ndarray, " points"]
 
 
 class Verdict(enum.Enum):
+    """Whether a step can hide a bifurcation."""
+
     CLEAR = enum.auto()
     # A rougher sign than the exponents suggests a shorter step, but may do so however short it is.
     SUSPECT = enum.auto()
     UNCLEAR = enum.auto()
 
 
+class Crossings(NamedTuple):
+    """Which ways exponents cross the boundary in a step, beyond doubt."""
+
+    outwards: bool
+    inwards: bool
+
+
 class Paths(NamedTuple):
-    """Quantities whose real parts vanish at bifurcations, at consecutive points of a curve."""
+    """Quantities whose real parts vanish at bifurcations, at consecutive points of a curve.
+
+    In the methods, `s` has the points' arclengths, and the step goes from point `a` to the next.
+    """
 
     values: Inexact[np.ndarray, "points paths"]
     # Real parts below this cannot be told from zero.
     noise: Float[np.ndarray, " paths"] | float
     # How far each is from its nearest neighbour, at the ends of the step.
-    room: Float[np.ndarray, " paths"] | float = np.inf
+    separation: Float[np.ndarray, " paths"] | float = np.inf
     # The first columns are the sums of this many pairs, and the next are their products.
     pairs: int = 0
 
-    def clear(
-        self, s: Float[np.ndarray, " points"], a: int, safety: float = SAFETY, touch: bool = False
-    ) -> Bool[np.ndarray, " paths"]:
-        """Which stay on one side, or cross just once, from point `a` to the next.
-
-        With `touch` the smallest is excused. It touches zero where a branch turns in a pitchfork.
-        """
-        h, slopes = s[a + 1] - s[a], np.diff(self.values, axis=0) / np.diff(s)[:, None]
+    def _bends(self, s: Arclengths, a: int, safety: float) -> Float[np.ndarray, " paths"]:
+        """The bend B of each path."""
+        h = s[a + 1] - s[a]
+        slopes = np.diff(self.values, axis=0) / np.diff(s)[:, None]
         seconds = np.diff(slopes, axis=0) / (s[2:] - s[:-2])[:, None]
-        if a == len(s) - 2 and len(seconds) > 1:
+        is_last_step = a == len(s) - 2
+        if is_last_step and len(seconds) > 1:
             # D can be growing towards the step, so carry its trend on to the middle of it.
             centres = (s[:-2] + s[1:-1] + s[2:]) / 3
             share = (s[a] + h / 2 - centres[-1]) / (centres[-1] - centres[-2])
             seconds = np.vstack([seconds, seconds[-1] + share * (seconds[-1] - seconds[-2])])
-        # Two that each move a third of their distance in a step may be about to meet.
-        crowded = 3 * h * abs(slopes).max(axis=0) > self.room
-        bend = safety * h**2 * np.where(crowded, abs(seconds), abs(seconds.real)).max(axis=0)
+        may_meet = _STEPS_TO_MEET * h * abs(slopes).max(axis=0) > self.separation
+        return safety * h**2 * np.where(may_meet, abs(seconds), abs(seconds.real)).max(axis=0)
+
+    def clear(
+        self, s: Arclengths, a: int, safety: float = SAFETY, touch: bool = False
+    ) -> Bool[np.ndarray, " paths"]:
+        """Which paths stay on one side, or cross just once, within the step.
+
+        With `touch` the smallest is excused. It touches zero where a branch turns in a pitchfork.
+        """
         ends = np.real(self.values[a : a + 2])
-        margins, crosses = np.maximum(abs(ends), self.noise), (ends[0] > 0) != (ends[1] > 0)
-        clear = np.where(crosses, margins.sum(axis=0), np.sqrt(margins).sum(axis=0) ** 2) >= bend
-        sums, products = slice(self.pairs), slice(self.pairs, 2 * self.pairs)
-        # The sum of two real exponents of opposite signs can do as it likes.
+        margins = np.maximum(abs(ends), self.noise)
+        crosses = (ends[0] > 0) != (ends[1] > 0)
+        allowed = np.where(crosses, margins.sum(axis=0), np.sqrt(margins).sum(axis=0) ** 2)
+        clear = allowed >= self._bends(s, a, safety)
+
+        sums = slice(self.pairs)
+        products = slice(self.pairs, 2 * self.pairs)
+        # The sum of two real exponents of opposite signs can vanish with no bifurcation.
         clear[sums] |= (ends[:, products] < 0).all(axis=0)
-        sure = crosses & (abs(ends) > self.noise).all(axis=0)
-        clear[sums] &= ~(sure[sums] & sure[products])
+        # One step may not hold the zeros of both a pair's sum and its product.
+        surely_crosses = crosses & (abs(ends) > self.noise).all(axis=0)
+        clear[sums] &= ~(surely_crosses[sums] & surely_crosses[products])
         if touch and len(clear):
             sizes = abs(self.values[a : a + 2]).sum(axis=0) / self.noise
             clear[self.pairs + np.argmin(sizes[self.pairs :])] = True
         return clear
 
-    def crossings(self, a: int) -> tuple[bool, bool]:
-        """Whether one goes out, and whether one comes in, beyond doubt."""
+    def crossings(self, a: int) -> Crossings:
         ends = np.real(self.values[a : a + 2])
         signs = np.sign(ends) * (abs(ends) > self.noise)
         sums, products, singles = np.split(signs, [self.pairs, 2 * self.pairs], axis=1)
-        # Half the change in this is the change in the number of unstable exponents.
-        sides = np.hstack([np.where(products < 0, 0, 2 * sums * products), singles])
-        known = np.hstack([(products < 0) | (sums * products != 0), singles != 0]).all(axis=0)
-        change = (sides[1] - sides[0])[known]
-        return bool((change > 0).any()), bool((change < 0).any())
+        straddles = products < 0
+        # Each entry is the number of unstable exponents less that of the stable ones.
+        balance = np.hstack([np.where(straddles, 0, 2 * sums * products), singles])
+        known = np.hstack([straddles | (sums * products != 0), singles != 0]).all(axis=0)
+        change = (balance[1] - balance[0])[known]
+        return Crossings(outwards=bool((change > 0).any()), inwards=bool((change < 0).any()))
 
     def predicted(self, s: Float[np.ndarray, " 3"], step: float) -> "Paths":
-        """With a fourth point, `step` further along the parabola through the three."""
+        """Add a fourth point, `step` further along the parabola through the three."""
         weights = np.linalg.solve(np.vander((s - s[-1]) / step).T, np.ones(3))
         return self._replace(values=np.vstack([self.values, weights @ self.values]))
 
@@ -112,25 +147,25 @@ class Paths(NamedTuple):
 def _gaps(first: Exponents, second: Exponents, periodic: bool) -> Complex[np.ndarray, "a b"]:
     """second − first for every pair. The logarithm of a multiplier counts modulo 2πi."""
     gaps = second - first[:, None]
-    return (
-        np.real(gaps) + 1j * ((np.imag(gaps) + np.pi) % (2 * np.pi) - np.pi) if periodic else gaps
-    )
+    if not periodic:
+        return gaps
+    return np.real(gaps) + 1j * ((np.imag(gaps) + np.pi) % (2 * np.pi) - np.pi)
 
 
 def _hiding_places(
     exponents: Exponents, depth: float, poles: Exponents, periodic: bool
 ) -> tuple[Exponents, Float[np.ndarray, " paths"]]:
-    """The nearest place at which each would not be seen, and the distance to it."""
-    deeper = np.minimum(depth - np.real(exponents), 0)[:, None]
-    moves = np.hstack([deeper, _gaps(exponents, poles, periodic)])
+    """The nearest place at which each exponent would not be seen, and the distance to it."""
+    to_depth = np.minimum(depth - np.real(exponents), 0)[:, None]
+    moves = np.hstack([to_depth, _gaps(exponents, poles, periodic)])
     nearest = moves[np.arange(len(exponents)), abs(moves).argmin(axis=1)]
     return exponents + nearest, abs(nearest)
 
 
 def _follow(
-    known: Exponents, here: Outlook, there: Outlook, depth: float, periodic: bool
+    known: Exponents, here: PointSpectrum, there: PointSpectrum, depth: float, periodic: bool
 ) -> tuple[Exponents, Exponents]:
-    """Where each of those `known` here is there, and the exponents there that none has become.
+    """Find where the exponents that are `known` here lie there, and which ones there are new.
 
     The pairing has the least sum of squared distances. An exponent can also be paired with a place
     at which none is seen, and is then taken to lie there: the `depth`, or one of the `decays`.
@@ -144,7 +179,7 @@ def _follow(
     cost[:n, :m] = abs(gaps) ** 2
     cost[:n, m:] = to_hiding[:, None] ** 2
     cost[n:, :m] = from_hiding**2
-    partners = linear_sum_assignment(cost)[1]
+    _, partners = linear_sum_assignment(cost)
     paired = np.flatnonzero(partners[:n] < m)
     moved[paired] = known[paired] + gaps[paired, partners[paired]]
     return moved, np.delete(seen, partners[paired])
@@ -153,112 +188,126 @@ def _follow(
 def _paths(
     values: Complex[np.ndarray, "points paths"], a: int, noise: float, depth: float, periodic: bool
 ) -> Paths:
-    """Exponents as they are, or as a sum and a product where two can meet on the real axis."""
+    """Take exponents as they are, or as a sum and a product where two can meet on the real axis."""
     count = values.shape[1]
-    distances = np.min([abs(_gaps(row, row, periodic)) for row in values[a : a + 2]], axis=0)
-    # The copies that a symmetry makes never meet, and one of them stands for all.
-    copies = np.all([abs(_gaps(row, row, periodic)) <= noise for row in values], axis=0)
+    index = np.arange(count)
+    ends = slice(a, a + 2)
+    all_distances = np.array([abs(_gaps(row, row, periodic)) for row in values])
+    distances = all_distances[ends].min(axis=0)
+    # The copies that a symmetry makes never meet, and the first of them stands for all.
+    copies = (all_distances <= noise).all(axis=0)
     distinct = ~np.tril(copies, -1).any(axis=1)
     distances[copies | ~distinct] = np.inf
     nearest = distances.argmin(axis=1) if count else np.zeros(0, int)
-    room = np.minimum(
-        distances.min(axis=1, initial=np.inf), np.real(values[a : a + 2]).min(axis=0) - depth
-    )
+    above_depth = np.real(values[ends]).min(axis=0) - depth
+    separation = np.minimum(distances.min(axis=1, initial=np.inf), above_depth)
+
     # Multipliers also meet on the negative real axis, where the logarithm's imaginary part is π.
-    turned = values - 1j * np.pi * np.round(values[a].imag / np.pi) if periodic else values
-    sums, products = turned + turned[:, nearest], turned * turned[:, nearest]
-    real = (abs(np.imag(sums)) <= noise) & (
-        abs(np.imag(products)) <= noise * abs(turned).max(initial=1)
-    )
-    index = np.arange(count)
-    paired = distinct & (nearest != index) & (nearest[nearest] == index) & real.all(axis=0)
-    first, single = paired & (index < nearest), distinct & ~paired
-    # Errors add in a sum, and each is scaled by the other factor in a product. Both are real, so
-    # their room does not matter.
-    sizes = abs(turned[a : a + 2]).min(axis=0)
+    shifted = values - 1j * np.pi * np.round(values[a].imag / np.pi) if periodic else values
+    sums = shifted + shifted[:, nearest]
+    products = shifted * shifted[:, nearest]
+    real_sum = abs(np.imag(sums)) <= noise
+    real_product = abs(np.imag(products)) <= noise * abs(shifted).max(initial=1)
+    mutual = (nearest != index) & (nearest[nearest] == index)
+    paired = distinct & mutual & (real_sum & real_product).all(axis=0)
+    first = paired & (index < nearest)
+    single = distinct & ~paired
+    pairs = int(first.sum())
+
+    # Errors add in a sum, and each is scaled by the other factor in a product.
+    sizes = abs(shifted[ends]).min(axis=0)
+    factors = [np.full(pairs, 2), (sizes + sizes[nearest])[first], np.ones(single.sum())]
     return Paths(
-        np.hstack([np.real(sums[:, first]), np.real(products[:, first]), values[:, single]]),
-        noise
-        * np.hstack(
-            [np.full(first.sum(), 2), (sizes + sizes[nearest])[first], np.ones(single.sum())]
-        ),
-        np.hstack([np.zeros(2 * first.sum()), room[single]]),
-        int(first.sum()),
+        values=np.hstack([np.real(sums[:, first]), np.real(products[:, first]), values[:, single]]),
+        noise=noise * np.hstack(factors),
+        # Sums and products are real, so their separation does not matter.
+        separation=np.hstack([np.zeros(2 * pairs), separation[single]]),
+        pairs=pairs,
     )
 
 
-def _outlooks(curve: Curve, points: Sequence[Point]) -> list[Outlook] | None:
-    """The points' outlooks, with `decays` only where exponents can be hidden in them.
+def _spectra(curve: Curve, points: Sequence[Point]) -> list[PointSpectrum] | None:
+    """The points' spectra, with `decays` only where exponents can be hidden in them.
 
     Where a weight is zero its loop is cut. The exponents of that loop then sit on the poles of its
     filters, as many on each as there are modes, and the spectrum leaves them out.
     """
-    outlooks = [point.outlook for point in points if point.outlook is not None]
-    if len(outlooks) < len(points):
+    spectra = [point.spectrum for point in points if point.spectrum is not None]
+    if len(spectra) < len(points):
         return None
     # Filters that are idle all along hide nothing.
-    always_idle = min(len(one.decays) for one in outlooks)
+    always_idle = min(len(spectrum.decays) for spectrum in spectra)
     completed = []
-    for point, outlook in zip(points, outlooks, strict=True):
-        decays = outlook.decays if len(outlook.decays) > always_idle else outlook.decays[:0]
-        if not curve.values(point).all():
+    for point, spectrum in zip(points, spectra, strict=True):
+        decays = spectrum.decays if len(spectrum.decays) > always_idle else spectrum.decays[:0]
+        if (curve.values(point) == 0).any():
             time = point.period if point.resolution.periodic else 1.0
             poles = time * np.array(filter_decays(links_of(curve.model_of(point))))
             decays = np.append(decays, poles)
-        completed.append(outlook._replace(decays=decays))
+        completed.append(spectrum._replace(decays=decays))
     return completed
 
 
-def exponent_paths(
+def _with_hints(spectrum: PointSpectrum) -> PointSpectrum:
+    values = np.append(spectrum.values, spectrum.hints)
+    return spectrum._replace(values=values, depth=spectrum.hint_depth)
+
+
+def _exponent_paths(
     curve: Curve, points: Sequence[Point], a: int, *, hints: bool = False
 ) -> Paths | None:
-    """The paths of the exponents that are seen at point `a` or the next."""
-    if (outlooks := _outlooks(curve, points)) is None:
+    """The paths of the exponents that are seen at point `a` or the next, if all have spectra."""
+    spectra = _spectra(curve, points)
+    if spectra is None:
         return None
-    if any(one.crowded for one in outlooks):
+    noise = max(spectra[a].error, spectra[a + 1].error)
+    if any(spectrum.crowded for spectrum in spectra):
         # Of a crowd only the leader is followed, which decides on stability.
-        leaders = [[np.real(one.values).max(initial=one.depth)] for one in outlooks]
-        return Paths(np.array(leaders), max(one.error for one in outlooks[a : a + 2]))
+        leaders = [np.real(spectrum.values).max(initial=spectrum.depth) for spectrum in spectra]
+        return Paths(values=np.array(leaders)[:, None], noise=noise)
     if hints:
-        outlooks = [
-            one._replace(values=np.append(one.values, one.hints), depth=one.hint_depth)
-            for one in outlooks
-        ]
+        spectra = [_with_hints(spectrum) for spectrum in spectra]
     periodic = points[0].resolution.periodic
-    start, end = outlooks[a : a + 2]
-    depth = max(one.depth for one in outlooks)
-    first = start.values[np.real(start.values) > depth]
-    second, newcomers = _follow(first, start, end, depth, periodic)
+    depth = max(spectrum.depth for spectrum in spectra)
+    start, end = spectra[a : a + 2]
+    at_start = start.values[np.real(start.values) > depth]
+    at_end, newcomers = _follow(at_start, start, end, depth, periodic)
     sources, _ = _hiding_places(newcomers, depth, start.decays, periodic)
-    rows = [np.append(first, sources), np.append(second, newcomers)]
-    for here, there in itertools.pairwise(outlooks[a::-1]):
-        rows.insert(0, _follow(rows[0], here, there, depth, periodic)[0])
-    for here, there in itertools.pairwise(outlooks[a + 1 :]):
-        rows.append(_follow(rows[-1], here, there, depth, periodic)[0])
-    return _paths(np.array(rows), a, max(start.error, end.error), depth, periodic)
+    rows = [np.append(at_start, sources), np.append(at_end, newcomers)]
+    for here, there in itertools.pairwise(spectra[a::-1]):
+        earlier, _ = _follow(rows[0], here, there, depth, periodic)
+        rows.insert(0, earlier)
+    for here, there in itertools.pairwise(spectra[a + 1 :]):
+        later, _ = _follow(rows[-1], here, there, depth, periodic)
+        rows.append(later)
+    return _paths(np.array(rows), a, noise, depth, periodic)
 
 
-def _watched_paths(curve: Curve, points: Sequence[Point]) -> Paths:
+def _test_paths(curve: Curve, points: Sequence[Point]) -> Paths:
+    """The paths of the slopes and the test functions."""
     return Paths(
-        np.array([curve.watched(point) for point in points]), max(map(curve.slope_noise, points))
+        values=np.array([curve.test_values(point) for point in points]),
+        noise=max(curve.slope_noise(point) for point in points),
     )
 
 
 def _determinant_path(points: Sequence[Point]) -> Paths:
     largest = max(point.det_log for point in points)
-    return Paths(np.array([[p.det_sign * np.exp(p.det_log - largest)] for p in points]), 0.0)
+    determinants = [point.det_sign * np.exp(point.det_log - largest) for point in points]
+    return Paths(values=np.array(determinants)[:, None], noise=0.0)
 
 
 def _stretch(curve: Curve, length: float, change: Axes, size: Axes) -> float:
     """A length along the curve, with each parameter's `change` in it weighed against its `size`."""
     extra = np.maximum((_DECADES / size) ** 2 - curve.scales**-2, 0.0)
-    return max(float(np.sqrt(length**2 + extra @ change**2)), 1e-15)
+    return max(float(np.sqrt(length**2 + extra @ change**2)), _SHORTEST)
 
 
-def _arclengths(curve: Curve, points: Sequence[Point]) -> Float[np.ndarray, " points"]:
+def _arclengths(curve: Curve, points: Sequence[Point]) -> Arclengths:
     steps = [0.0]
     for a, b in itertools.pairwise(points):
-        size, change = np.sqrt(curve.sizes(a) * curve.sizes(b)), curve.values(b) - curve.values(a)
+        size = np.sqrt(curve.sizes(a) * curve.sizes(b))
+        change = curve.values(b) - curve.values(a)
         steps.append(_stretch(curve, curve.distance(a, b), change, size))
     return np.cumsum(steps)
 
@@ -268,10 +317,12 @@ def judge(curve: Curve, points: Sequence[Point], a: int, safety: float = SAFETY)
 
     The other points lie before or after them, and there must be at least one.
     """
-    s, (start, end) = _arclengths(curve, points), points[a : a + 2]
-    if not _watched_paths(curve, points).clear(s, a, safety).all():
+    s = _arclengths(curve, points)
+    start, end = points[a : a + 2]
+    if not _test_paths(curve, points).clear(s, a, safety).all():
         return Verdict.UNCLEAR
-    if (paths := exponent_paths(curve, points, a)) is None:
+    paths = _exponent_paths(curve, points, a)
+    if paths is None:
         # The determinant also touches zero at a double branch point, which no step resolves.
         clear = _determinant_path(points).clear(s, a, safety)
         return Verdict.CLEAR if clear.all() else Verdict.SUSPECT
@@ -282,49 +333,57 @@ def judge(curve: Curve, points: Sequence[Point], a: int, safety: float = SAFETY)
     countable = start.certain == end.certain or not (outwards or inwards)
     if not clear.all() or not countable or (outwards and inwards):
         return Verdict.UNCLEAR
-    hinted = any(point.outlook is not None and len(point.outlook.hints) for point in points)
+    if not any(point.spectrum is not None and len(point.spectrum.hints) for point in points):
+        return Verdict.CLEAR
+    rough = _exponent_paths(curve, points, a, hints=True)
+    assert rough is not None
     # Hints are too rough for the last step's stricter test.
-    rough = exponent_paths(curve, points, a, hints=True) if hinted else None
-    return (
-        Verdict.CLEAR
-        if rough is None or rough.clear(s, a, touch=pitchfork).all()
-        else Verdict.SUSPECT
-    )
+    return Verdict.CLEAR if rough.clear(s, a, SAFETY, touch=pitchfork).all() else Verdict.SUSPECT
 
 
-def _to_pitchfork(curve: Curve, last: Sequence[Point], exponents: Paths) -> float:
+def _to_pitchfork(curve: Curve, before: Point, tip: Point, exponents: Paths) -> float:
     """How far ahead the branch turns, if an exponent vanishes there as the square of its slope.
 
     Steps that stop short of such a point must shrink without end, so one has to pass it.
     """
-    before, now = (curve.slope(point) for point in last[-2:])
-    sizes = abs(exponents.values[-2:, exponents.pairs :]) + 1e-300
-    if not (now * (before - now) > 0 and sizes.size):
+    slope_before = curve.slope(before)
+    slope = curve.slope(tip)
+    sizes_before, sizes = abs(exponents.values[-2:, exponents.pairs :]) + TINY
+    flattens = slope * (slope_before - slope) > 0
+    if not (flattens and sizes.size):
         return np.inf
-    powers = np.log(sizes[1] / sizes[0]) / np.log(now / before)
-    near = abs(powers[np.argmin(sizes[1])] - 2) < 0.5
-    return curve.distance(*last[-2:]) * now / (before - now) if near else np.inf
+    smallest = np.argmin(sizes)
+    power = np.log(sizes[smallest] / sizes_before[smallest]) / np.log(slope / slope_before)
+    if not abs(power - 2) < _POWER_TOLERANCE:
+        return np.inf
+    return curve.distance(before, tip) * slope / (slope_before - slope)
 
 
 def safe_step(curve: Curve, last: Sequence[Point], step: float) -> float:
-    """A step from the last of three points, about `step`, that `judge` is expected to pass."""
+    """Choose a step from the last of three points, near `step`, that `judge` is likely to pass."""
+    _, before, tip = last
     s = _arclengths(curve, last)
-    watched = _watched_paths(curve, last)
-    exponents = exponent_paths(curve, last, 1)
+    tests = _test_paths(curve, last)
+    exponents = _exponent_paths(curve, last, a=1)
 
-    def passes(h: float) -> bool:
-        h = _stretch(curve, h, h * curve.slopes(last[-1]) * curve.scales, curve.sizes(last[-1]))
+    def passes(length: float) -> bool:
+        change = length * curve.slopes(tip) * curve.scales
+        h = _stretch(curve, length, change, curve.sizes(tip))
 
-        def clear(paths: Paths, touch: bool) -> bool:
-            sure = paths.clear(np.append(s, s[-1] + h), 2, touch=touch).all()
-            return bool(sure) and not all(paths.crossings(2))
+        def is_clear(paths: Paths, touch: bool) -> bool:
+            clear = paths.clear(np.append(s, s[-1] + h), a=2, touch=touch)
+            outwards, inwards = paths.crossings(a=2)
+            return bool(clear.all()) and not (outwards and inwards)
 
-        ahead = watched.predicted(s, h)
-        turns = bool(ahead.values[2:, 0].prod() < 0)
-        return clear(ahead, False) and (not exponents or clear(exponents.predicted(s, h), turns))
+        tests_ahead = tests.predicted(s, h)
+        if not is_clear(tests_ahead, touch=False):
+            return False
+        # The first column is the slope of the first parameter.
+        turns = bool(tests_ahead.values[2:, 0].prod() < 0)
+        return exponents is None or is_clear(exponents.predicted(s, h), touch=turns)
 
-    # A prediction that calls for a much shorter step is left to `judge` to confirm.
-    tries = step * 0.7 ** np.arange(6)
-    if exponents is not None and (reach := _to_pitchfork(curve, last, exponents)) < 3 * step:
-        tries = np.append(1.5 * reach, tries)
-    return next(filter(passes, tries), tries[-1])
+    lengths = step * _TRIAL_SHARES
+    distance = np.inf if exponents is None else _to_pitchfork(curve, before, tip, exponents)
+    if distance < _STEPS_TO_PITCHFORK * step:
+        lengths = np.append(_PAST_PITCHFORK * distance, lengths)
+    return next(filter(passes, lengths), lengths[-1])

@@ -1,8 +1,9 @@
-"""The two halves of a branch as they grow, each away from the start."""
+"""The two halves of a curve as they grow, each away from the start."""
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,29 +11,31 @@ from jaxtyping import Bool
 
 from .._errors import ConvergenceError
 from ..curves.curve import FAILURES, Curve, HeldByRounding
+from ..curves.detection.bifurcations import is_mirror, locate_turn
+from ..curves.detection.vanishing import end_ahead
 from ..curves.point import BranchData, End, Point
-from ..curves.spectra import is_loose, with_stability
+from ..curves.spectra import is_weakly_held, with_stability
 from ..equations.ladder import fewest_steps
-from .control import StepControl
-from .degeneracies import DEGENERATE_KINDS
-from .endings import collapse
-from .events import is_mirror, turning_point
-from .junctions import approach, leap
+from .control import Step, StepControl
 from .loops import closure
 from .path import Path
-from .stepping import Limits, advance
+from .stepping import Limits, advance, advance_by
 from .tracking import LAST_SAFETY, SAFETY, safe_step
 
 UNFINISHED = End(
     "interrupted", "The run was interrupted. Pass the branch or its checkpoint to go on."
 )
-# Ends that no change of settings can undo.
-_FINAL = ("hopf", "branch_point", "period_doubling", "closed", *DEGENERATE_KINDS)
+# A resumed point lies beyond the new bounds if it does so by more than this share of their range.
+_BEYOND = 1e-3
+# With fewer time steps than this for each harmonic, a pinned point is given more.
+_LEAST_STEPS_PER_HARMONIC = 4
 
 
 class Rules(NamedTuple):
+    """What one run has been asked for. Unlike the `Setting`, it can change on resuming."""
+
     limits: Limits
-    # Whether each limit is the edge of the parameter's domain, and not the user's bound.
+    # Whether each lower and upper limit is the edge of the parameter's domain, and not a bound.
     cut_short: Bool[np.ndarray, "2 parameters"]
     # Whether the bounds keep each parameter away from zero.
     one_sign: tuple[bool, ...]
@@ -46,71 +49,93 @@ class Rules(NamedTuple):
 class _Half:
     path: Path
     end: End = UNFINISHED
-    # How many of the points have been given out, and how many come from a run that had ended.
-    given: int = 0
-    kept: int = 1
+    # How many of the points have been yielded.
+    yielded: int = 0
+    # How many of the points cannot be taken back, such as those of a run that had ended.
+    fixed: int = 1
 
 
-def _stop(curve: Curve, path: Path, rules: Rules) -> int | None:
-    """Which of the events is the first in `stop_at`."""
-    for number, (index, found) in enumerate(path.events):
-        mirror = "mirror" in rules.stop_at and is_mirror(curve, path.points[index - 1], found)
-        if mirror or found.kind in rules.stop_at:
+def _first_stop(curve: Curve, path: Path, rules: Rules) -> int | None:
+    """The number of the first event that `stop_at` names, if there is one."""
+    for number, (index, event) in enumerate(path.events):
+        mirror = "mirror" in rules.stop_at and is_mirror(curve, path.points[index - 1], event)
+        if mirror or event.kind in rules.stop_at:
             return number
     return None
 
 
 class Walker:
+    """The state of one run: a backward and a forward half, and the steps that extend them."""
+
     def __init__(self, curve: Curve, rules: Rules, halves: list[_Half], pins: dict[str, int]):
-        self.curve, self.rules, self.halves = curve, rules, halves
+        self.curve = curve
+        self.rules = rules
+        self.halves = halves
+        self.control = StepControl(curve, rules.stability)
         # The sizes that a resumed run has pinned, which its old points may not have.
         self._pins = pins
-        self.control = StepControl(curve, rules.stability)
 
     @classmethod
     def begin(cls, curve: Curve, origin: Point, rules: Rules) -> "Walker":
-        return cls(curve, rules, [_Half(Path((origin.reversed(),))), _Half(Path((origin,)))], {})
+        halves = [_Half(Path(points=(start,))) for start in (origin.reversed(), origin)]
+        return cls(curve, rules, halves, pins={})
 
     @classmethod
     def resume(
         cls, branch: BranchData, curve: Curve, rules: Rules, pins: dict[str, int]
     ) -> "Walker":
-        points, origin = branch.points, branch.origin
-        events = [(index - origin, found) for index, found in branch.events]
-        back = (points[origin].reversed(), *points[:origin][::-1])
-        paths = [
-            Path(back, tuple((1 - i, found) for i, found in events[::-1] if i <= 0)),
-            Path(tuple(points[origin:]), tuple((i, found) for i, found in events if i > 0)),
-        ]
+        """Split an earlier result at its origin. This is the inverse of `branch`."""
+        points = branch.points
+        origin = branch.origin
+        backward = Path(
+            points=(points[origin].reversed(), *points[:origin][::-1]),
+            events=tuple(
+                (origin + 1 - i, event) for i, event in branch.events[::-1] if i <= origin
+            ),
+        )
+        forward = Path(
+            points=tuple(points[origin:]),
+            events=tuple((i - origin, event) for i, event in branch.events if i > origin),
+        )
         halves = []
-        for path, end in zip(paths, branch.ends, strict=True):
-            if path.is_event(-1) and _stop(curve, path, rules) is None:
+        for path, end in zip((backward, forward), branch.ends, strict=True):
+            if path.is_event(-1) and _first_stop(curve, path, rules) is None:
                 # No step can start from a bifurcation, so the last one is taken again.
                 path = path.first(len(path.points) - 1)
-            kept = len(path.points) - (end.kind == UNFINISHED.kind)
-            halves.append(_Half(path, end if end.kind in _FINAL else UNFINISHED, kept=max(kept, 1)))
-        return cls(curve, rules, halves, {name: pins[name] for name in curve.setting.pinned})
+            # The last step of an interrupted run has not been judged with the point after it.
+            fixed = len(path.points) - 1 if end.kind == UNFINISHED.kind else len(path.points)
+            is_final = end.kind == "closed" or end.kind in curve.condition.final_ends
+            halves.append(_Half(path, end=end if is_final else UNFINISHED, fixed=max(fixed, 1)))
+        return cls(curve, rules, halves, pins={name: pins[name] for name in curve.setting.pinned})
 
     def branch(self) -> BranchData:
-        back, forth = (half.path for half in self.halves)
-        origin, setting = len(back.points) - 1, self.curve.setting
-        placed = [(origin + 1 - i, found) for i, found in back.events[::-1]]
-        placed += [(origin + i, found) for i, found in forth.events]
-        ends = self.halves[0].end, self.halves[1].end
+        """The two halves as one curve, from the backward end to the forward one."""
+        backward, forward = self.halves
+        origin = len(backward.path.points) - 1
+        events = [(origin + 1 - i, event) for i, event in backward.path.events[::-1]]
+        events += [(origin + i, event) for i, event in forward.path.events]
         return BranchData(
-            (*back.points[:0:-1], *forth.points), tuple(placed), ends, setting, origin
+            points=(*backward.path.points[:0:-1], *forward.path.points),
+            events=tuple(events),
+            ends=(backward.end, forward.end),
+            setting=self.curve.setting,
+            origin=origin,
         )
 
     def stop(self) -> None:
-        """End the run at the last point that was given out."""
+        """End the run at the last point that was yielded."""
         for half in self.halves:
             if half.end is UNFINISHED:
-                half.path = half.path.first(half.given or len(half.path.points))
+                half.path = half.path.first(half.yielded or len(half.path.points))
                 half.end = End("stopped", "The callback stopped the run.")
+
+    # Adding stability to the points of an earlier run.
 
     def catch_up(self) -> Iterator[Point]:
         """Give a resumed branch the stability that it lacks, and the events that this shows."""
-        for half in self.halves[::-1] if self.rules.stability else ():
+        if not self.rules.stability:
+            return
+        for half in reversed(self.halves):
             index = 0
             while index < len(half.path.points):
                 if half.path.points[index].logs is None:
@@ -118,185 +143,226 @@ class Walker:
                         self._revisit(half, index)
                     except FAILURES:
                         points = half.path.points
-                        self.control.doubts.append((points[max(index - 1, 0)], points[index]))
+                        step = Step(start=points[max(index - 1, 0)], end=points[index])
+                        self.control.uncleared.append(step)
                     yield half.path.points[index]
                 index += 1
 
     def _revisit(self, half: _Half, index: int) -> None:
         """Add the stability of one point, or of a new point before it if its step is too long."""
+        curve = self.curve
         points, events = half.path
-        if not index:
-            half.path = Path((with_stability(self.curve, points[0]), *points[1:]), events)
+        if index == 0:
+            half.path = Path(points=(with_stability(curve, points[0]), *points[1:]), events=events)
             return
         if half.path.is_event(index):
             return
-        done = half.path.first(index).with_outlooks(self.curve)
-        goal = self.control.examined(points[index], done.points[-1])
+        done = half.path.first(index).with_spectra(curve)
+        start = done.points[-1]
+        goal = self.control.examined(points[index], start)
         point = self.control.cleared(done.points, [goal], LAST_SAFETY)
-        done = done.extended(self.curve, point)
-        added = int(point.x is not goal.x)
-        # The events of the rest of a divided step stay until it is their turn.
-        start, reached = done.points[-2], self.curve.distance(done.points[-2], point)
-        rest = [
-            (i + added, found)
-            for i, found in events
-            if i > index
-            or (i == index and added and self.curve.distance(start, found.point) > reached)
+        done = done.extended(curve, point)
+        added = 0 if point.x is goal.x else 1
+        reached = curve.distance(start, point)
+        # The events in the rest of a divided step stay until it is their turn.
+        later_events = [
+            (i + added, event)
+            for i, event in events
+            if i > index or (i == index and added and curve.distance(start, event.point) > reached)
         ]
-        half.path = Path((*done.points, *points[index + 1 - added :]), (*done.events, *rest))
+        half.path = Path(
+            points=(*done.points, *points[index + 1 - added :]),
+            events=(*done.events, *later_events),
+        )
+
+    # Adding points.
 
     def walk(self) -> Iterator[Point]:
-        """Grow the half in which the parameter first rises, then the other.
+        """Grow the half in which the parameter first rises, and then the other.
 
-        A point is given out once it is sure to stay, which is when the next one is known.
+        A point is yielded once it is sure to stay, which is when the next one is known.
         """
-        for half in self.halves[::-1]:
-            half.given = len(half.path.points)
+        for half in reversed(self.halves):
+            half.yielded = len(half.path.points)
             while half.end is UNFINISHED:
                 try:
-                    if (end := self._reason_to_stop(half)) is None:
+                    end = self._reason_to_stop(half)
+                    if end is None:
                         self._extend(half)
                     else:
                         half.end = end
                 except FAILURES as error:
-                    half.end = self._last_resort(half, error)
-                while half.given < len(half.path.points) - (half.end is UNFINISHED):
-                    half.given += 1
-                    yield half.path.points[half.given - 1]
+                    half.end = self._end_after_failure(half, error)
+                held_back = 1 if half.end is UNFINISHED else 0
+                while half.yielded < len(half.path.points) - held_back:
+                    half.yielded += 1
+                    yield half.path.points[half.yielded - 1]
 
-    def _last_resort(self, half: _Half, error: Exception) -> End:
-        """The end of a half whose step has failed."""
-        if isinstance(error, HeldByRounding):
-            with contextlib.suppress(*FAILURES):
-                if (end := self._shrunk(half, stuck=True)) is not None:
-                    return end
-        return self._failure(half.path.points[-1], error)
+    def _extend(self, half: _Half) -> None:
+        """Take one step, and add its point and its events to the half."""
+        curve = self.curve
+        limits = self.rules.limits
+        path = half.path.with_spectra(curve) if self.rules.stability else half.path
+        points = path.points
+        tip = self._pinned(points[-1])
+        before = points[-2] if len(points) > 1 else None
 
-    def _failure(self, tip: Point, error: Exception) -> End:
-        place = self.curve.describe(tip)
-        if isinstance(error, np.linalg.LinAlgError):
-            advice = "Restart from its last point, with a smaller max_step."
-            return End("failure", f"Its linear algebra failed beyond {place} ({error}). {advice}")
-        if isinstance(error, ConvergenceError) and self.rules.limits.is_beside(self.curve, tip):
-            return End("bound", f"It stops at {place}, beside a bound at which it is singular.")
-        if isinstance(error, ConvergenceError) and is_loose(tip):
-            return End(
-                "failure",
-                f"It failed beyond {place}, where an exponent is too near zero for Newton's "
-                "method. One cause is a weak pattern on a ring of many equal nodes, which is "
-                f"nearly free to shift; a `Ring` has no such limit. {error}",
-            )
-        return End("failure", f"It failed beyond {place}. {error}")
+        if before is not None:
+            step_by = functools.partial(advance_by, curve, before, tip, limits)
+            leap = curve.condition.leap(curve, before, tip, step_by)
+            if leap is not None:
+                self._accept(half, path.with_event(leap.junction, leap.beyond))
+                # The paths of the exponents would never clear this step.
+                half.fixed = len(half.path.points)
+                return
 
-    def _at_bound(self, tip: Point) -> End | None:
-        curve, (low, high, _), place = self.curve, self.rules.limits, self.curve.describe(tip)
-        for axis, (path, value) in enumerate(zip(curve.setting.paths, tip.values, strict=False)):
-            rising = not tip.headings[axis] < 0
-            if value >= high[axis] if rising else value <= low[axis]:
-                rule = "cannot be negative" if low[axis] == 0 else "must stay positive"
-                rule = f"cannot exceed {high[axis]:g}" if rising else rule
-                if self.rules.cut_short[int(rising), axis]:
-                    return End("domain", f"It stops at {place}, because {path} {rule}.")
-                return End("bound", f"It reached the bound, at {place}.")
-        values = curve.values(tip)
-        if (abs(self.rules.limits.clip(values) - values) > 1e-3 * (high - low)).any():
-            return End("bound", f"It is beyond the bounds, at {place}.")
-        return None
+        step = safe_step(curve, points[-3:], tip.step) if len(points) > 2 else tip.step
+        tip = tip._replace(step=min(step, curve.condition.longest_step(curve, tip)))
+        goal = self._inside(tip, advance(curve, before, tip, limits))
+        curve.require_symmetries(goal)
+        origin_again = closure(curve, points, goal) if len(points) > 3 else None
+        closes = origin_again is not None
+        if origin_again is not None:
+            goal = origin_again._replace(step=goal.step)
+        goal = self.control.examined(goal, tip)
 
-    def _reason_to_stop(self, half: _Half) -> End | None:
-        curve, rules, (points, events) = self.curve, self.rules, half.path
-        tip, place = points[-1], curve.describe(points[-1])
-        if (number := _stop(curve, half.path, rules)) is not None:
-            found = events[number][1]
-            return End("event", f"It met the {found.kind} at {curve.describe(found.point)}.")
-        if (end := self._at_bound(tip)) is not None:
-            return end
-        if tip.period > rules.max_period:
-            return End("max_period", f"The period passed {rules.max_period:.5g}, at {place}.")
-        if (end := self._shrunk(half)) is not None:
-            return end
-        if len(points) > rules.max_steps:
-            return End("max_steps", f"It took max_steps = {rules.max_steps} steps, to {place}.")
-        return None
+        if len(points) > half.fixed and self.control.was_too_long(points, goal):
+            # The step before is taken back, and a shorter one is made in its place.
+            path = path.first(len(points) - 1)
+            point = self.control.cleared(path.points, [points[-1], goal], SAFETY)
+        else:
+            safety = LAST_SAFETY if closes or self._may_be_last(points, goal) else SAFETY
+            point = self.control.cleared((*points[:-1], tip), [goal], safety)
+        self._accept(half, path.extended(curve, point))
 
-    def _shrunk(self, half: _Half, *, stuck: bool = False) -> End | None:
-        """End the half at the bifurcation into which it is about to shrink, if it is."""
-        points, events = half.path
-        if (collapsed := collapse(self.curve, points[-1], stuck=stuck)) is None:
-            return None
-        found, end = collapsed
-        if not self.rules.limits.hold(self.curve.values(found.point)):
-            return None
-        half.path, half.end = Path(points, (*events, (len(points), found))), end
-        return end
+        if closes and half.path.points[-1].x is goal.x:
+            for each in self.halves:
+                if each.end is UNFINISHED:
+                    each.end = End("closed", "The branch is a closed loop.")
+
+    def _may_be_last(self, points: Sequence[Point], goal: Point) -> bool:
+        """Whether the step to `goal` may end the half, so that no later point would check it."""
+        rules = self.rules
+        turns = points[-1].parameter_rate * goal.parameter_rate < 0
+        # A mirror needs a turn of the parameter. Any step can hold an event of another kind.
+        may_stop = any(kind != "mirror" or turns for kind in rules.stop_at)
+        return (
+            may_stop
+            or rules.limits.touch(self.curve.values(goal))
+            or goal.period > rules.max_period
+            or len(points) >= rules.max_steps
+        )
+
+    def _pinned(self, tip: Point) -> Point:
+        """The last point, at the sizes that a resumed run has pinned."""
+        resolution = tip.resolution._replace(**self._pins)
+        too_few_steps = resolution.steps < _LEAST_STEPS_PER_HARMONIC * resolution.harmonics
+        if too_few_steps and "steps" not in self._pins:
+            resolution = resolution._replace(steps=fewest_steps(resolution.harmonics))
+        return self.curve.resized(tip, resolution)
 
     def _inside(self, tip: Point, goal: Point) -> Point:
-        """`goal`, or if the step went out of bounds and came back, the point where it left."""
-        curve, (low, high, _) = self.curve, self.rules.limits
+        """Return `goal`, or if the step went out of bounds and came back, where it left them."""
+        curve = self.curve
+        low = self.rules.limits.low
+        high = self.rules.limits.high
+        values = curve.values(tip)
         # A turn lies within a step's length of its ends, so only near a bound can it lie beyond.
-        reach, values = (
-            curve.distance(tip, goal) * abs(curve.slopes(tip)) * curve.scales,
-            curve.values(tip),
-        )
-        for axis in np.flatnonzero((values <= low + reach) | (values >= high - reach)).tolist():
-            turn = turning_point(curve, tip, goal, axis)
+        reach = curve.distance(tip, goal) * abs(curve.slopes(tip)) * curve.scales
+        near_bound = (values <= low + reach) | (values >= high - reach)
+        for axis in np.flatnonzero(near_bound).tolist():
+            turn = locate_turn(curve, tip, goal, axis)
             if turn is not None and not low[axis] <= turn.point.values[axis] <= high[axis]:
                 bound = float(np.clip(turn.point.values[axis], low[axis], high[axis]))
                 guess = curve.at_value(tip, turn.point, bound, axis)
                 goal = curve.land(guess, bound, axis)._replace(step=goal.step)
         return goal
 
-    def _pinned(self, tip: Point) -> Point:
-        """The last point, at the sizes that a resumed run has pinned."""
-        resolution = tip.resolution._replace(**self._pins)
-        if "steps" not in self._pins and resolution.steps < 4 * resolution.harmonics:
-            resolution = resolution._replace(steps=fewest_steps(resolution.harmonics))
-        return self.curve.resized(tip, resolution)
-
     def _accept(self, half: _Half, path: Path) -> None:
         """Take the longer path, as far as its first event in `stop_at`."""
-        if (number := _stop(self.curve, path, self.rules)) is not None:
-            index, found = path.events[number]
-            path = Path((*path.points[:index], found.point), path.events[: number + 1])
+        number = _first_stop(self.curve, path, self.rules)
+        if number is not None:
+            index, event = path.events[number]
+            path = Path(
+                points=(*path.points[:index], event.point), events=path.events[: number + 1]
+            )
         half.path = path
 
-    def _extend(self, half: _Half) -> None:
-        curve, limits = self.curve, self.rules.limits
-        path = half.path.with_outlooks(curve) if self.rules.stability else half.path
-        points = list(path.points)
-        tip = self._pinned(points[-1])
-        plain = curve.setting.locus is None
-        if plain and (over := leap(curve, [*points[-2:-1], tip], limits)) is not None:
-            self._accept(half, path.with_event(over.junction, over.beyond))
-            # The paths of the exponents would never clear this step.
-            half.kept = len(half.path.points)
-            return
-        if len(points) > 2:
-            tip = tip._replace(step=safe_step(curve, points[-3:], tip.step))
-        if plain:
-            tip = tip._replace(step=min(tip.step, approach(curve, tip)))
-        goal = advance(curve, points[-2] if len(points) > 1 else None, tip, limits)
-        goal = self._inside(tip, goal)
-        curve.require_symmetries(goal)
-        closed = closure(curve, points, goal) if len(points) > 3 else None
-        goal = self.control.examined(
-            goal if closed is None else closed._replace(step=goal.step), tip
-        )
-        if len(points) > half.kept and self.control.was_too_long(points, goal):
-            # The step before is taken back, and a shorter one is made in its place.
-            path = path.first(len(points) - 1)
-            point = self.control.cleared(path.points, [points[-1], goal], SAFETY)
-        else:
-            # With `stop_at`, any step can turn out to be the last.
-            stops = set(self.rules.stop_at) - {"mirror"}
-            stops = stops or (self.rules.stop_at and tip.heading * goal.heading < 0)
-            last = stops or closed is not None or limits.touch(curve.values(goal))
-            last = last or goal.period > self.rules.max_period
-            last = last or len(points) >= self.rules.max_steps
-            point = self.control.cleared(
-                (*points[:-1], tip), [goal], LAST_SAFETY if last else SAFETY
-            )
-        self._accept(half, path.extended(curve, point))
-        if closed is not None and half.path.points[-1].x is goal.x:
-            for unfinished in [one for one in self.halves if one.end is UNFINISHED]:
-                unfinished.end = End("closed", "The branch is a closed loop.")
+    # Ending a half.
+
+    def _reason_to_stop(self, half: _Half) -> End | None:
+        curve = self.curve
+        rules = self.rules
+        tip = half.path.points[-1]
+        place = curve.describe(tip)
+        number = _first_stop(curve, half.path, rules)
+        if number is not None:
+            _, event = half.path.events[number]
+            return End("event", f"It met the {event.kind} at {curve.describe(event.point)}.")
+        end = self._at_bound(tip)
+        if end is not None:
+            return end
+        if tip.period > rules.max_period:
+            return End("max_period", f"The period passed {rules.max_period:.5g}, at {place}.")
+        end = self._end_by_shrinking(half)
+        if end is not None:
+            return end
+        if len(half.path.points) > rules.max_steps:
+            return End("max_steps", f"It took max_steps = {rules.max_steps} steps, to {place}.")
+        return None
+
+    def _at_bound(self, tip: Point) -> End | None:
+        curve = self.curve
+        limits = self.rules.limits
+        values = curve.values(tip)
+        place = curve.describe(tip)
+        for axis, path in enumerate(curve.setting.paths):
+            falling = tip.parameter_rates[axis] < 0
+            if falling:
+                reached = values[axis] <= limits.low[axis]
+                rule = "cannot be negative" if limits.low[axis] == 0 else "must stay positive"
+            else:
+                reached = values[axis] >= limits.high[axis]
+                rule = f"cannot exceed {limits.high[axis]:g}"
+            if reached and self.rules.cut_short[0 if falling else 1, axis]:
+                return End("domain", f"It stops at {place}, because {path} {rule}.")
+            if reached:
+                return End("bound", f"It reached the bound, at {place}.")
+        if (abs(limits.clip(values) - values) > _BEYOND * (limits.high - limits.low)).any():
+            return End("bound", f"It is beyond the bounds, at {place}.")
+        return None
+
+    def _end_by_shrinking(self, half: _Half, *, stuck: bool = False) -> End | None:
+        """End the half at the bifurcation into which it is about to shrink, if it is."""
+        points, events = half.path
+        ending = end_ahead(self.curve, points[-1], stuck=stuck)
+        if ending is None or not self.rules.limits.hold(
+            self.curve.values(ending.bifurcation.point)
+        ):
+            return None
+        half.path = Path(points=points, events=(*events, (len(points), ending.bifurcation)))
+        half.end = ending.end
+        return ending.end
+
+    def _end_after_failure(self, half: _Half, error: Exception) -> End:
+        if isinstance(error, HeldByRounding):
+            with contextlib.suppress(*FAILURES):
+                end = self._end_by_shrinking(half, stuck=True)
+                if end is not None:
+                    return end
+        tip = half.path.points[-1]
+        place = self.curve.describe(tip)
+        if isinstance(error, np.linalg.LinAlgError):
+            advice = "Restart from its last point, with a smaller max_step."
+            return End("failure", f"Its linear algebra failed beyond {place} ({error}). {advice}")
+        if isinstance(error, ConvergenceError):
+            if self.rules.limits.explain_failure(self.curve, tip):
+                return End("bound", f"It stops at {place}, beside a bound at which it is singular.")
+            if is_weakly_held(tip):
+                return End(
+                    "failure",
+                    f"It failed beyond {place}, where an exponent is too near zero for Newton's "
+                    "method. One cause is a weak pattern on a ring of many equal nodes, which is "
+                    f"nearly free to shift; a `Ring` has no such limit. {error}",
+                )
+        return End("failure", f"It failed beyond {place}. {error}")

@@ -1,1 +1,1 @@
-"""A curve of solutions in one parameter: its points, its geometry, and `Branch`."""
+"""Curves of solutions: their points, their equations, their events and the results for users."""

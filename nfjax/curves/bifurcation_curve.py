@@ -1,29 +1,28 @@
 """The result of a continuation in two parameters."""
 
 import dataclasses
-import functools
-import itertools
 import operator
-from collections.abc import Iterator
-from typing import cast
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
-from .._arguments import real_number
 from .._errors import suggestion
 from ..equations.grid import Resolution
 from ..equations.unknowns import unpack
-from ..interface.field import AbstractField
+from .critical_condition import locus_of
 from .criticality import hopf_criticality
+from .curve import Curve
 from .event import Event
-from .locus import LocusCurve
-from .point import TURN, Bifurcation, BranchData, End, Locus, Point, Setting
-from .table import Tabulated, event_label, shown_rows, verdict
+from .no_condition import NoCondition
+from .point import TURN, Bifurcation, BranchData, Point, Setting
+from .result import CurveResult, event_label, read_value, verdict
+
+# At these ends of a curve of orbits, the orbits have shrunk to a steady state.
+_STEADY_ENDS = ("bautin", "zero_hopf", "double_hopf")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class BifurcationCurve(Tabulated):
+class BifurcationCurve(CurveResult[Event]):
     """A curve of bifurcations in two parameters, in order from one end to the other.
 
     Its points include those of codimension two, and those at which a parameter turns back.
@@ -34,27 +33,10 @@ class BifurcationCurve(Tabulated):
         ends: Why it stops at its first and at its last point.
     """
 
-    events: tuple[Event, ...]
-    ends: tuple[End, End]
-    _data: BranchData
-    _nodes: tuple[Point, ...]
-
-    @functools.cached_property
-    def _curve(self) -> LocusCurve:
-        return LocusCurve(self._data.setting, self._data.periodic)
-
-    def _column(self, name: str) -> np.ndarray:
-        return np.array([operator.attrgetter(name)(point) for point in self._nodes])
-
     @property
     def kind(self) -> str:
         """The kind of the bifurcation that it follows."""
-        return self._curve.locus.kind
-
-    @property
-    def model(self) -> AbstractField:
-        """The model at the start."""
-        return self._data.setting.model
+        return self._data.setting.condition.follows
 
     @property
     def parameters(self) -> dict[str, Float[np.ndarray, " points"]]:
@@ -65,130 +47,143 @@ class BifurcationCurve(Tabulated):
     def period(self) -> Float[np.ndarray, " points"]:
         """The orbit's period; on a Hopf curve, that of the orbit born there. Otherwise NaN."""
         if self._data.periodic:
-            return np.exp([unpack(point.x).log_period for point in self._nodes])
+            return np.exp([unpack(point.x).log_period for point in self._points])
+        if self.kind != "hopf":
+            return np.full(len(self), np.nan)
+        # The frequency is zero at a Bogdanov-Takens point.
         with np.errstate(divide="ignore"):
-            return 2 * np.pi / self._column("frequency") * (1 if self.kind == "hopf" else np.nan)
-
-    @property
-    def error(self) -> Float[np.ndarray, " points"]:
-        """The estimated relative distance from the true curve; NaN if every size was pinned."""
-        return self._column("error")
-
-    @property
-    def n_unstable(self) -> Int[np.ndarray, " points"]:
-        """The number of unstable multipliers besides the critical ones; −1 where it is unknown."""
-        return self._column("n_unstable")
-
-    @property
-    def certain(self) -> Bool[np.ndarray, " points"]:
-        """Whether the accuracy supports `n_unstable`, and the step to the point hid no event."""
-        return self._column("certain")
+            return 2 * np.pi / self._column("frequency")
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
         """The table of points, which `pandas.DataFrame` takes as it is."""
-        table = {name: getattr(self, name) for name in ("period", "n_unstable", "certain", "error")}
+        table = {
+            "period": self.period,
+            "n_unstable": self.n_unstable,
+            "certain": self.certain,
+            "error": self.error,
+        }
         if self.kind == "hopf":
-            signs = [point.signs for point in self._nodes]
-            table["lyapunov"] = np.array([np.nan if one is None else one.lyapunov for one in signs])
+            table["lyapunov"] = np.array([_lyapunov(point) for point in self._points])
         elif self.kind == "torus":
             table["angle"] = self._column("frequency")
         kinds = {event.index: event.kind for event in self.events}
         table["event"] = np.array([kinds.get(index, "") for index in range(len(self))])
-        own = self.parameters.items()
-        return {f"parameter {path}" if path in table else path: x for path, x in own} | table
-
-    def __len__(self) -> int:
-        return len(self._nodes)
+        parameters = {
+            f"parameter {path}" if path in table else path: values
+            for path, values in self.parameters.items()
+        }
+        return parameters | table
 
     def __getitem__(self, index: int) -> Event:
         index = range(len(self))[operator.index(index)]
-        special = (event for event in self.events if event.index == index)
-        return next(special, None) or event_at(self._data.setting, self._nodes[index], index)
-
-    def __iter__(self) -> Iterator[Event]:
-        return (self[index] for index in range(len(self)))
+        for event in self.events:
+            if event.index == index:
+                return event
+        return event_at(self._data.setting, self._points[index], index)
 
     def at(self, path: str, value: float) -> list[Event]:
         """Every bifurcation on the curve at one value of either parameter, converged, in order.
 
         Each event's `parameter` is the other one, and its `parameters` has both.
         """
-        paths, curve = self._data.setting.paths, self._curve
+        setting = self._data.setting
+        paths = setting.paths
         if path not in paths:
             raise ValueError(f"The curve has no parameter {path!r}. {suggestion(str(path), paths)}")
-        if np.isnan(number := real_number("value", value)):
-            raise ValueError(f"`at` needs one value of the parameter; got {value!r:.80}.")
-        axis, nodes = paths.index(path), self._nodes
-        # The last point of a closed loop is the first again.
-        distinct = nodes[:-1] if self.ends[1].kind == "closed" else nodes
-        found = [(i, node) for i, node in enumerate(distinct) if node.values[axis] == number]
-        for i, (a, b) in enumerate(itertools.pairwise(nodes), 1):
-            if (a.values[axis] - number) * (b.values[axis] - number) < 0:
-                guess = curve.held_at(curve.at_value(a, b, number, axis), number, axis)
-                found.append((i, curve.correct(guess)))
-        return [
-            event_at(curve.setting, point, i, axis)
-            for i, point in sorted(found, key=lambda one: one[0])
-        ]
+        value = read_value(value)
+        axis = paths.index(path)
+        events = []
+        for index, point, interpolated in self._passages(self._points, value, axis):
+            if interpolated:
+                point = self._curve.land(point, value, axis)
+            events.append(event_at(setting, point, index, held=axis))
+        return events
 
-    def _table(self) -> tuple[str, list[list[str]]]:
-        names = {e.index: event_label(e.kind, e.certain).upper() for e in self.events}
-        shown = sorted(shown_rows(len(self), list(names)))
-        rows = [["", *self.parameters, "period", ""]]
-        columns = self.columns
-        for index, period in zip(shown, columns["period"][shown], strict=True):
-            point = self._nodes[index]
-            side = hopf_criticality(columns["lyapunov"][index]) if self.kind == "hopf" else None
+    def _name(self) -> str:
+        return f"Curve of {len(self)} {self.kind} bifurcations"
+
+    def _rows(self, shown: list[int]) -> list[list[str]]:
+        names = {event.index: event_label(event.kind, event.certain) for event in self.events}
+        rows = []
+        for index, period in zip(shown, self.period[shown], strict=True):
+            point = self._points[index]
             numbers = [f"{x:.7g}" if np.isfinite(x) else "" for x in (*point.values, period)]
-            note = ", ".join(filter(None, [verdict(point), side]))
-            rows.append([str(index), *numbers, names.get(index) or note])
-        title = f"Curve of {len(self)} {self.kind} bifurcations"
-        return title + f" ({len(shown)} shown)" * (len(shown) < len(self)), rows
+            if index in names:
+                note = names[index].upper()
+            else:
+                criticality = hopf_criticality(_lyapunov(point)) if self.kind == "hopf" else None
+                note = ", ".join(filter(None, [verdict(point), criticality]))
+            rows.append([str(index), *numbers, note])
+        return rows
+
+
+def _lyapunov(point: Point) -> float:
+    return np.nan if point.test_functions is None else point.test_functions.lyapunov
 
 
 def event_at(setting: Setting, point: Point, index: int = 0, held: int = 1) -> Event:
-    """A point of a curve as `continue_branch` would find it, in the parameter not `held`."""
-    locus, free = cast(Locus, setting.locus), 1 - held
-    scale = (setting.parameter_scale, locus.scale)[free]
-    model, path = setting.model_at(*point.values), setting.paths[free]
-    own = setting._replace(model=model, path=path, parameter_scale=scale, locus=None)
-    plain = point.moved(parameter=point.values[free], second=0.0, frequency=0.0)
-    tangent = unpack(0 * point.x)._replace(parameter=np.array(scale)).pack()
-    place = Point(plain.x, tangent, point.resolution, point.error)
-    found = Bifurcation(locus.kind, place, 1j * point.frequency, locus.multiplicity)
-    return Event(index, found, own, (setting.paths[held],))
+    """A point of a curve as `continue_branch` would find it, in the parameter that is not `held`."""
+    locus = locus_of(setting)
+    free = 1 - held
+    scale = setting.scales[free]
+    branch_setting = setting._replace(
+        model=setting.model_at(*point.values),
+        path=setting.paths[free],
+        parameter_scale=scale,
+        condition=NoCondition(),
+    )
+    branch_point = Point(
+        x=point.moved(parameter=point.values[free], second=0.0, frequency=0.0).x,
+        tangent=unpack(np.zeros_like(point.x))._replace(parameter=np.array(scale)).pack(),
+        resolution=point.resolution,
+        error=point.error,
+    )
+    bifurcation = Bifurcation(
+        kind=locus.kind,
+        point=branch_point,
+        log=1j * point.frequency,
+        multiplicity=locus.multiplicity,
+    )
+    return Event(index, bifurcation, branch_setting, _held=(setting.paths[held],))
 
 
-def _as_event(data: BranchData, found: Bifurcation, index: int) -> Event:
-    if data.periodic and found.kind in ("bautin", "zero_hopf", "double_hopf"):
-        # The orbits have shrunk to a steady state.
-        still = Resolution.constant(found.point.resolution.points)
-        found = found._replace(point=LocusCurve(data.setting, True).resized(found.point, still))
-    return Event(index, found, data.setting)
+def _as_event(data: BranchData, bifurcation: Bifurcation, index: int) -> Event:
+    if data.periodic and bifurcation.kind in _STEADY_ENDS:
+        steady = Resolution.constant(bifurcation.point.resolution.points)
+        point = Curve(data.setting, periodic=True).resized(bifurcation.point, steady)
+        bifurcation = bifurcation._replace(point=point)
+    return Event(index, bifurcation, data.setting)
+
+
+def _with_verdict(bifurcation: Bifurcation, beside: tuple[Point, ...]) -> Point:
+    """A turn has the verdict of the points beside it, if they agree. An event has none."""
+    agree = len({point.n_unstable for point in beside}) == 1
+    if bifurcation.kind != TURN or not agree:
+        return bifurcation.point._replace(logs=None, certain=False)
+    certain = all(point.certain for point in beside)
+    return bifurcation.point._replace(logs=beside[0].logs, certain=certain)
 
 
 def wrap_curve(data: BranchData) -> BifurcationCurve:
-    nodes: list[Point] = []
+    """Make the result, whose points include those of the events and the turns."""
+    points: list[Point] = []
     events = []
 
     def add(point: Point) -> None:
         # A curve that has stopped at an event has that for its last point as well.
-        if not nodes or not np.array_equal(point.x, nodes[-1].x):
-            nodes.append(point)
+        if not points or not np.array_equal(point.x, points[-1].x):
+            points.append(point)
 
     for index in range(len(data.points) + 1):
         beside = data.points[max(index - 1, 0) : index + 1]
-        for found in (found for place, found in data.events if place == index):
-            # A turn lies within a step, and has its neighbours' verdict if they agree.
-            agree = found.kind == TURN and len({point.n_unstable for point in beside}) == 1
-            certain = agree and all(point.certain for point in beside)
-            add(found.point._replace(logs=beside[0].logs if agree else None, certain=certain))
-            if found.kind != TURN:
-                events.append(_as_event(data, found, len(nodes) - 1))
+        for bifurcation in (event for place, event in data.events if place == index):
+            add(_with_verdict(bifurcation, beside))
+            if bifurcation.kind != TURN:
+                events.append(_as_event(data, bifurcation, len(points) - 1))
         if index < len(data.points):
             add(data.points[index])
-    return BifurcationCurve(tuple(events), data.ends, data, tuple(nodes))
+    return BifurcationCurve(events=tuple(events), ends=data.ends, _data=data, _points=tuple(points))
 
 
 def unwrap_curve(curve: BifurcationCurve) -> BranchData:

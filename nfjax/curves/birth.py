@@ -11,10 +11,10 @@ from ..equations.ladder import rung
 from ..equations.symmetry import phase_conditions, space_generators
 from ..equations.unknowns import pack, unpack
 from ..stability.analysis import Analysis
-from .curve import Curve, HeldByRounding
+from .curve import JACOBIANS_NEAR_BIFURCATION, Curve, HeldByRounding
 from .drift import drifting
-from .point import Bifurcation, Point
-from .spectra import log_unit, spectrum_at
+from .point import Bifurcation, Coordinates, Point
+from .spectra import logs_of, spectrum_at
 
 # A part of a unit vector below this is within the error of an eigenfunction at a bifurcation.
 _NOTHING = 0.02
@@ -22,9 +22,24 @@ _NOTHING = 0.02
 AMPLITUDE = 0.02
 # At a multiple bifurcation the guess moves the parameter by this share of the amplitude squared.
 _NUDGE = 0.1
-# How many amplitudes are tried, and the factor from each to the next.
+# This many amplitudes are tried.
 _TRIES = 6
+# Each differs from the one before by this factor.
 _FACTOR = 3
+# A solution belongs to the new branch only if it is within this many amplitudes of its guess.
+_TRUST_PER_AMPLITUDE = 3
+# It may always be this far from its guess.
+_LEAST_TRUST = 0.01
+# Its parameter must also be within this share of the parameter's scale or size from the event.
+_NEAR = 0.05
+# The orbit that is born at a Hopf point starts with this many harmonics.
+_FIRST_HARMONICS = 8
+# It starts with this many time steps for each radian that the fastest point turns in a period.
+_STEPS_PER_RADIAN = 4
+# Its guess is one harmonic, which is sampled at this many phases.
+_PHASES = 8
+# Modes whose weights in an eigenspace are above this share of the largest count as equally strong.
+_AS_STRONG = 0.99
 
 
 class Drifts(ConvergenceError):
@@ -48,11 +63,10 @@ def with_critical_waves(curve: Curve, found: Bifurcation) -> tuple[Bifurcation, 
     while True:
         analysis = spectrum_at(curve, found.point)
         on_grid = critical_drives(found, analysis).any(axis=(1, 2, 3))
-        if on_grid.all() or not curve.layout(found.point.resolution).truncated:
+        finer = None if on_grid.all() else curve.with_shorter_waves(found.point)
+        if finer is None:
             return found, analysis
-        resolution = found.point.resolution
-        points = curve.setting.model.domain.check_points(2 * resolution.points)
-        found = found._replace(point=curve.resized(found.point, resolution._replace(points=points)))
+        found = found._replace(point=finer)
 
 
 def born_along(
@@ -62,25 +76,31 @@ def born_along(
     shape: Inexact[np.ndarray, "drives modes phases"],
     amplitude: float,
 ) -> tuple[Curve, Point]:
-    """The same, for the branch that leaves along one of the critical eigenfunctions."""
+    """Like `newborn`, for the branch that leaves along the critical eigenfunction `shape`."""
+    turning = _turning(old, found, shape) if found.kind == "hopf" else None
+    curve = old
     if found.kind == "branch_point":
-        curve, base = old, found.point
-    elif found.kind == "hopf" and (turning := _turning(old, found, shape)) is not None:
-        curve, (base, shape) = old, turning
+        base = found.point
+    elif turning is not None:
+        base, shape = turning
     elif found.kind == "hopf":
-        curve, base = _unfolded(old, found, analysis)
-        shape = shape * np.exp(2j * np.pi * np.arange(8) / 8)
+        curve, base = _as_orbit(old, found, analysis)
+        shape = shape * np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)
     else:
-        curve, base = _unfolded(old, found, analysis)
+        curve, base = _traversed_twice(old, found.point, analysis)
         shape = np.concatenate([shape, -shape], axis=-1)
     series = host_fit(np.real(shape), base.resolution.harmonics)
-    direction = _transverse(curve, base, pack(series, 0.0, 0.0), found.kind == "branch_point")
+    change = pack(series, log_period=0.0, parameter=0.0)
+    direction = _transverse(curve, base, change, across=found.kind == "branch_point")
     if direction is None and base.resolution.periodic:
         raise Drifts(
             "Here the orbit starts to drift, so no branch of the same kind is born. A drifting "
             "orbit is quasi-periodic: look at it with `simulate`."
         )
-    curve, failure = Curve(old.setting, True) if direction is None else curve, None
+    if direction is None:
+        # A steady pattern starts to drift, and so becomes an orbit.
+        curve = Curve(old.setting, periodic=True)
+    failure = None
     size = amplitude
     for _ in range(_TRIES):
         if direction is None:
@@ -90,16 +110,16 @@ def born_along(
         if direction is not None and found.multiplicity > 1:
             # A node that the guess leaves at rest would keep the other critical exponents at zero.
             guess = guess._replace(x=guess.x + _NUDGE * size**2 * curve.along_parameter(guess.x))
-        trust = max(3 * abs(size), 0.01)
+        trust = max(_TRUST_PER_AMPLITUDE * abs(size), _LEAST_TRUST)
         try:
-            point = curve.refine(guess, max_jacobians=12, trust=trust)
+            point = curve.refine(guess, max_jacobians=JACOBIANS_NEAR_BIFURCATION, trust=trust)
         except ConvergenceError as error:
             failure = error
             # Rounding weighs less further out, where the equations are further from singular.
             size *= _FACTOR if isinstance(error, HeldByRounding) else 1 / _FACTOR
             continue
         moved = curve.length(point.x - curve.resized(guess, point.resolution).x, point.x)
-        near = 0.05 * max(curve.setting.parameter_scale, abs(base.parameter))
+        near = _NEAR * max(curve.setting.parameter_scale, abs(base.parameter))
         if moved < trust and abs(point.parameter - base.parameter) < near:
             return curve, point
         size /= _FACTOR
@@ -114,9 +134,9 @@ def critical_drives(
     event: Bifurcation, analysis: Analysis
 ) -> Complex[np.ndarray, "multiplicity drives modes phases"]:
     """The drives of the eigenfunctions that cross."""
-    logs, wanted = analysis.classified.logs / log_unit(analysis), event.log
+    logs = logs_of(analysis)
     periodic = event.point.resolution.periodic
-    distances = abs(np.exp(logs) - np.exp(wanted)) if periodic else abs(logs - wanted)
+    distances = abs(np.exp(logs) - np.exp(event.log)) if periodic else abs(logs - event.log)
     nearest = analysis.classified.order[np.argsort(distances)[: event.multiplicity]]
     if not len(nearest):
         raise ConvergenceError(f"No multiplier lies on the unit circle at this {event.kind}.")
@@ -127,20 +147,19 @@ def critical_drives(
 def _critical_drive(
     curve: Curve, event: Bifurcation, analysis: Analysis, travelling: bool
 ) -> Complex[np.ndarray, "drives modes phases"]:
-    """One of them, turned to be as real as it can be."""
+    """The drive of one critical eigenfunction, turned to be as real as it can be."""
     shapes = critical_drives(event, analysis)
     # Of a multiple eigenspace, take what lies along one spatial mode: it has a mirror symmetry.
     basis = np.linalg.qr(shapes.reshape(len(shapes), -1).T)[0]
     weights = np.sum(abs(basis) ** 2, axis=1)
-    strongest = int(np.argmax(weights > 0.99 * weights.max()))
+    strongest = int(np.argmax(weights > _AS_STRONG * weights.max()))
     shape = (basis @ basis[strongest].conj()).reshape(shapes.shape[1:])
     if travelling:
         if event.kind != "hopf" or event.multiplicity < 2:
             raise ValueError("travelling=True needs a Hopf point of multiplicity 2 or more.")
-        modes, directions = (
-            curve.layout(event.point.resolution).modes,
-            len(curve.symmetries.in_space),
-        )
+        # Add the same wave, shifted by a quarter of its length and a quarter of a cycle.
+        modes = curve.layout(event.point.resolution).modes
+        directions = len(curve.symmetries.in_space)
         moves = np.asarray(space_generators(jnp.asarray(shape), modes, directions))
         move = max(moves, key=np.linalg.norm)
         shape = shape + 1j * move * np.linalg.norm(shape) / np.linalg.norm(move)
@@ -149,7 +168,7 @@ def _critical_drive(
 
 def _turning(
     curve: Curve, event: Bifurcation, shape: Complex[np.ndarray, "drives modes 1"]
-) -> tuple[Point, np.ndarray] | None:
+) -> tuple[Point, Complex[np.ndarray, "drives modes 1"]] | None:
     """If the oscillation is a turn of z: the event in that frame, and the part that turns so."""
     moved = np.tensordot(curve.symmetries.turning, shape, 1)
     if curve.is_coherent(event.point) or np.linalg.norm(moved) < _NOTHING * np.linalg.norm(shape):
@@ -159,42 +178,46 @@ def _turning(
     return event.point.moved(rotation=sign * event.log.imag), shape - 1j * sign * moved
 
 
-def _unfolded(old: Curve, event: Bifurcation, analysis: Analysis) -> tuple[Curve, Point]:
-    """The solution at the event, as a degenerate member of the new branch."""
-    point, setting = event.point, old.setting
-    points, harmonics, steps = point.resolution
-    if event.kind == "hopf":
-        roots, period = analysis.roots, 2 * np.pi / event.log.imag
-        turning = abs(roots.essential).max() / roots.unit * period
-        resolution = rung(setting.model, points, 8, 4 * turning, {})
-        return Curve(setting, True), old.resized(point, resolution).moved(log_period=np.log(period))
+def _as_orbit(old: Curve, hopf: Bifurcation, analysis: Analysis) -> tuple[Curve, Point]:
+    """The steady state at a Hopf point, as an orbit of zero amplitude."""
+    roots = analysis.roots
+    period = 2 * np.pi / hopf.log.imag
+    radians = abs(roots.essential).max() / roots.unit * period
+    points = hopf.point.resolution.points
+    resolution = rung(old.setting.model, points, _FIRST_HARMONICS, _STEPS_PER_RADIAN * radians, {})
+    orbit = old.resized(hopf.point, resolution).moved(log_period=np.log(period))
+    return Curve(old.setting, periodic=True), orbit
+
+
+def _traversed_twice(old: Curve, point: Point, analysis: Analysis) -> tuple[Curve, Point]:
+    """The orbit at a period doubling, as one of twice its period."""
+    _, harmonics, steps = point.resolution
     resolution = point.resolution._replace(harmonics=2 * harmonics, steps=2 * steps)
-    check_size(setting.model, resolution)
+    check_size(old.setting.model, resolution)
     series = old.series(point.x, point.resolution)
+    # The cosine and the sine of harmonic k become those of harmonic 2k.
     doubled = np.zeros((*series.shape[:2], 4 * harmonics + 1))
-    doubled[..., 0], doubled[..., 3::4], doubled[..., 4::4] = (
-        series[..., 0],
-        series[..., 1::2],
-        series[..., 2::2],
-    )
+    doubled[..., 0] = series[..., 0]
+    doubled[..., 3::4] = series[..., 1::2]
+    doubled[..., 4::4] = series[..., 2::2]
     x = pack(doubled, np.log(2 * point.period), point.parameter, rotation=point.rotation)
-    cycles = 2 * analysis.solution.cycles
-    return Curve(setting._replace(cycles=float(cycles)), True), Point(x, 0 * x, resolution)
+    setting = old.setting._replace(cycles=float(2 * analysis.solution.cycles))
+    return Curve(setting, periodic=True), Point(x=x, tangent=0 * x, resolution=resolution)
 
 
 def _transverse(
-    curve: Curve, base: Point, direction: np.ndarray, across: bool
-) -> np.ndarray | None:
-    """`direction` as a unit vector, less what lies along the symmetries and the old branch.
+    curve: Curve, base: Point, direction: Coordinates, across: bool
+) -> Coordinates | None:
+    """`direction` as a unit vector, less what lies along the symmetries.
 
-    Where a pattern starts to drift, nothing is left.
+    With `across`, what lies along the old branch goes too. Where a pattern starts to drift, nothing is left.
     """
     weights = curve.weights(base.x)
     direction = direction / curve.length(direction, base.x)
     modes = curve.layout(base.resolution).modes
     series = jnp.asarray(curve.series(base.x, base.resolution))
     rows = np.asarray(phase_conditions(series, modes, curve.symmetries).rows)
-    direction -= pack(rows @ unpack(direction).drive @ rows, 0.0, 0.0)
+    direction -= pack(rows @ unpack(direction).drive @ rows, log_period=0.0, parameter=0.0)
     if across:
         direction -= (base.tangent @ (weights**2 * direction)) * base.tangent
         if curve.length(direction, base.x) < _NOTHING and abs(curve.slope(base)) < _NOTHING:

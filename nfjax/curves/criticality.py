@@ -6,21 +6,26 @@ from .._errors import ConvergenceError
 from ..equations.lyapunov import lyapunov
 from ..equations.null_vectors import generic_borders, settled
 from .birth import Drifts, newborn
+from .critical_condition import critical_of
 from .curve import Curve
-from .locus import critical_of
 from .point import Bifurcation
-from .spectra import log_unit, spectrum_at
+from .spectra import logs_of, spectrum_at
 
 _NAMES = {1: "supercritical", -1: "subcritical"}
 # A Lyapunov coefficient below this has no sign to rely on.
 _DEGENERATE = 1e-8
-# The relative size of the solution whose heading gives the new branch's direction.
+# The relative size of the solution whose tangent gives the new branch's direction.
 _AMPLITUDE = 0.004
 # How far along the old branch the critical exponent is looked at, as a share of the scale.
 _ASIDE = 2e-3
+# At a pitchfork, the side branch has a slope below this.
+_FLAT = 0.02
+# There, a branch that is born with a slope above this is the symmetric one.
+_STEEP = 0.99
 
 
 def criticality(curve: Curve, found: Bifurcation) -> str | None:
+    """The criticality of a Hopf point, a period doubling or a branch point, if it has one."""
     if found.kind == "hopf":
         return hopf_criticality(_coefficient(curve, found))
     return _NAMES.get(_by_switching(curve, found))
@@ -32,12 +37,13 @@ def hopf_criticality(coefficient: float) -> str | None:
 
 
 def _coefficient(curve: Curve, found: Bifurcation) -> float:
-    point, frequency = found.point, found.log.imag
-    borders = generic_borders(
-        curve.series(point.x, point.resolution).shape, found.multiplicity, False
-    )
-    critical = critical_of("hopf", curve.setting.model, point.resolution, borders, frequency)
-    # In units of its own pace, the frequency is 1.
+    """The first Lyapunov coefficient of a Hopf point."""
+    point = found.point
+    shape = curve.series(point.x, point.resolution).shape
+    borders = generic_borders(shape, found.multiplicity, False)
+    frequency_unit = found.log.imag
+    critical = critical_of("hopf", curve.setting.model, point.resolution, borders, frequency_unit)
+    # In that unit, the frequency is 1.
     problem = curve.problem(point.moved(frequency=1.0))._replace(critical=critical)
     grid = curve.grid(point.resolution)
     coefficient = float(lyapunov(settled(problem, grid), grid)[0])
@@ -47,29 +53,32 @@ def _coefficient(curve: Curve, found: Bifurcation) -> float:
 
 
 def _by_switching(old: Curve, found: Bifurcation) -> int:
-    headings = []
+    """+1 if the new branch lies on the unstable side, −1 if on the other, and 0 if on neither."""
+    directions = []
     for sign in (1, -1) if found.kind == "branch_point" else (1,):
         try:
             curve, point = newborn(old, found, sign * _AMPLITUDE)
         except Drifts:
             return 0
         point = curve.correct(point, exact=True)
-        if abs(curve.slope(point)) > 0.99 and sign == 1 and abs(old.slope(found.point)) < 0.02:
+        slope = curve.slope(point)
+        if sign == 1 and abs(slope) > _STEEP and abs(old.slope(found.point)) < _FLAT:
             # The event was met on the side branch, and this is the symmetric one.
             along = found.point._replace(tangent=point.tangent)
             return _by_switching(old, found._replace(point=along))
-        headings.append(np.sign(curve.slope(point)) * (abs(curve.slope(point)) > _DEGENERATE))
+        directions.append(np.sign(slope) if abs(slope) > _DEGENERATE else 0.0)
     # A transcritical branch goes both ways.
-    return int(headings[0] * _unstable_side(old, found)) if len(set(headings)) == 1 else 0
+    return int(directions[0] * _unstable_side(old, found)) if len(set(directions)) == 1 else 0
 
 
 def _unstable_side(curve: Curve, found: Bifurcation) -> float:
     """+1 if the critical exponent grows with the parameter, and −1 if it falls."""
-    point, growths = found.point, []
+    point = found.point
+    growths = []
     shift = _ASIDE * min(curve.setting.parameter_scale, curve.size(point.parameter))
     for value in (point.parameter - shift, point.parameter + shift):
-        analysis = spectrum_at(curve, curve.land(point, value))
-        logs = analysis.classified.logs / log_unit(analysis)
+        logs = logs_of(spectrum_at(curve, curve.land(point, value)))
+        # The angle of a multiplier counts modulo 2π.
         gaps = np.log(np.exp(logs - found.log)) if point.resolution.periodic else logs
         if not len(gaps):
             raise ConvergenceError(

@@ -8,196 +8,38 @@ from .._errors import ConvergenceError, SizeLimitError
 from ..equations.accuracy import Defects, Errors, Lost, defects, weigh
 from ..equations.detail import find_detail
 from ..equations.grid import Grid, Resolution
-from ..equations.krylov import KrylovInverse
 from ..equations.line import Line, along
 from ..equations.local import Series
 from ..equations.newton import Root, newton, tangent_at, unfolding_rates
 from ..equations.status import Status
 from ..equations.symmetry import find_symmetries
 from ..equations.system import Problem
-from ..equations.unknowns import unpack
+from ..equations.unknowns import Unknowns, unpack
 from ..interface.frame import in_frame
 from ..solutions.refine import misses_tol, next_resolution
+from ..solutions.solution import Solution
 from .geometry import Geometry
-from .point import Point, Setting
-from .synchrony import is_uniform, synchronised
+from .point import BranchData, Coordinates, Point, Setting
+from .synchrony import synchronised
 
+# What a computation on a sound model can end in. Any other error is bad input or a bug.
+FAILURES = (ConvergenceError, SizeLimitError, np.linalg.LinAlgError)
 # Refinement along a branch stops here, because every further point would take minutes.
 MAX_POINTS = 2**15
+# Newton's method may form this many Jacobians from a guess on the curve. A shorter step costs less.
+_JACOBIANS = 6
+# It may form this many from a guess beside a bifurcation, where it converges slowly.
+JACOBIANS_NEAR_BIFURCATION = 12
+# Newton's method stops at a step this short, so that events can be located between its results.
+_STEP_TOL = 1e-9
+# In `refine` it stops at a tenth of the tolerance, but never at a longer step than this.
+_LOOSEST_STEP_TOL = 1e-6
+# One point is refined at most this many times.
+_MOST_REFINEMENTS = 12
 # Defects below this share of the drive's scale can be rounding alone.
 _ROUNDING = 1e-12
 # Equations that magnify a defect by more than this are nearly singular.
 _MAGNIFIED = 1e4
-# What a computation on a sound model can end in. Any other error is bad input or a bug.
-FAILURES = (ConvergenceError, SizeLimitError, np.linalg.LinAlgError)
-
-
-class Curve(Geometry):
-    """The parameter is data to the kernels, so no value of it compiles them again."""
-
-    def __init__(self, setting: Setting, periodic: bool, one_sign: tuple[bool, ...] = ()):
-        super().__init__(setting, periodic, one_sign)
-        axes = zip(setting.paths, self.scales, strict=True)
-        self._line = Line(setting.model_at(0.0, 0.0), *(along(setting.model, *x) for x in axes))
-        self._grids: dict[Resolution, Grid] = {}
-        # The most that sampling has lost at a point where that put the setting's tol out of reach.
-        self.lost = Lost()
-
-    def grid(self, resolution: Resolution) -> Grid:
-        if resolution not in self._grids:
-            self._grids[resolution] = Grid.of(self.setting.model, resolution)
-        return self._grids[resolution]
-
-    def problem(self, guess: Point, max_jacobians: int = 6, step_tol: float = 1e-9) -> Problem:
-        """The solution in the plane through `guess` that is normal to its tangent."""
-        weights, unfoldings = self.weights(guess.x), np.zeros(len(self.symmetries.in_space))
-        y, normal = (
-            unpack(weights * v)._replace(unfoldings=unfoldings).pack()
-            for v in (guess.x, guess.tangent)
-        )
-        units = self.drive_scale(guess.x), self.rate, self.setting.cycles
-        numbers = map(np.array, (normal @ y, *units, max_jacobians, step_tol))
-        return Problem(self._line, self.symmetries, y, normal, *numbers)  # pyright: ignore
-
-    def _newton(
-        self, guess: Point, max_jacobians: int, step_tol: float = 1e-9
-    ) -> tuple[Point, Root]:
-        problem, weights = self.problem(guess, max_jacobians, step_tol), self.weights(guess.x)
-        root = newton(problem, self.grid(guess.resolution))
-        if not np.asarray(root.converged):
-            raise (Unfolded if int(root.status) == Status.UNFOLDED else ConvergenceError)(
-                root.explain()
-            )
-        found, rate = (
-            unpack(np.asarray(v), len(self.symmetries.in_space))._replace(unfoldings=np.zeros(0))
-            for v in (root.y, tangent_at(root))
-        )
-        if not np.isfinite(rate.parameter):
-            raise ConvergenceError(Status.STALLED.explain(float(root.residual)))
-        x, tangent = (v.pack() / np.where(weights, weights, 1) for v in (found, rate))
-        # If a parameter was held fixed, keep rounding from moving it.
-        x = np.where((guess.tangent != 0) & (np.count_nonzero(guess.tangent) == 1), guess.x, x)
-        rotation = 0.0 if root.rotation is None else np.asarray(root.rotation)
-        x = unpack(x)._replace(log_period=np.log(np.asarray(root.period)), rotation=rotation).pack()
-        point = Point(x, tangent / self.length(tangent, x), guess.resolution, guess.error)
-        return self._completed(synchronised(self, guess, point), problem, root), root
-
-    def _completed(self, point: Point, problem: Problem, root: Root) -> Point:
-        """With what else a solve shows."""
-        steady = not point.resolution.periodic
-        if steady and isinstance(root.inverse, KrylovInverse) and is_uniform(self, point):
-            sizes = self.layout(point.resolution)
-            sign, size = root.inverse.determinant_by_waves(sizes.drives, sizes.size)
-        else:
-            sign, size = root.inverse.determinant()
-        return point._replace(det_sign=sign, det_log=size)
-
-    def _defects(self, point: Point, root: Root) -> Defects:
-        series, grid = self.series(point.x, point.resolution), self.grid(point.resolution)
-        model = in_frame(self.model_of(point), root.rotation)
-        return defects(model, grid, cast(Series, series), root.period)
-
-    def _errors(self, point: Point, root: Root, found: Defects, scale: float) -> Errors:
-        """How far the point is from the true curve. `scale` is that of the drive in `root`."""
-        series = cast(Series, self.series(point.x, point.resolution))
-        relative = (self.scales / self.sizes(point))[[0, -1]]
-        model = in_frame(self.model_of(point), root.rotation)
-        detail = find_detail(model, point.resolution, series, root.period)
-        return weigh(found, detail, root, series, scale, relative)
-
-    def correct(self, guess: Point, *, exact: bool = False, max_jacobians: int = 6) -> Point:
-        """The solution in the plane through `guess` that is normal to its tangent.
-
-        The new tangent comes from the last Jacobian formed. `exact` forms one at the solution.
-        """
-        point, _ = self._newton(guess, max_jacobians)
-        return self._newton(point._replace(tangent=guess.tangent), 2)[0] if exact else point
-
-    def passes_singularity(self, a: Point, b: Point) -> bool:
-        """Whether the determinant changes sign between two points, by no fault of the unfoldings.
-
-        A translation gives the equations a null vector v and a left null vector w. Its unfolding
-        pushes along v, which puts the factor w · v into the determinant. That factor can vanish
-        where the dynamics do nothing. The unfolding's rate is w / (w · v), which reverses there.
-        """
-        if a.det_sign == b.det_sign or not len(self.symmetries.in_space):
-            return a.det_sign != b.det_sign
-        try:
-            roots = [self._newton(self.between(a, b, s), 6)[1] for s in (0, 1)]
-        except ConvergenceError:
-            return True
-        # Only a translation that moves the pattern has a rate.
-        rates = np.nan_to_num([unfolding_rates(root) for root in roots])
-        first, second = rates[:, (np.linalg.norm(rates, axis=2) > 0.5).all(axis=0)]
-        overlap = np.linalg.det(first @ second.T)
-        volumes = np.linalg.det(first @ first.T) * np.linalg.det(second @ second.T)
-        # If w has turned too far to tell, the change of sign stands.
-        return bool(overlap > -0.5 * np.sqrt(volumes))
-
-    def require_symmetries(self, point: Point) -> None:
-        """The symmetries were probed beside the start. Refuse a point that has lost one."""
-        if self.symmetries.in_space.any():
-            kept = find_symmetries(self.model_of(point), point.resolution.periodic).in_space
-            if (self.symmetries.in_space & ~np.asarray(kept)).any():
-                raise OutOfReach(
-                    f"The model is the same everywhere at the start, but varies in space at "
-                    f"{self.describe(point)}. Find a solution there, and start a branch from it."
-                )
-
-    def land(self, guess: Point, value: float, axis: int = 0) -> Point:
-        return self.correct(self.held_at(guess, value, axis))
-
-    def refine(
-        self,
-        guess: Point,
-        *,
-        max_jacobians: int = 6,
-        trust: float = np.inf,
-        tol: float | None = None,
-        worst: float = np.inf,
-    ) -> Point:
-        """`correct`, refining until the distance from the true curve is below the tolerance.
-
-        A solution further than `trust` from the guess comes back unrefined, to be rejected. One
-        with an error beyond `worst` is taken for singular.
-        """
-        pinned, tol = self.setting.pinned, tol or self.setting.tol
-        fixed = len(pinned) == (len(Resolution._fields) if guess.resolution.periodic else 1)
-        most = max(MAX_POINTS ** (1 / self.setting.model.domain.dim), guess.resolution.points)
-        lowest = np.inf
-        for _ in range(12):
-            point, root = self._newton(guess, max_jacobians, min(tol / 10, 1e-6))
-            if fixed or self.length(point.x - guess.x, guess.x) > trust:
-                return point._replace(error=np.nan)
-            found, scale = self._defects(point, root), self.drive_scale(guess.x)
-            errors = self._errors(point, root, found, scale)
-            error = float(errors.total(pinned))
-            point = point._replace(error=float(errors.whole()))
-            if error <= errors.goal(tol):
-                if misses_tol(errors, self.setting.tol, pinned):
-                    self.lost = max(self.lost, errors.lost, key=Lost.total)
-                return point
-            if error > worst:
-                raise ConvergenceError("The equations are singular there.")
-            defect = abs(np.asarray(found.residuals)).max() / scale
-            if error > lowest / 2 and defect < min(_ROUNDING, error / _MAGNIFIED):
-                raise HeldByRounding(
-                    f"tol = {tol:g} is out of reach: the equations are nearly singular at "
-                    f"{self.describe(point)}, and rounding holds the error at {error:.1e}. "
-                    "Raise tol."
-                )
-            lowest = min(lowest, error)
-            try:
-                finer = next_resolution(self.solution(point), errors, tol)
-            except ConvergenceError as limit:
-                raise OutOfReach(str(limit)) from None
-            if finer.points > max(most, errors.finest):
-                break
-            guess, trust = self.resized(point._replace(tangent=guess.tangent), finer), np.inf
-        raise OutOfReach(
-            f"tol = {tol:g} is out of reach with {guess.resolution.describe(self.setting.model)}, "
-            "the most that a branch refines to. Raise tol, or pin `points`."
-        )
 
 
 class OutOfReach(ConvergenceError):
@@ -210,3 +52,229 @@ class HeldByRounding(OutOfReach):
 
 class Unfolded(OutOfReach):
     """A parameter breaks the symmetry that a bifurcation needs."""
+
+
+class Curve(Geometry):
+    """The equations of a curve: those of a solution, and those of the setting's `Condition`.
+
+    The parameters are data to the kernels, so no value of them compiles anything again.
+    """
+
+    def __init__(self, setting: Setting, periodic: bool, one_sign: tuple[bool, ...] = ()):
+        super().__init__(setting, periodic, one_sign)
+        directions = [
+            along(setting.model, path, scale)
+            for path, scale in zip(setting.paths, self.scales, strict=True)
+        ]
+        self._line = Line(
+            base=setting.model_at(0.0, 0.0),
+            direction=directions[0],
+            across=directions[1] if len(directions) > 1 else None,
+        )
+        self._grids: dict[Resolution, Grid] = {}
+        # The most that sampling has lost at a point where that put the setting's tol out of reach.
+        self.lost = Lost()
+
+    def grid(self, resolution: Resolution) -> Grid:
+        if resolution not in self._grids:
+            self._grids[resolution] = Grid.of(self.setting.model, resolution)
+        return self._grids[resolution]
+
+    def reuses_jacobian(self, resolution: Resolution) -> bool:
+        """Whether Newton's method keeps a factored Jacobian, and does not linearise at each step."""
+        return not self.grid(resolution).matrix_free
+
+    def problem(
+        self, guess: Point, max_jacobians: int = _JACOBIANS, step_tol: float = _STEP_TOL
+    ) -> Problem:
+        """Pose the problem of a solution in the plane through `guess`, normal to its tangent."""
+        weights = self.weights(guess.x)
+        unfoldings = np.zeros(len(self.symmetries.in_space))
+
+        def scaled(vector: Coordinates) -> np.ndarray:
+            return unpack(weights * vector)._replace(unfoldings=unfoldings).pack()
+
+        y = scaled(guess.x)
+        normal = scaled(guess.tangent)
+        # NumPy's arrays serve as well as JAX's here, and cost no transfer of their own.
+        numbers: dict = {
+            "y": y,
+            "normal": normal,
+            "level": np.array(normal @ y),
+            "scale": np.array(self.drive_scale(guess.x)),
+            "rate": np.array(self.rotation_unit),
+            "cycles": np.array(self.setting.cycles),
+            "max_jacobians": np.array(max_jacobians),
+            "step_tol": np.array(step_tol),
+        }
+        problem = Problem(line=self._line, symmetries=self.symmetries, **numbers)
+        return self.condition.add_equations(self, guess, problem)
+
+    def _newton(
+        self, guess: Point, max_jacobians: int, step_tol: float = _STEP_TOL
+    ) -> tuple[Point, Root]:
+        """Run Newton's method at the guess's resolution, or raise `ConvergenceError`."""
+        problem = self.problem(guess, max_jacobians, step_tol)
+        root = newton(problem, self.grid(guess.resolution))
+        if not np.asarray(root.converged):
+            failure = Unfolded if int(root.status) == Status.UNFOLDED else ConvergenceError
+            raise failure(root.explain())
+        point = synchronised(self, guess, self._point_of(root, guess))
+        return self.condition.complete(self, point, problem, root), root
+
+    def _point_of(self, root: Root, guess: Point) -> Point:
+        """Read a root and its tangent, which are in the units of the metric at `guess`."""
+
+        def without_unfoldings(y: np.ndarray) -> Unknowns[np.ndarray]:
+            return unpack(y, len(self.symmetries.in_space))._replace(unfoldings=np.zeros(0))
+
+        place = without_unfoldings(np.asarray(root.y))
+        direction = without_unfoldings(np.asarray(tangent_at(root)))
+        if not np.isfinite(direction.parameter):
+            raise ConvergenceError(Status.STALLED.explain(float(root.residual)))
+        weights = self.weights(guess.x)
+        divisors = np.where(weights, weights, 1)
+        x = place.pack() / divisors
+        tangent = direction.pack() / divisors
+        if np.count_nonzero(guess.tangent) == 1:
+            # A parameter was held fixed, so keep rounding from moving it.
+            x = np.where(guess.tangent != 0, guess.x, x)
+        rotation = 0.0 if root.rotation is None else np.asarray(root.rotation)
+        x = unpack(x)._replace(log_period=np.log(np.asarray(root.period)), rotation=rotation).pack()
+        return Point(
+            x=x,
+            tangent=tangent / self.length(tangent, x),
+            resolution=guess.resolution,
+            error=guess.error,
+        )
+
+    def _estimate(self, point: Point, root: Root, scale: float) -> tuple[Defects, Errors]:
+        """The point's defects, and how far they put it from the true curve.
+
+        `scale` is the unit of the drive in `root`.
+        """
+        model = in_frame(self.model_of(point), root.rotation)
+        series = cast(Series, self.series(point.x, point.resolution))
+        own_defects = defects(model, self.grid(point.resolution), series, root.period)
+        all_defects = self.condition.add_defects(self, point, own_defects)
+        detail = find_detail(model, point.resolution, series, root.period)
+        to_relative = (self.scales / self.sizes(point))[[0, -1]]
+        return all_defects, weigh(all_defects, detail, root, series, scale, to_relative)
+
+    def correct(
+        self, guess: Point, *, exact: bool = False, max_jacobians: int = _JACOBIANS
+    ) -> Point:
+        """Find the solution in the plane through `guess` that is normal to its tangent.
+
+        The new tangent comes from the last Jacobian formed. `exact` forms one at the solution.
+        """
+        point, _ = self._newton(guess, max_jacobians)
+        if exact:
+            point, _ = self._newton(point._replace(tangent=guess.tangent), max_jacobians=2)
+        return point
+
+    def land(self, guess: Point, value: float, axis: int = 0) -> Point:
+        """Find the solution near `guess` at which a parameter has this value."""
+        return self.correct(self.held_at(guess, value, axis))
+
+    def refine(
+        self,
+        guess: Point,
+        *,
+        max_jacobians: int = _JACOBIANS,
+        trust: float = np.inf,
+        tol: float | None = None,
+        worst: float = np.inf,
+    ) -> Point:
+        """Correct a guess, and refine it until it is within the tolerance of the true curve.
+
+        Args:
+            guess: The guess, as for `correct`.
+            max_jacobians: How many Jacobians each solve may form.
+            trust: A solution further than this from the guess comes back unrefined, for the
+                caller to reject.
+            tol: The tolerance, if it is not the setting's.
+            worst: An error beyond this shows that the equations are singular, and raises.
+        """
+        model = self.setting.model
+        pinned = self.setting.pinned
+        tol = tol or self.setting.tol
+        sizes = len(Resolution._fields) if guess.resolution.periodic else 1
+        all_pinned = len(pinned) == sizes
+        most_points = max(MAX_POINTS ** (1 / model.domain.dim), guess.resolution.points)
+        lowest_error = np.inf
+        for _ in range(_MOST_REFINEMENTS):
+            point, root = self._newton(guess, max_jacobians, min(tol / 10, _LOOSEST_STEP_TOL))
+            if all_pinned or self.length(point.x - guess.x, guess.x) > trust:
+                return point._replace(error=np.nan)
+            scale = self.drive_scale(guess.x)
+            point_defects, errors = self._estimate(point, root, scale)
+            error = float(errors.total(pinned))
+            point = point._replace(error=float(errors.whole()))
+            if error <= errors.goal(tol):
+                if misses_tol(errors, self.setting.tol, pinned):
+                    self.lost = max(self.lost, errors.lost, key=Lost.total)
+                return point
+            if error > worst:
+                raise ConvergenceError("The equations are singular there.")
+            defect = abs(np.asarray(point_defects.residuals)).max() / scale
+            stagnates = error > lowest_error / 2
+            if stagnates and defect < min(_ROUNDING, error / _MAGNIFIED):
+                raise HeldByRounding(
+                    f"tol = {tol:g} is out of reach: the equations are nearly singular at "
+                    f"{self.describe(point)}, and rounding holds the error at {error:.1e}. "
+                    "Raise tol."
+                )
+            lowest_error = min(lowest_error, error)
+            try:
+                finer = next_resolution(self.solution(point), errors, tol)
+            except ConvergenceError as limit:
+                raise OutOfReach(str(limit)) from None
+            if finer.points > max(most_points, errors.finest):
+                break
+            guess = self.resized(point._replace(tangent=guess.tangent), finer)
+            trust = np.inf
+        raise OutOfReach(
+            f"tol = {tol:g} is out of reach with {guess.resolution.describe(model)}, "
+            "the most that a branch refines to. Raise tol, or pin `points`."
+        )
+
+    def passes_singularity(self, a: Point, b: Point) -> bool:
+        """Whether the determinant changes sign between two points, by no fault of the unfoldings.
+
+        A translation gives the equations a null vector v and a left null vector w. Its unfolding
+        pushes along v, which puts the factor w · v into the determinant. That factor can vanish
+        where the dynamics do nothing. The unfolding's rate is w / (w · v), which reverses there.
+        """
+        if a.det_sign == b.det_sign:
+            return False
+        if not len(self.symmetries.in_space):
+            return True
+        try:
+            roots = [self._newton(self.between(a, b, s), _JACOBIANS)[1] for s in (0, 1)]
+        except ConvergenceError:
+            return True
+        rates = np.nan_to_num([unfolding_rates(root) for root in roots])
+        # Only a translation that moves the pattern has a rate.
+        moves_pattern = (np.linalg.norm(rates, axis=2) > 0.5).all(axis=0)
+        at_a, at_b = rates[:, moves_pattern]
+        overlap = np.linalg.det(at_a @ at_b.T)
+        volumes = np.linalg.det(at_a @ at_a.T) * np.linalg.det(at_b @ at_b.T)
+        # If w has turned too far to tell, the change of sign stands.
+        return bool(overlap > -0.5 * np.sqrt(volumes))
+
+    def require_symmetries(self, point: Point) -> None:
+        """Refuse a point that has lost one of the symmetries that were found beside the start."""
+        if not self.symmetries.in_space.any():
+            return
+        kept = find_symmetries(self.model_of(point), point.resolution.periodic).in_space
+        if (self.symmetries.in_space & ~np.asarray(kept)).any():
+            raise OutOfReach(
+                f"The model is the same everywhere at the start, but varies in space at "
+                f"{self.describe(point)}. Find a solution there, and start a branch from it."
+            )
+
+
+def origin_of(branch: BranchData) -> Solution:
+    """The solution from which a curve was started."""
+    return Curve(branch.setting, branch.periodic).solution(branch.points[branch.origin])

@@ -9,22 +9,32 @@ from ..solutions.results import unwrap
 from .branch import Branch, unwrap_branch
 from .event import Event
 from .likeness import fingerprint, unlikeness
-from .table import event_label
+from .result import event_label
+
+# Two events are at one place if their parameters agree to this many times the tolerance.
+_SAME_PER_TOL = 100
+# They also are if they agree to this, however tight the tolerance is.
+_SAME = 1e-5
+# A parameter near zero counts as this share of its range.
+_LEAST_PARAMETER = 1 / 100
+# A drive near zero counts as this large.
+_LEAST_DRIVE = 1e-3
 
 
 def same_place(first: Event, second: Event, scale: float, tol: float) -> bool:
     """Whether two events are one, or mirror images. `scale` is the range of the parameter."""
-    close = max(100 * tol, 1e-5)
-    near = abs(first.parameter - second.parameter) < close * min(
-        scale, abs(first.parameter) + scale / 100
-    )
-    if first.kind != second.kind or not near:
+    close = max(_SAME_PER_TOL * tol, _SAME)
+    size = min(scale, abs(first.parameter) + _LEAST_PARAMETER * scale)
+    same_parameter = abs(first.parameter - second.parameter) < close * size
+    if first.kind != second.kind or not same_parameter:
         return False
     # Where a branch turns, the solution is known only to the square root of that.
     rough = np.sqrt(close)
-    a, b = (unwrap(event.solution) for event in (first, second))
-    periods = np.isclose(first.period, second.period, rtol=rough, atol=0, equal_nan=True)
-    return bool(periods and unlikeness(a, b) <= rough * max(np.linalg.norm(fingerprint(a)), 1e-3))
+    a = unwrap(first.solution)
+    b = unwrap(second.solution)
+    if not np.isclose(first.period, second.period, rtol=rough, atol=0, equal_nan=True):
+        return False
+    return bool(unlikeness(a, b) <= rough * max(np.linalg.norm(fingerprint(a)), _LEAST_DRIVE))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -45,16 +55,15 @@ class Diagram(Summarised):
     @property
     def events(self) -> tuple[Event, ...]:
         """The bifurcations of all the branches. One at which two meet stands once."""
-        setting, kept = unwrap_branch(self.branches[0]).setting, []
+        setting = unwrap_branch(self.branches[0]).setting
+        kept: list[Event] = []
+
+        def is_known(event: Event) -> bool:
+            return any(same_place(old, event, setting.parameter_scale, setting.tol) for old in kept)
+
         for branch in self.branches:
-            earlier = kept[:]
-            kept += [
-                event
-                for event in branch.events
-                if not any(
-                    same_place(e, event, setting.parameter_scale, setting.tol) for e in earlier
-                )
-            ]
+            # Only those of earlier branches count, so a branch keeps its own mirror images.
+            kept += [event for event in branch.events if not is_known(event)]
         return tuple(kept)
 
     @property
@@ -62,13 +71,12 @@ class Diagram(Summarised):
         """The points of all the branches, with the number of each one's, for `pandas.DataFrame`."""
         tables = [branch.columns for branch in self.branches]
         numbers = np.repeat(np.arange(len(tables)), [len(branch) for branch in self.branches])
-        masked = any(np.ma.isMA(table["stable"]) for table in tables)
-        return {"branch": numbers} | {
-            name: (np.ma if masked and name == "stable" else np).concatenate(
-                [t[name] for t in tables]
-            )
-            for name in tables[0]
-        }
+        columns = {"branch": numbers}
+        for name in tables[0]:
+            parts = [table[name] for table in tables]
+            masked = any(np.ma.isMA(part) for part in parts)
+            columns[name] = np.ma.concatenate(parts) if masked else np.concatenate(parts)
+        return columns
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         rows = {}

@@ -23,8 +23,12 @@ Shape = Inexact[np.ndarray, "rows phases"]
 _EQUAL = 1e-6
 # Two unit vectors with a larger cosine lie on one line.
 _PARALLEL = 1 - 1e-7
-# The search stops with this many lines, or after this many tries in a row that add none.
-_MOST_LINES, _PATIENCE = 256, 400
+# The search stops with this many lines.
+_MOST_LINES = 256
+# It also stops after this many tries in a row that add none.
+_PATIENCE = 400
+# The angles between a polygon's mirror lines are equal to this relative error.
+_EVENLY_SPACED = 1e-3
 # A wave belongs to the eigenspace if its cosine lies in it by more than this share.
 _CRITICAL_WAVE = 1e-3
 # With more critical waves than this, their sums are taken only in pairs and all together.
@@ -141,4 +145,4 @@ def lines_are_all(
         return False
     x, y = np.tensordot(np.array(lines), space, 2).T
     angles = np.sort(np.arctan2(y, x) % np.pi)
-    return bool(np.allclose(np.diff(angles), np.pi / len(lines), rtol=1e-3))
+    return bool(np.allclose(np.diff(angles), np.pi / len(lines), rtol=_EVENLY_SPACED))

@@ -21,6 +21,8 @@ from .point import Point
 
 # The relative change in the drive within the state's own time scale, for an amplitude of 1.
 _SPEED = 5.0
+# The wave starts with at least this many harmonics.
+_LEAST_HARMONICS = 8
 
 
 def drifting(
@@ -31,26 +33,39 @@ def drifting(
     amplitude: float,
 ) -> Point:
     """A guess on `curve`, moving along the side of the domain that `critical` is a shift along."""
-    model, modes = curve.setting.model, curve.layout(state.resolution).modes
-    series, sides = curve.series(state.x, state.resolution), model.domain.translations
-    moves = [np.asarray(move) for move in space_generators(jnp.asarray(series), modes, sides)]
-    fits = np.array([abs(np.vdot(move, critical)) for move in moves]) * curve.symmetries.in_space
+    model = curve.setting.model
+    sides = model.domain.translations
+    modes = curve.layout(state.resolution).modes
+    series = curve.series(state.x, state.resolution)
+    shifts = [np.asarray(shift) for shift in space_generators(jnp.asarray(series), modes, sides)]
+    fits = np.array([abs(np.vdot(shift, critical)) for shift in shifts]) * curve.symmetries.in_space
     if not fits.any():
         raise ConvergenceError("No direction was found for the new branch. Try `find_orbit`.")
-    move, numbers = moves[np.argmax(fits)], wavevectors(modes, sides)[:, np.argmax(fits)]
-    sizes = np.linalg.norm(series[..., 0], axis=0) / np.linalg.norm(series)
-    held = abs(numbers[wave_of(len(sizes))][sizes > curve.setting.tol / 10])
+    side = np.argmax(fits)
+    wavenumbers = wavevectors(modes, sides)[:, side]
+
     # A pattern that repeats along the side returns sooner.
-    copies = int(np.gcd.reduce(held))
-    rate = _SPEED * abs(amplitude) / roots.unit * np.linalg.norm(series) / np.linalg.norm(move)
-    period = float(2 * np.pi / (copies * rate))
+    sizes = np.linalg.norm(series[..., 0], axis=0) / np.linalg.norm(series)
+    present = abs(wavenumbers[wave_of(len(sizes))][sizes > curve.setting.tol / 10])
+    copies = int(np.gcd.reduce(present))
+    drive_rate = _SPEED * abs(amplitude) / roots.unit * np.linalg.norm(series)
+    speed = drive_rate / np.linalg.norm(shifts[side])
+    period = float(2 * np.pi / (copies * speed))
+
+    harmonics = max(present.max() / copies, _LEAST_HARMONICS)
     steps = period * abs(roots.essential).max() / roots.unit
-    resolution = rung(model, state.resolution.points, max(held.max() / copies, 8), steps, {})
+    resolution = rung(model, state.resolution.points, harmonics, steps, {})
     check_size(model, resolution)
+
     count = 2 * resolution.harmonics + 2
-    angles = -np.sign(amplitude) * 2 * np.pi / copies * np.outer(np.arange(count) / count, numbers)
+    phases = np.arange(count) / count
+    angles = -np.sign(amplitude) * 2 * np.pi / copies * np.outer(phases, wavenumbers)
     pattern = jnp.asarray(series[..., 0])
     frames = np.stack([multiply(pattern, np.cos(row), np.sin(row)) for row in angles], axis=-1)
     wave = host_fit(frames, resolution.harmonics)
-    x = pack(wave, np.log(period), state.parameter, rotation=state.rotation)
-    return Point(x, pack(0 * wave, -1.0, 0.0), resolution)
+    return Point(
+        x=pack(wave, log_period=np.log(period), parameter=state.parameter, rotation=state.rotation),
+        # The wave speeds up as it leaves its birth.
+        tangent=pack(0 * wave, log_period=-1.0, parameter=0.0),
+        resolution=resolution,
+    )

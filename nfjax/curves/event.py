@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._tracing import is_traced, namespace, require_values
+from ..equations.grid import Resolution
 from ..equations.unknowns import Unknowns, pack, unpack
 from ..interface.field import AbstractField
 from ..interface.layout import layout
@@ -16,13 +17,25 @@ from ..solutions.results import Orbit, SteadyState, wrap
 from ..solutions.solution import Solution
 from .criticality import criticality
 from .curve import Curve
-from .locus import RESONANCES
-from .point import Bifurcation, Point, Setting
+from .point import RESONANCES, Bifurcation, Point, Setting
 
 
 def _number(value: ArrayLike) -> float:
     """A float, unless it is traced or a batch."""
     return cast(float, value) if is_traced(value) or np.ndim(value) else float(cast(float, value))
+
+
+class _Static(NamedTuple):
+    """The part of an `Event` that JAX does not trace."""
+
+    position: int
+    kind: str
+    multiplicity: int
+    certain: bool
+    resolution: Resolution
+    # It has no model.
+    setting: Setting
+    held: tuple[str, ...]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -42,6 +55,7 @@ class Event:
 
     @property
     def _parts(self) -> Unknowns[np.ndarray]:
+        """The unknowns. A batch of events has its own axes last here, and first elsewhere."""
         return unpack(self._found.point.x.T)
 
     @property
@@ -61,19 +75,18 @@ class Event:
     @property
     def parameters(self) -> dict[str, float]:
         """The same by its path, with the other parameter if the event comes from a curve."""
-        values = dict(
-            zip(self._setting.paths, (self.parameter, self._parts.second.T), strict=False)
-        )
+        both = (self.parameter, self._parts.second.T)
+        values = dict(zip(self._setting.paths, both, strict=False))
         values |= {path: self._setting.model.get(path) for path in self._held}
         return {path: _number(value) for path, value in values.items()}
 
     @property
     def period(self) -> float:
         """The orbit's period; at a Hopf point, that of the orbit born there. Otherwise NaN."""
-        xp, found = namespace(self), self._found
-        if found.point.resolution.periodic:
+        xp = namespace(self)
+        if self._found.point.resolution.periodic:
             return _number(xp.exp(self._parts.log_period.T))
-        frequency = xp.imag(found.log)
+        frequency = xp.imag(self._found.log)
         return _number(2 * np.pi / xp.where(frequency > 0, frequency, np.nan))
 
     @property
@@ -108,7 +121,7 @@ class Event:
         critical exponent is unstable. Other events have None, as has one too close to a change of
         criticality to tell. It is computed on request.
         """
-        if self._setting.locus is not None or self.kind in ("fold", "torus"):
+        if self._setting.condition.codimension > 0 or self.kind in ("fold", "torus"):
             return None
         return criticality(*read_event(self, "criticality"))
 
@@ -117,11 +130,19 @@ class Event:
         """The solution at the event. At a Hopf point it is the steady state."""
         if self._found.point.x.ndim > 1:
             return jax.vmap(lambda one: one.solution)(self)
-        parts, setting, resolution = self._parts, self._setting, self._found.point.resolution
-        model = setting.model_at(parts.parameter, parts.second)
-        shape = layout(model, resolution.points).drives, -1, 2 * resolution.harmonics + 1
-        given = parts.drive.reshape(shape), self.period, resolution, setting.pinned
-        return wrap(Solution.of(model, *given, parts.rotation), self.converged)
+        parts = self._parts
+        resolution = self._found.point.resolution
+        model = self._setting.model_at(parts.parameter, parts.second)
+        drives = layout(model, resolution.points).drives
+        solution = Solution.of(
+            model=model,
+            series=parts.drive.reshape(drives, -1, 2 * resolution.harmonics + 1),
+            period=self.period,
+            resolution=resolution,
+            pinned=self._setting.pinned,
+            rotation=parts.rotation,
+        )
+        return wrap(solution, self.converged)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.parameter):
@@ -133,30 +154,43 @@ class Event:
         doubt = "" if self.certain else ", unconfirmed"
         return f"<{name} at {place}{period}{times}{doubt}>"
 
-    def tree_flatten(self) -> tuple[tuple[object, ...], tuple[object, ...]]:
+    def tree_flatten(self) -> tuple[tuple[object, ...], _Static]:
         """For JAX, so that an event can pass in and out of `jit` and `vmap`."""
-        kind, point, log, times, certain = self._found
-        setting = self._setting
-        rest = setting._replace(model=None)  # pyright: ignore[reportArgumentType]
-        numbers = point.x, point.tangent, log, setting.model
-        return numbers, (self.index, kind, times, certain, point.resolution, rest, self._held)
+        found = self._found
+        numbers = (found.point.x, found.point.tangent, found.log, self._setting.model)
+        static = _Static(
+            position=self.index,
+            kind=found.kind,
+            multiplicity=found.multiplicity,
+            certain=found.certain,
+            resolution=found.point.resolution,
+            setting=self._setting._replace(model=None),  # pyright: ignore[reportArgumentType]
+            held=self._held,
+        )
+        return numbers, static
 
     @classmethod
-    def tree_unflatten(cls, static: tuple, numbers: tuple) -> "Event":
-        index, kind, times, certain, resolution, setting, held = static
+    def tree_unflatten(cls, static: _Static, numbers: tuple) -> "Event":
         x, tangent, log, model = numbers
-        found = Bifurcation(kind, Point(x, tangent, resolution), log, times, certain)
-        return cls(index, found, setting._replace(model=model), held)
+        found = Bifurcation(
+            kind=static.kind,
+            point=Point(x=x, tangent=tangent, resolution=static.resolution),
+            log=log,
+            multiplicity=static.multiplicity,
+            certain=static.certain,
+        )
+        return cls(static.position, found, static.setting._replace(model=model), static.held)
 
 
 def unwrap_event(event: Event) -> tuple[Setting, Bifurcation]:
     return event._setting, event._found
 
 
-def require_first_kind(event: object, user: str) -> None:
+def require_codimension_one(event: object, user: str) -> None:
+    """Refuse anything but an event of codimension one, as an argument of the function `user`."""
     if not isinstance(event, Event):
         raise TypeError(f"{user} needs one of a branch's `events`; got {type(event).__name__}.")
-    if unwrap_event(event)[0].locus is not None:
+    if unwrap_event(event)[0].condition.codimension > 0:
         raise ValueError(
             f"{user} needs a bifurcation of codimension one, and a {event.kind} point is "
             "degenerate. Take one beside it from its curve, with `at`."
@@ -165,17 +199,19 @@ def require_first_kind(event: object, user: str) -> None:
 
 def read_event(event: Event, user: str) -> tuple[Curve, Bifurcation]:
     """One converged event of codimension one, with the curve of solutions that it lies on."""
-    require_first_kind(event, user)
+    require_codimension_one(event, user)
     require_values(user, event, "Transform `solve` instead.")
     if np.ndim(event.parameter) or not event.converged:
         raise ValueError(f"{user} needs one event that has converged; got {event}.")
     setting, found = unwrap_event(event)
-    point = found.point._replace(
-        x=np.asarray(found.point.x), tangent=np.asarray(found.point.tangent)
-    )
-    return Curve(setting, point.resolution.periodic), found._replace(
-        point=point, log=complex(found.log)
-    )
+    return Curve(setting, found.point.resolution.periodic), on_host(found)
+
+
+def on_host(found: Bifurcation) -> Bifurcation:
+    """The bifurcation in NumPy's arrays. One that has been through `jit` holds JAX's."""
+    x = np.asarray(found.point.x)
+    tangent = np.asarray(found.point.tangent)
+    return found._replace(point=found.point._replace(x=x, tangent=tangent), log=complex(found.log))
 
 
 def moved_event(
@@ -185,8 +221,10 @@ def moved_event(
     setting, found = unwrap_event(event)
     setting = setting._replace(model=model)
     setting = setting._replace(model=setting.model_at(unpack(x).parameter))
-    tangent = pack(np.zeros(len(unpack(x).drive)), 0.0, setting.parameter_scale)
-    place, value = (x, log) if is_traced((x, log)) else (np.asarray(x), complex(log))
-    point = Point(cast(np.ndarray, place), tangent, found.point.resolution)
-    found = found._replace(point=point, log=cast(complex, value))
+    no_drive = np.zeros(len(unpack(x).drive))
+    tangent = pack(no_drive, log_period=0.0, parameter=setting.parameter_scale)
+    point = Point(x=cast(np.ndarray, x), tangent=tangent, resolution=found.point.resolution)
+    found = found._replace(point=point, log=cast(complex, log))
+    if not is_traced((x, log)):
+        found = on_host(found)
     return dataclasses.replace(event, _found=found, _setting=setting)

@@ -7,8 +7,10 @@ the line gives the limit.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..equations.unknowns import unpack
 from .point import End, Point
@@ -17,48 +19,83 @@ from .point import End, Point
 _SPAN = 1.6
 # Below this power of T, q falls too slowly for a limit to be in sight.
 _LEAST_POWER = 1.8
+# A change in the parameter is noise below this many times the last point's error.
+_NOISE_PER_ERROR = 30
+# For that, the error counts as at least this.
+_LEAST_ERROR = 1e-9
+# The parameter, to which the error is relative, counts as at least this.
+_LEAST_PARAMETER = 1e-3
+# A parameter that swings about its limit has settled if its swing has fallen by this factor.
+_DECAY = 3
+# The swing must also be below this share of the parameter, or of 1 if that is more.
+_SMALL_SWING = 0.02
+
+_NAMES = {"homoclinic": "a homoclinic orbit", "snic": "a saddle-node on an invariant circle"}
 
 
-def _estimate(points: Sequence[Point]) -> tuple[str, float] | None:
+class _Growth(NamedTuple):
+    kind: str
+    # The parameter at which the period is infinite.
+    limit: float
+
+
+def _last_stretch(points: Sequence[Point]) -> Sequence[Point]:
+    """The last points, along which the period rises, and by no more than is needed for `_SPAN`."""
     periods = np.array([point.period for point in points])
-    # Only the last stretch, along which the period rises, is of use.
     first = int(np.flatnonzero(np.diff(periods, prepend=np.inf) <= 0)[-1])
-    start = max(first, int(np.searchsorted(periods[first:], periods[-1] / _SPAN)) + first - 1)
-    if len(points) - start < 3:
+    shorter = int(np.searchsorted(periods[first:], periods[-1] / _SPAN))
+    return points[first + max(shorter - 1, 0) :]
+
+
+def _estimate(points: Sequence[Point]) -> _Growth | None:
+    tail = _last_stretch(points)
+    log_period_rates = np.array([float(unpack(point.tangent).log_period) for point in tail])
+    if len(tail) < 3 or not np.all(log_period_rates):
         return None
-    tail, periods = points[start:], periods[start:]
-    rises = np.array([float(unpack(point.tangent).log_period) for point in tail])
-    if not np.all(rises):
-        return None
-    rates, last = np.array([point.heading for point in tail]) / rises / periods, tail[-1].parameter
-    noise = 30 * max(np.nan_to_num(tail[-1].error), 1e-9) * max(abs(last), 1e-3)
-    if abs(rates[-1]) * periods[-1] < noise or (rates * rates[-1] <= 0).any():
+    periods = np.array([point.period for point in tail])
+    q = np.array([point.parameter_rate for point in tail]) / log_period_rates / periods
+    last = tail[-1].parameter
+    error = max(np.nan_to_num(tail[-1].error), _LEAST_ERROR)
+    noise = _NOISE_PER_ERROR * error * max(abs(last), _LEAST_PARAMETER)
+    swings = abs(q) * periods
+    if swings[-1] < noise or (q * q[-1] <= 0).any():
         # It has settled, or swings about its limit as beside a saddle-focus.
-        swings = abs(rates) * periods
-        settles = swings[-1] < max(noise, swings.max() / 3) and swings[-1] < 0.02 * max(
-            abs(last), 1
-        )
-        return ("homoclinic", last) if settles else None
-    chosen = [0, len(tail) // 2, -1]
-    times, q = periods[chosen], rates[chosen]
-    logs, roots = (np.diff(y) / np.diff(times) for y in (-np.log(abs(q)), abs(q) ** (-1 / 3)))
-    if logs.min() <= 0 or logs[1] * times[-1] < _LEAST_POWER:
+        has_decayed = swings[-1] < max(noise, swings.max() / _DECAY)
+        is_small = swings[-1] < _SMALL_SWING * max(abs(last), 1)
+        return _Growth(kind="homoclinic", limit=last) if has_decayed and is_small else None
+    return _extrapolated(periods, q, last)
+
+
+def _extrapolated(
+    periods: Float[np.ndarray, " points"], q: Float[np.ndarray, " points"], last: float
+) -> _Growth | None:
+    """Choose the law that fits, and add the integral of its q beyond the `last` parameter.
+
+    With q ∝ exp(−a T) that integral is q / a, and with q ∝ (T − T0)⁻³ it is q (T − T0) / 2. The
+    last two points give a or T0.
+    """
+    chosen = [0, len(periods) // 2, -1]
+    spans = np.diff(periods[chosen])
+    log_slopes = np.diff(-np.log(abs(q[chosen]))) / spans
+    root_slopes = np.diff(abs(q[chosen]) ** (-1 / 3)) / spans
+    if log_slopes.min() <= 0 or log_slopes[1] * periods[-1] < _LEAST_POWER:
         return None
-    near, far = abs(rates[-2:])
+    log_bend = abs(np.log(log_slopes[1] / log_slopes[0]))
+    root_bend = abs(np.log(root_slopes[1] / root_slopes[0]))
+    earlier, latest = abs(q[-2:])
     step = periods[-1] - periods[-2]
-    if abs(np.log(logs[1] / logs[0])) < abs(np.log(roots[1] / roots[0])):
-        return "homoclinic", last + q[-1] * step / np.log(near / far)
-    return "snic", last + q[-1] * step / 2 / (1 - (far / near) ** (1 / 3))
+    if log_bend < root_bend:
+        return _Growth(kind="homoclinic", limit=last + q[-1] * step / np.log(earlier / latest))
+    return _Growth(kind="snic", limit=last + q[-1] * step / 2 / (1 - (latest / earlier) ** (1 / 3)))
 
 
 def with_growth(end: End, points: Sequence[Point]) -> End:
-    """`end`, which is at the last of `points`, with what they show of an infinite period."""
-    if end.kind != "max_period" or (found := _estimate(points)) is None:
+    """Add to an end at the last of `points` what they show of an infinite period."""
+    growth = _estimate(points) if end.kind == "max_period" else None
+    if growth is None:
         return end
-    growth, limit = found
-    what = (
-        "a homoclinic orbit" if growth == "homoclinic" else "a saddle-node on an invariant circle"
-    )
-    end = End(end.kind, f"{end.message} It grows as towards {what}, at about {limit:.6g}.")
-    end.growth, end.limit = growth, float(limit)
+    remark = f"It grows as towards {_NAMES[growth.kind]}, at about {growth.limit:.6g}."
+    end = End(end.kind, f"{end.message} {remark}")
+    end.growth = growth.kind
+    end.limit = float(growth.limit)
     return end

@@ -42,6 +42,5 @@ def fingerprint(solution: Solution) -> Float[np.ndarray, "places harmonics"]:
 def unlikeness(first: Solution, second: Solution) -> float:
     """The distance between their fingerprints. The two may have different resolutions."""
     shorter, longer = sorted((fingerprint(first), fingerprint(second)), key=len)
-    return float(
-        np.linalg.norm(longer - np.pad(shorter, ((0, len(longer) - len(shorter)), (0, 0))))
-    )
+    padded = np.pad(shorter, ((0, len(longer) - len(shorter)), (0, 0)))
+    return float(np.linalg.norm(longer - padded))

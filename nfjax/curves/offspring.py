@@ -8,7 +8,7 @@ import numpy as np
 from ..coupling.modes import wavevectors
 from ..solutions.solution import Solution
 from .birth import AMPLITUDE, born_along, critical_drives, newborn, with_critical_waves
-from .curve import FAILURES, Curve
+from .curve import FAILURES, JACOBIANS_NEAR_BIFURCATION, Curve
 from .directions import (
     Eigenspace,
     Shape,
@@ -22,8 +22,8 @@ from .directions import (
 )
 from .likeness import fingerprint, unlikeness
 from .point import Bifurcation, Point
-from .spectra import is_loose, with_stability
-from .synchrony import Clusters, averaged, find_clusters, has_nodes, rows_of
+from .spectra import is_weakly_held, with_stability
+from .synchrony import Clusters, averaged, find_clusters, has_nodes, is_flat, rows_of, without_waves
 
 # Parts of a solution that differ by less than this share of the drive are equal.
 _EQUAL = 1e-7
@@ -39,6 +39,8 @@ _AMPLITUDES = (AMPLITUDE, 0.06, 0.15, 0.3)
 _COPY = 1e-6
 # How far along the symmetric branch its first solution lies, as a share of the parameter's size.
 _ASIDE = 2e-3
+# Unit eigenfunctions are of one kind if their invariants agree to this.
+_SAME_KIND = 1e-4
 
 
 class Offspring(NamedTuple):
@@ -52,10 +54,10 @@ class Offspring(NamedTuple):
 
 def offspring(curve: Curve, found: Bifurcation) -> Offspring:
     """The branches at a Hopf point, a period doubling or a branch point with a multiplicity."""
-    return _Nursery(curve, found).offspring()
+    return _BranchSearch(curve, found).offspring()
 
 
-class _Nursery:
+class _BranchSearch:
     """One bifurcation, and the solutions that have been found beside it."""
 
     def __init__(self, curve: Curve, found: Bifurcation):
@@ -69,6 +71,7 @@ class _Nursery:
         # Steady states cost so little that every line is tried, and not just one of each kind.
         self.steady = found.kind == "branch_point" and not self.base.resolution.periodic
         self.seeds: list[Solution] = []
+        # Whether any direction could not be tried, or gave no solution.
         self.failed = len(shapes) < found.multiplicity
 
     def offspring(self) -> Offspring:
@@ -83,20 +86,22 @@ class _Nursery:
             complete = self._is_uniform() and self._among_waves()
         if not complete and (self.steady or not self.seeds):
             self._at_random()
-        return Offspring(self.seeds, complete)
+        return Offspring(seeds=self.seeds, complete=complete)
 
     def _is_met_from_side(self) -> bool:
+        """Whether the event's own branch is one of the less symmetric ones that are born here."""
         if self.found.kind != "branch_point":
             return False
         # Such a branch parts nodes that are equal here, or adds waves to a uniform state.
-        heading = rows_of(self.base, self.base.tangent)
+        tangent = rows_of(self.base, self.base.tangent)
         if has_nodes(self.curve, self.base):
-            kept = averaged(heading, self._equal_rows())
+            kept = averaged(tangent, self._equal_rows())
+        elif self._is_uniform():
+            kept = rows_of(self.base, without_waves(self.curve, self.base, self.base.tangent))
         else:
-            kept = heading.reshape(self.series.shape).copy()
-            kept[:, 1:] *= not self._is_uniform()
-        parting = np.linalg.norm(heading.ravel() - kept.ravel())
-        return bool(parting > _BORN_HERE * np.linalg.norm(heading) > 0)
+            return False
+        parting = np.linalg.norm(tangent.ravel() - kept.ravel())
+        return bool(parting > _BORN_HERE * np.linalg.norm(tangent) > 0)
 
     def _on_symmetric_branch(self) -> Solution:
         value = self.base.parameter
@@ -104,15 +109,17 @@ class _Nursery:
         start = float(self.curve.setting.model.get(self.curve.setting.path))
         value += np.copysign(_ASIDE * self.curve.size(value), start - value)
         guess = self.curve.held_at(self.base, value)
-        return self.curve.solution(self.curve.refine(guess, max_jacobians=12))
+        return self.curve.solution(
+            self.curve.refine(guess, max_jacobians=JACOBIANS_NEAR_BIFURCATION)
+        )
 
     def _equal_rows(self) -> Clusters:
         scale = self.curve.drive_scale(self.base.x)
         return find_clusters(rows_of(self.base, self.base.x), _EQUAL * scale)
 
     def _is_uniform(self) -> bool:
-        waves = np.linalg.norm(self.series[:, 1:])
-        flat = waves < _EQUAL * self.curve.drive_scale(self.base.x)
+        """Whether the solution has no waves, in a model that has a translation."""
+        flat = is_flat(self.curve, self.base, self.base.x, _EQUAL)
         return bool(flat and self.curve.symmetries.in_space.any())
 
     def _only_turns(self) -> bool:
@@ -136,7 +143,8 @@ class _Nursery:
         branching = []
         transcritical = []
         for line in lines:
-            if (moves := self._try_line(line)) is not None:
+            moves = self._try_line(line)
+            if moves is not None:
                 branching.append(line)
                 transcritical.append(moves[0] * moves[1] < 0)
         return not self.failed and lines_are_all(self.space, branching, np.array(transcritical))
@@ -168,7 +176,9 @@ class _Nursery:
             shape = self.space @ rng.normal(size=multiplicity)
             if not self.steady:
                 self._try_line(shape, both_sides=False)
-            elif (born := self._born(shape, AMPLITUDE / 3)) is not None:
+                continue
+            born = self._born(shape, AMPLITUDE / 3)
+            if born is not None:
                 # Newton's method has turned it towards a branch, which must hold further out too.
                 self._try_line(self._direction_of(*born, shape), both_sides=False)
 
@@ -178,7 +188,7 @@ class _Nursery:
         sides = (1, -1) if both_sides and self.found.kind == "branch_point" else (1,)
         moves = []
         for side in sides:
-            born = self._held(line, side)
+            born = self._well_held(line, side)
             if born is None or abs(np.vdot(line, self._direction_of(*born, line))) < _ALONG:
                 self.failed = True
                 continue
@@ -187,12 +197,14 @@ class _Nursery:
             self._keep(curve.solution(point), point.parameter)
         return moves if len(moves) == len(sides) else None
 
-    def _held(self, line: Shape, side: int) -> tuple[Curve, Point] | None:
-        """A solution along a line, far enough out not to be loose if that can be had."""
+    def _well_held(self, line: Shape, side: int) -> tuple[Curve, Point] | None:
+        """A solution along a line, far enough out not to be weakly held if that can be had."""
         found = None
         for amplitude in _AMPLITUDES:
             found = self._born(line, side * amplitude) or found
-            if not self.steady or (found and not is_loose(with_stability(*found, persist=False))):
+            if not self.steady:
+                break
+            if found and not is_weakly_held(with_stability(*found, persist=False)):
                 break
         return found
 
@@ -210,6 +222,7 @@ class _Nursery:
         return projected(self.space, rows_of(self.base, change))
 
     def _keep(self, solution: Solution, value: float) -> None:
+        """Add a solution to the seeds, unless it is a copy of one."""
         path = self.curve.setting.path
         size = float(np.linalg.norm(fingerprint(solution)))
         for other in self.seeds:
@@ -229,6 +242,6 @@ def _one_of_each_kind(shapes: list[Shape]) -> list[Shape]:
 
     kept: list[Shape] = []
     for shape in shapes:
-        if not any(np.allclose(kind(shape), kind(other), atol=1e-4) for other in kept):
+        if not any(np.allclose(kind(shape), kind(other), atol=_SAME_KIND) for other in kept):
             kept.append(shape)
     return kept

@@ -1,6 +1,6 @@
 """What a curve is made of: its points, its bifurcations, its ends and its setting."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -12,34 +12,43 @@ from ..equations.unknowns import unpack
 from ..interface.field import AbstractField
 from ..parameters.trees import set_paths
 
+if TYPE_CHECKING:
+    from .condition import Condition
+
 # The `Unknowns` in their own units, without the unfoldings.
 Coordinates = Float[np.ndarray, " unknowns"]
 # The bifurcations at which a complex pair crosses.
 OSCILLATORY = ("hopf", "torus")
 # On a curve of bifurcations, a place where one parameter turns back. It is located, but no event.
 TURN = "turn"
+# The angles of the multiplier at the strong resonances that a torus curve can pass, by order.
+RESONANCES = {3: 2 * np.pi / 3, 4: np.pi / 2}
+# An exponent within this many times its estimated error of a value cannot be told from it.
+ERROR_MARGIN = 3
+# Added to a divisor that can be zero.
+TINY = 1e-300
 
 
-class Outlook(NamedTuple):
-    """What the step control sees of a point's spectrum, in the units of the point's `logs`."""
+class PointSpectrum(NamedTuple):
+    """The exponents that the step control follows, in the units of the point's `logs`."""
 
-    # Every one that is not trivial and whose real part is above `depth`.
+    # Every exponent that is not trivial and whose real part is above `depth`.
     values: Complex[np.ndarray, " roots"]
     depth: float
     error: float
     # The highest frequency at which the length of a delay matters.
-    band: float
-    # Rough places of others that are on their way out, down to a greater depth.
+    max_frequency: float
+    # Rough places of deeper exponents, down to `hint_depth`, which may be on their way out.
     hints: Complex[np.ndarray, " hints"]
     hint_depth: float
-    # The decays of filters that no loop passes through.
+    # The decay rates of filters that no loop passes through.
     decays: Complex[np.ndarray, " decays"] = np.zeros(0, complex)
-    # Whether they are too many to follow one by one, as the waves on a large torus can be.
+    # Whether the exponents are too many to follow one by one, as the waves on a large torus can be.
     crowded: bool = False
 
 
-class Signs(NamedTuple):
-    """What changes sign along a curve of bifurcations, at points of codimension two."""
+class TestFunctions(NamedTuple):
+    """Numbers that change sign along a curve of bifurcations, at points of codimension two."""
 
     # Zero where a real critical root becomes a double one.
     simplicity: float
@@ -48,16 +57,16 @@ class Signs(NamedTuple):
     determinant: float
 
 
-def _parameters(vector: Coordinates) -> Float[np.ndarray, " 2"]:
+def _both_parameters(vector: Coordinates) -> Float[np.ndarray, " 2"]:
     parts = unpack(vector)
     return np.array([parts.parameter, parts.second])
 
 
 class Point(NamedTuple):
-    """A solution on the curve."""
+    """A solution on a curve."""
 
     x: Coordinates
-    # Of unit length, in the direction of travel.
+    # It has unit length, and points in the direction of travel.
     tangent: Coordinates
     resolution: Resolution
     error: float = np.nan
@@ -71,10 +80,10 @@ class Point(NamedTuple):
     logs: Complex[np.ndarray, " roots"] | None = None
     certain: bool = False
     # This is not saved, and is computed again on resuming.
-    outlook: Outlook | None = None
-    # On a curve of bifurcations: the right and the left null vectors, roughly.
+    spectrum: PointSpectrum | None = None
+    # On a curve of bifurcations: approximate right and left null vectors.
     borders: Complex[np.ndarray, "2 multiplicity size"] | None = None
-    signs: Signs | None = None
+    test_functions: TestFunctions | None = None
 
     @property
     def parameter(self) -> float:
@@ -82,13 +91,18 @@ class Point(NamedTuple):
 
     @property
     def values(self) -> Float[np.ndarray, " 2"]:
-        """The parameter and the second one."""
-        return _parameters(self.x)
+        """The two parameters. The second is zero on a curve that has only one."""
+        return _both_parameters(self.x)
 
     @property
-    def headings(self) -> Float[np.ndarray, " 2"]:
-        """How fast they change along the tangent."""
-        return _parameters(self.tangent)
+    def parameter_rate(self) -> float:
+        """How fast the first parameter changes along the tangent."""
+        return float(unpack(self.tangent).parameter)
+
+    @property
+    def parameter_rates(self) -> Float[np.ndarray, " 2"]:
+        """How fast each of the two parameters changes along the tangent."""
+        return _both_parameters(self.tangent)
 
     @property
     def frequency(self) -> float:
@@ -104,19 +118,16 @@ class Point(NamedTuple):
         return float(unpack(self.x).rotation)
 
     @property
-    def heading(self) -> float:
-        """How fast the parameter changes along the tangent."""
-        return float(unpack(self.tangent).parameter)
-
-    @property
     def n_unstable(self) -> int:
+        """The number of unstable exponents, or −1 if they are unknown."""
         return -1 if self.logs is None else int(np.sum(np.real(self.logs) > 0))
 
     def moved(self, **parts: np.ndarray | float) -> "Point":
-        """With other values for some of the `Unknowns`."""
+        """A copy with other values for some of the `Unknowns`."""
         return self._replace(x=unpack(self.x)._replace(**parts).pack())
 
     def reversed(self) -> "Point":
+        """A copy that heads the other way. The tangent is a row of the bordered Jacobian."""
         return self._replace(tangent=-self.tangent, det_sign=-self.det_sign)
 
 
@@ -128,8 +139,8 @@ class Locus(NamedTuple):
     # The second parameter, and the change in it that counts as a length of 1.
     path: str
     scale: float
-    # The same for the frequency, at the least.
-    pace: float
+    # The least change in the frequency that counts as a length of 1.
+    frequency_unit: float
 
 
 class Setting(NamedTuple):
@@ -139,19 +150,27 @@ class Setting(NamedTuple):
     path: str
     pinned: tuple[str, ...]
     tol: float
-    # The changes in the parameter, and at least in the drive, that count as a length of 1.
+    # The change in the parameter that counts as a length of 1.
     parameter_scale: float
+    # The least change in the drive that does.
     drive_floor: float
     # For a forced orbit, the number of forcing periods in its own.
     cycles: float
-    locus: Locus | None = None
+    # What the points must meet, besides being solutions.
+    condition: "Condition"
 
     @property
     def paths(self) -> tuple[str, ...]:
-        return (self.path,) if self.locus is None else (self.path, self.locus.path)
+        """The names of all the parameters that vary."""
+        return (self.path, *self.condition.extra_parameters)
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        """The change in each parameter that counts as a length of 1."""
+        return (self.parameter_scale, *self.condition.extra_parameters.values())
 
     def model_at(self, *values: ArrayLike) -> AbstractField:
-        """With these values of the parameters. Any beyond their number are ignored."""
+        """The model at these values of the parameters. Any values to spare are ignored."""
         numbers = (v if is_traced(v) else jax.device_put(np.array(v, float)) for v in values)
         return set_paths(self.model, dict(zip(self.paths, numbers, strict=False)))
 
@@ -199,13 +218,13 @@ Placed = tuple[int, Bifurcation]
 
 
 class BranchData(NamedTuple):
-    """A branch as the solvers see it. `Branch` wraps it for users."""
+    """A curve as the solvers see it. `Branch` or `BifurcationCurve` wraps it for users."""
 
     points: tuple[Point, ...]
     events: tuple[Placed, ...]
     ends: tuple[End, End]
     setting: Setting
-    # Where the start stands. Tangents point away from it.
+    # The index of the start. Tangents point away from it.
     origin: int
 
     @property

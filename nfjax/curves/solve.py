@@ -4,7 +4,7 @@ from typing import cast, overload
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._compile import lean_jit
 from .._errors import AccuracyWarning, ConvergenceError, warn
@@ -19,15 +19,14 @@ from ..equations.system import Problem, pose
 from ..equations.unknowns import pack, unpack
 from ..interface.field import AbstractField, require_model
 from ..interface.probe import doubt_about_time
-from ..parameters.parts import Scalar
 from ..parameters.trees import set_paths
 from ..riccati.methods import AbstractRiccatiMethod, read_method
 from ..solutions.implicit import with_derivative
 from ..solutions.results import AbstractSolution, Result, read_solution, unwrap, wrap
 from ..solutions.solution import Solution
 from ..solutions.solve import alike, solve_near
-from .event import Event, moved_event, require_first_kind, unwrap_event
-from .locus import critical_of
+from .critical_condition import critical_of
+from .event import Event, moved_event, require_codimension_one, unwrap_event
 from .point import OSCILLATORY
 
 
@@ -70,7 +69,8 @@ def solve(
         ConvergenceError: If no solution is found. The message says why.
     """
     require_model(model)
-    if runs_now(model) and (doubt := doubt_about_time(model)):
+    doubt = doubt_about_time(model) if runs_now(model) else None
+    if doubt:
         warn(doubt, AccuracyWarning)
     if isinstance(guess, Event):
         if read_method(method) is not None:
@@ -79,59 +79,91 @@ def solve(
     if throw or not isinstance(guess, AbstractSolution) or guess.converged.ndim:
         read_solution(guess, "solve")
     solution, root = solve_near(model, unwrap(guess), read_method(method))
-    if throw and (converged := concrete(root.converged)) is not None and not converged:
+    if throw and _has_failed(root.converged):
         raise ConvergenceError(root.explain())
     return cast(Result, wrap(solution, root.converged))
 
 
+def _has_failed(converged: Bool[Array, ""]) -> bool:
+    """Whether a solve is known to have failed. Under `jit` or `vmap` that is not known."""
+    known = concrete(converged)
+    return known is not None and not known
+
+
 @lean_jit
 def _pose(
-    line: Line, origin: AbstractField, start: Solution, place: Array, critical: Critical
+    line: Line,
+    origin: AbstractField,
+    start: Solution,
+    place: Float[Array, " 2"],
+    critical: Critical,
 ) -> Problem:
-    """The way from `origin` to the line's base is the second parameter, which ends at zero."""
-    model = line.at(place[0])
+    """Pose the problem of a bifurcation on `line`, from the one that the model `origin` has.
+
+    `place` is that one's parameter and frequency, each in its unit. The way from `origin` to the
+    line's base serves as the second parameter, which is to end at zero.
+    """
+    parameter = place[0]
+    frequency = place[1]
+    model = line.at(parameter)
     problem = pose(model, model, start.series, start.period, start.rotation, start.cycles)
     across, distance = towards(line.base, origin)
     parts = unpack(problem.y, len(problem.symmetries.in_space))
-    y = parts._replace(parameter=place[0], frequency=place[1], second=-distance).pack()
-    normal = pack(0 * parts.drive, 0.0, 0.0, 0 * parts.unfoldings, second=1.0)
+    y = parts._replace(parameter=parameter, frequency=frequency, second=-distance).pack()
+    normal = pack(
+        0 * parts.drive, log_period=0.0, parameter=0.0, unfoldings=0 * parts.unfoldings, second=1.0
+    )
     line = line._replace(across=across)
     return problem._replace(line=line, y=y, normal=normal, critical=critical)
 
 
 def _move(model: AbstractField, event: Event, throw: bool) -> Event:
-    require_first_kind(event, "solve")
-    (setting, found), start = detach(unwrap_event(event)), detach(unwrap(event.solution))
+    """Solve for the same bifurcation in another model."""
+    require_codimension_one(event, "solve")
+    setting, found = detach(unwrap_event(event))
+    start = detach(unwrap(event.solution))
     if not alike(model, start.model):
         raise ValueError(
             "An event can be moved only to a model that differs from its own in its numbers. For "
             "another, find it again with `continue_branch`."
         )
-    path, scale, resolution = setting.path, setting.parameter_scale, start.resolution
-    frequency, value = jnp.imag(found.log), unpack(found.point.x).parameter
-    pace = frequency if found.kind == "hopf" else 1.0
-    borders = generic_borders(
-        start.series.shape, found.multiplicity, found.kind == "period_doubling"
-    )
-    critical = critical_of(found.kind, model, resolution, borders, pace)
-    base, origin = (set_paths(one, {path: jnp.zeros(())}) for one in (model, start.model))
-    line, grid = Line(detach(base), along(model, path, scale)), Grid.of(model, resolution)
-    place = jnp.stack([value / scale, frequency / pace])
+    resolution = start.resolution
+    scale = setting.parameter_scale
+    frequency = jnp.imag(found.log)
+    frequency_unit = frequency if found.kind == "hopf" else 1.0
+    flips = found.kind == "period_doubling"
+    borders = generic_borders(start.series.shape, found.multiplicity, flips)
+    critical = critical_of(found.kind, model, resolution, borders, frequency_unit)
+    base = set_paths(model, {setting.path: jnp.zeros(())})
+    origin = set_paths(start.model, {setting.path: jnp.zeros(())})
+    line = Line(base=detach(base), direction=along(model, setting.path, scale))
+    grid = Grid.of(model, resolution)
+    place = jnp.stack([unpack(found.point.x).parameter / scale, frequency / frequency_unit])
     problem = settled(_pose(line, origin, start, place, critical), grid)
+
     root = newton(problem, grid)
     converged: Bool[Array, ""] = root.converged
     if found.multiplicity > 1:
         converged &= survey(problem._replace(y=root.y), grid).split < MOST_SPLIT
-    if throw and (known := concrete(converged)) is not None and not known:
+    if throw and _has_failed(converged):
         raise ConvergenceError(Status.UNFOLDED.explain(0.0) if root.converged else root.explain())
+
     parts = unpack(root.y, model.domain.translations)
     place = jnp.where(converged, jnp.stack([parts.parameter, parts.frequency]), jnp.nan)
-    state = root.series, root.period, root.rotation, place
+    state = (root.series, root.period, root.rotation, place)
     if is_traced(model):
         state = with_derivative(base, (problem, state), Grid.of(model, resolution, fixed=True))
-    (series, period, rotation, _), (value, angle) = state, cast(Array, state[3])
-    frequency: Scalar = abs(pace * angle) if found.kind in OSCILLATORY else frequency
+    series, period, rotation, place = state
+    scaled_parameter, scaled_frequency = cast(Array, place)
+    if found.kind in OSCILLATORY:
+        frequency = abs(frequency_unit * scaled_frequency)
     if found.kind == "torus":
+        # The multiplier's angle is given from 0 to π.
         frequency = abs((frequency + np.pi) % (2 * np.pi) - np.pi)
-    x = pack(series, jnp.log(period), scale * value, rotation=0.0 if rotation is None else rotation)
+    x = pack(
+        series,
+        log_period=jnp.log(period),
+        parameter=scale * scaled_parameter,
+        rotation=0.0 if rotation is None else rotation,
+    )
     return moved_event(event, model, x, 1j * frequency)

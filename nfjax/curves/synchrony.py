@@ -14,8 +14,12 @@ from .point import Coordinates, Point
 
 # Drives that differ by less than this share of the whole drive differ by rounding alone.
 ROUNDING = 1e-11
-# The same for a tangent, which comes from a less exact solve.
+# A tangent comes from a less exact solve, so its rounding is larger.
 _TANGENT_ROUNDING = 1e-6
+# Nodes that a solve parts by more than this share of the drive stay apart, however loose tol is.
+_MOST_SOLVE_ERROR = 1e-7
+# At a located bifurcation, nodes that differ by less than this share of the drive have merged.
+_MERGED = 1e-6
 
 # Each drive at each node has a row.
 Rows = Inexact[np.ndarray, "rows terms"]
@@ -29,12 +33,12 @@ def has_nodes(curve: Geometry, point: Point) -> bool:
 
 
 def rows_of(point: Point, vector: Coordinates) -> Rows:
-    """The drive in the point's place or tangent."""
+    """The drive in `vector`, which is the point's place or tangent, as rows."""
     return unpack(vector).drive.reshape(-1, 2 * point.resolution.harmonics + 1)
 
 
 def sort_keys(rows: Rows) -> Float[np.ndarray, " rows"]:
-    """One number for each row, which is the same for two rows only if they are, or by chance."""
+    """Project each row onto one number. Unequal rows share that number only by chance."""
     angles = np.arange(rows.shape[1]) ** 2
     return np.real(rows @ np.exp(0.5j + 1j * angles))
 
@@ -68,7 +72,7 @@ def averaged(rows: Rows, clusters: Clusters) -> Rows:
 
 
 def equal_nodes(curve: Geometry, point: Point) -> Clusters:
-    """The rows of one drive that agree to rounding."""
+    """Group the rows that belong to the same drive and agree to rounding."""
     rows = rows_of(point, point.x)
     drives = curve.layout(point.resolution).drives
     by_drive = np.repeat(np.arange(drives), len(rows) // drives)
@@ -76,6 +80,7 @@ def equal_nodes(curve: Geometry, point: Point) -> Clusters:
 
 
 def has_equal_nodes(curve: Geometry, point: Point) -> bool:
+    """Whether at least two nodes are in the same state."""
     return has_nodes(curve, point) and np.bincount(equal_nodes(curve, point)).max() > 1
 
 
@@ -84,46 +89,67 @@ def with_equal_rows(point: Point, vector: Coordinates, clusters: Clusters) -> Co
     return unpack(vector)._replace(drive=averaged(rows_of(point, vector), clusters)).pack()
 
 
+def waves_of(
+    curve: Geometry, point: Point, vector: Coordinates
+) -> Float[np.ndarray, "drives waves terms"]:
+    """The part of the drive that varies in space, in the point's place or tangent."""
+    return curve.series(vector, point.resolution)[:, 1:]
+
+
+def without_waves(curve: Geometry, point: Point, vector: Coordinates) -> Coordinates:
+    """The point's place or tangent, with the drive replaced by its mean in space."""
+    drive = curve.series(vector, point.resolution).copy()
+    drive[:, 1:] = 0
+    return unpack(vector)._replace(drive=drive).pack()
+
+
+def is_flat(curve: Geometry, point: Point, vector: Coordinates, share: float) -> bool:
+    """Whether the waves in the point's place or tangent are within this share of its drive."""
+    size = np.linalg.norm(waves_of(curve, point, vector))
+    return bool(size <= share * curve.drive_scale(point.x))
+
+
 def is_uniform(curve: Geometry, point: Point) -> bool:
     """Whether the model, the point and its tangent are the same all over a ring or a torus."""
     if has_nodes(curve, point) or not curve.symmetries.in_space.all():
         return False
-    least = ROUNDING * curve.drive_scale(point.x)
-    waves = (curve.series(vector, point.resolution)[:, 1:] for vector in (point.x, point.tangent))
-    return all(np.linalg.norm(one) <= least for one in waves)
+    return all(is_flat(curve, point, vector, ROUNDING) for vector in (point.x, point.tangent))
 
 
-def _kept_uniform(curve: Geometry, guess: Point, solved: Point) -> Point:
-    """`solved` without its waves, if neither the guess nor the model could have caused any."""
-    if not is_uniform(curve, guess):
-        return solved
-
-    def uniform(vector: Coordinates) -> Coordinates:
-        drive = curve.series(vector, guess.resolution).copy()
-        drive[:, 1:] = 0
-        return unpack(vector)._replace(drive=drive).pack()
-
-    return solved._replace(x=uniform(solved.x), tangent=uniform(solved.tangent))
+def symmetrised(curve: Geometry, point: Point) -> Point:
+    """Give a located branch point its full symmetry: merge its close nodes, or drop its waves."""
+    if not has_nodes(curve, point):
+        return point._replace(x=without_waves(curve, point, point.x))
+    clusters = find_clusters(rows_of(point, point.x), _MERGED * curve.drive_scale(point.x))
+    return point._replace(x=with_equal_rows(point, point.x, clusters))
 
 
 def synchronised(curve: Geometry, guess: Point, solved: Point) -> Point:
-    """`solved`, with the nodes that were equal in `guess` made exactly equal again.
+    """Make the nodes that were equal in `guess` exactly equal again in `solved`.
 
     Nodes that have come apart by more than the error of the solve stay apart. So a parameter that
-    breaks the symmetry does break it.
+    breaks the symmetry does break it. On a ring or a torus, a uniform guess stays uniform.
     """
+    if is_uniform(curve, guess):
+        return solved._replace(
+            x=without_waves(curve, solved, solved.x),
+            tangent=without_waves(curve, solved, solved.tangent),
+        )
     if not has_nodes(curve, guess):
-        return _kept_uniform(curve, guess, solved)
+        return solved
     scale = curve.drive_scale(guess.x)
+    solve_error = max(min(curve.setting.tol / 10, _MOST_SOLVE_ERROR), ROUNDING)
     clusters = None
+    # Two nodes count as equal only if they agree in all four of these.
     for vector, share in (
         (guess.x, ROUNDING),
         (guess.tangent, _TANGENT_ROUNDING),
-        (solved.x, max(min(curve.setting.tol / 10, 1e-7), ROUNDING)),
+        (solved.x, solve_error),
         (solved.tangent, _TANGENT_ROUNDING),
     ):
         clusters = find_clusters(rows_of(guess, vector), share * scale, clusters)
-        if clusters.max() + 1 == len(clusters):
+        all_distinct = clusters.max() + 1 == len(clusters)
+        if all_distinct:
             return solved
     assert clusters is not None
     return solved._replace(

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
-from ..curves.branch import Branch
+from ..curves.branch import Branch, unwrap_branch
 from ..curves.diagram import Diagram
 from ..curves.event import Event
 from ..solutions.results import Measure, Orbit, SteadyState, unwrap, wrap
 from ._lines import draw, legend, mark, verdicts_of
-from ._measures import default_measure, measure_label
+from ._measures import PERIOD, RATE, default_measure, measure_label
 from ._quantities import LABELS, layers
 from ._style import colour, panel, require_kind
 
@@ -21,8 +21,12 @@ if TYPE_CHECKING:
     from matplotlib.typing import ColorType
 
 
-def _solution_at(branch: Branch, event: Event, periodic: bool) -> Orbit | SteadyState:
-    if not (periodic and event.kind == "hopf"):
+def _is_periodic(branch: Branch) -> bool:
+    return unwrap_branch(branch).periodic
+
+
+def _solution_at(branch: Branch, event: Event) -> Orbit | SteadyState:
+    if not (_is_periodic(branch) and event.kind == "hopf"):
         return event.solution
     # A measure of orbits may not suit a steady state, so give it the orbit of zero amplitude.
     still = unwrap(event.solution).recast(unwrap(branch[-1 if event.index else 0]).resolution)
@@ -30,22 +34,24 @@ def _solution_at(branch: Branch, event: Event, periodic: bool) -> Orbit | Steady
 
 
 def _measured(branch: Branch, measure: Measure) -> Iterable[object]:
-    """At the points, and then at the events."""
-    periodic = bool(np.isfinite(branch.period).any())
-    at_events = (_solution_at(branch, event, periodic) for event in branch.events)
+    """The measure at the points, and then at the events."""
+    at_events = (_solution_at(branch, event) for event in branch.events)
     return map(measure, itertools.chain(branch, at_events))
 
 
 def _draw(
     ax: "Axes", branch: Branch, values: Iterable[object], color: "ColorType | None", text: bool
 ) -> None:
-    events, values = branch.events, list(values)
+    """Draw the `values` that `_measured` gives. With `text`, the events are labelled."""
+    events = branch.events
+    values = list(values)
     y = np.array([np.ravel(np.asarray(value)) for value in values])
     if y.dtype.kind not in "biuf":
         raise ValueError(f"measure must return real numbers; got {values[0]!r:.80}.")
     x = np.array([*branch.parameter, *(event.parameter for event in events)])
     verdicts = [*verdicts_of(branch), *(None for _ in events)]
-    order = np.argsort([*range(len(branch)), *(e.index - 0.5 for e in events)], kind="stable")
+    positions = [*range(len(branch)), *(event.index - 0.5 for event in events)]
+    order = np.argsort(positions, kind="stable")
     draw(ax, x[order], y[order], [verdicts[i] for i in order], color)
     for node, event in enumerate(events, len(branch)):
         mark(ax, event, x[node], y[node], text)
@@ -73,25 +79,26 @@ def branch(
         ax: The axes to draw on.
     """
     require_kind("branch", branch, Branch, "the result of continue_branch")
-    periodic, events = bool(np.isfinite(branch.period).any()), branch.events
-    shown = (
-        ax.get_ylabel() if measure is None and ax is not None and hasattr(ax, "get_ylabel") else ""
-    )
-    if shown == measure_label(None, None, True) and not periodic:
+    periodic = _is_periodic(branch)
+    # With no measure given, the label of the axes says which is in use.
+    shown = ""
+    if measure is None and ax is not None and hasattr(ax, "get_ylabel"):
+        shown = ax.get_ylabel()
+    if shown == PERIOD and not periodic:
         raise ValueError(
             "These axes show periods, and steady states have none. Draw the steady branch first, "
             "or give both branches the same `measure`."
         )
-    if measure is None and periodic and shown != measure_label(None, None, False):
-        values = [*branch.period, *(event.period for event in events)]
+    if measure is None and periodic and shown != RATE:
+        values = [*branch.period, *(event.period for event in branch.events)]
     else:
         values = _measured(branch, measure or default_measure)
-    one = panel(ax)
-    _draw(one, branch, values, color, text=False)
-    if label is not None or not one.get_ylabel():
-        one.set_ylabel(measure_label(label, measure, periodic))
-    legend(one)
-    return one
+    ax = panel(ax)
+    _draw(ax, branch, values, color, text=False)
+    if label is not None or not ax.get_ylabel():
+        ax.set_ylabel(measure_label(label, measure, periodic))
+    legend(ax)
+    return ax
 
 
 def diagram(
@@ -118,14 +125,16 @@ def diagram(
 
     def extremes(solution: Orbit | SteadyState) -> np.ndarray:
         mean = layers(solution, str(quantity), None, population)[0][0].values.mean(axis=1)
-        return np.array([mean.min(), mean.max()][: 1 + isinstance(solution, Orbit)])
+        return np.array([mean.min(), mean.max()] if isinstance(solution, Orbit) else [mean.min()])
 
     measure = quantity if callable(quantity) else extremes
-    values = [list(_measured(one, measure)) for one in diagram.branches]
-    one, colours = panel(ax), map(colour, itertools.count())
-    for own, measured in zip(diagram.branches, values, strict=True):
-        _draw(one, own, measured, next(colours) if np.isfinite(own.period).any() else "black", True)
+    measured = [list(_measured(branch, measure)) for branch in diagram.branches]
+    ax = panel(ax)
+    colours = map(colour, itertools.count())
+    for branch, values in zip(diagram.branches, measured, strict=True):
+        color = next(colours) if _is_periodic(branch) else "black"
+        _draw(ax, branch, values, color, text=True)
     name = None if callable(quantity) else LABELS.get(quantity, quantity)
-    one.set_ylabel(measure_label(label or name, measure, False))
-    legend(one)
-    return one
+    ax.set_ylabel(measure_label(label or name, measure, periodic=False))
+    legend(ax)
+    return ax

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
 from ..curves.bifurcation_curve import BifurcationCurve
 from ..curves.criticality import hopf_criticality
@@ -13,18 +14,47 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.typing import ColorType
 
+# Steady states have these kinds too, so the curves of orbits get other colours.
+_COLOURS_OF_ORBITS = {"fold": 5, "branch_point": 6}
 
-def _mark_subcritical(ax: "Axes", curve: BifurcationCurve, x: np.ndarray, y: np.ndarray) -> None:
+
+def _mark_subcritical(
+    ax: "Axes",
+    curve: BifurcationCurve,
+    x: Float[np.ndarray, " points"],
+    y: Float[np.ndarray, " points"],
+) -> None:
+    """Lay a grey band under the steps of a Hopf curve on which it is subcritical."""
     columns = curve.columns
-    sub = np.array([hopf_criticality(c) == "subcritical" for c in columns["lyapunov"]])
-    # The criticality can change at an event, so a step from one is judged by its other end.
-    plain = columns["event"] == ""
+    subcritical = np.array([hopf_criticality(c) == "subcritical" for c in columns["lyapunov"]])
+    is_event = columns["event"] != ""
     ends = np.arange(len(curve) - 1)[:, None] + np.arange(2)
-    steps = ends[(sub | ~plain)[ends].all(axis=1) & plain[ends].any(axis=1)]
+    # The criticality can change at an event, so a step from one is judged by its other end.
+    steps = ends[(subcritical | is_event)[ends].all(axis=1) & ~is_event[ends].all(axis=1)]
     if len(steps):
         gaps = np.full((len(steps), 1), np.nan)
         band = (np.hstack([values[steps], gaps]).ravel() for values in (x, y))
         ax.plot(*band, color="0.85", lw=6, solid_capstyle="round", zorder=1, label="subcritical")
+
+
+def _draw_curve(
+    ax: "Axes", curve: BifurcationCurve, across: str, up: str, color: "ColorType | None"
+) -> None:
+    x = curve.parameters[across]
+    y = curve.parameters[up]
+    verdicts = verdicts_of(curve)
+    for event in curve.events:
+        verdicts[event.index] = None
+    name = KINDS[curve.kind].name
+    number = list(KINDS).index(curve.kind)
+    if curve.kind in _COLOURS_OF_ORBITS and np.isfinite(curve.period).any():
+        name += " of orbits"
+        number = _COLOURS_OF_ORBITS[curve.kind]
+    color = draw(ax, x, y[:, None], verdicts, color or colour(number))
+    # An empty line stands for the curve in the legend.
+    ax.plot([], [], color=color, label=name)
+    if curve.kind == "hopf":
+        _mark_subcritical(ax, curve, x, y)
 
 
 def curves(
@@ -50,21 +80,13 @@ def curves(
             raise ValueError(
                 f"The curves lie in different planes: {paths} and {list(curve.parameters)}."
             )
-    one = panel(ax)
-    across, up = paths[::-1] if one.get_ylabel() == paths[0] else paths
+    ax = panel(ax)
+    across, up = paths[::-1] if ax.get_ylabel() == paths[0] else paths
     for curve in curves:
-        x, y, verdicts = curve.parameters[across], curve.parameters[up][:, None], verdicts_of(curve)
+        _draw_curve(ax, curve, across, up, color)
+    for curve in curves:
         for event in curve.events:
-            verdicts[event.index] = None
-        of_orbits = curve.kind != "hopf" and np.isfinite(curve.period).any()
-        twin = of_orbits and curve.kind in ("fold", "branch_point")
-        own = colour(list(KINDS).index(curve.kind) if not twin else 5 + (curve.kind != "fold"))
-        name = KINDS[curve.kind][0] + " of orbits" * bool(twin)
-        one.plot([], [], color=draw(one, x, y, verdicts, color or own), label=name)
-        if curve.kind == "hopf":
-            _mark_subcritical(one, curve, x, y[:, 0])
-    for event in (event for curve in curves for event in curve.events):
-        mark(one, event, event.parameters[across], np.array([event.parameters[up]]), text=True)
-    one.set(xlabel=one.get_xlabel() or across, ylabel=one.get_ylabel() or up)
-    legend(one)
-    return one
+            mark(ax, event, event.parameters[across], np.array([event.parameters[up]]), text=True)
+    ax.set(xlabel=ax.get_xlabel() or across, ylabel=ax.get_ylabel() or up)
+    legend(ax)
+    return ax

@@ -4,6 +4,10 @@ import numpy as np
 
 from ..solutions.results import Measure, Orbit, SteadyState
 
+# The labels of the two default measures.
+PERIOD = "period"
+RATE = "mean firing rate"
+
 
 def default_measure(steady_state: Orbit | SteadyState) -> float:
     """What steady states are drawn by, since they have no period."""
@@ -11,9 +15,10 @@ def default_measure(steady_state: Orbit | SteadyState) -> float:
 
 
 def measure_label(label: str | None, measure: Measure | None, periodic: bool) -> str:
+    """The given label, or else the name of the measure."""
     if label is not None:
         return label
     if measure is None:
-        return "period" if periodic else "mean firing rate"
+        return PERIOD if periodic else RATE
     name = getattr(measure, "__name__", "")
     return name.replace("_", " ").strip() if name.isidentifier() else "measure"

@@ -7,8 +7,14 @@ from ..curves.diagram import Diagram
 from .archive import Arrays
 from .branches import encode_branch
 
+# The first format that had diagrams.
+_FIRST_FORMAT = 2
+# The origin of a branch that has none.
+_NO_ORIGIN = (-1, -1)
+
 
 def encode_diagram(diagram: Diagram) -> Arrays:
+    # An origin is saved as the number of a branch, and its place among that branch's events.
     places = {
         event: (number, place)
         for number, branch in enumerate(diagram.branches)
@@ -21,10 +27,11 @@ def encode_diagram(diagram: Diagram) -> Arrays:
         for name, array in branch.items()
         if name != "nfjax_format"
     }
-    origins = np.array([(-1, -1) if e is None else places[e] for e in diagram.origins], int)
+    origins = [_NO_ORIGIN if event is None else places[event] for event in diagram.origins]
+    formats = [branch.get("nfjax_format", 1) for branch in encoded]
     return arrays | {
-        "nfjax_format": max([2, *(branch.get("nfjax_format", 1) for branch in encoded)]),
-        "origins": origins,
+        "nfjax_format": max(_FIRST_FORMAT, *formats),
+        "origins": np.array(origins, int),
         "failures": np.array(diagram.failures, str),
     }
 
@@ -42,4 +49,4 @@ def branch_arrays(arrays: Arrays) -> list[Arrays]:
 def decode_diagram(arrays: Arrays, branches: tuple[Branch, ...]) -> Diagram:
     places = arrays["origins"].tolist()
     origins = tuple(None if number < 0 else branches[number].events[i] for number, i in places)
-    return Diagram(branches, origins, tuple(arrays["failures"].tolist()))
+    return Diagram(branches=branches, origins=origins, failures=tuple(arrays["failures"].tolist()))

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..curves.event import Event, unwrap_event
+from ..curves.event import Event, on_host, unwrap_event
 from ..curves.point import BranchData, End
-from ..equations.unknowns import unpack
 from ..interface.field import AbstractField
 from ..solutions.results import unwrap
 from .archive import Arrays
@@ -21,16 +20,9 @@ def encode_event(event: Event) -> Arrays:
     if np.ndim(event.parameter) or not event.converged:
         raise ValueError(f"save needs one event that has converged; got {event}.")
     setting, found = unwrap_event(event)
-    # An event that has been through `jit` holds JAX's arrays, and has lost its null vectors.
-    point = found.point._replace(
-        x=np.asarray(found.point.x), tangent=np.asarray(found.point.tangent)
-    )
-    if setting.locus is not None and point.borders is None:
-        shape = 2, setting.locus.multiplicity, unpack(point.x).drive.size
-        point = point._replace(borders=np.zeros(shape, complex))
-    found = found._replace(point=point, log=complex(found.log))
+    found = on_host(found)
     alone = BranchData(
-        points=(point,), events=((event.index, found),), ends=_ENDS, setting=setting, origin=0
+        points=(found.point,), events=((event.index, found),), ends=_ENDS, setting=setting, origin=0
     )
     arrays = {name: array for name, array in encode_branch(alone).items() if name not in _UNUSED}
     held = [path for path in event.parameters if path not in setting.paths]
@@ -38,10 +30,9 @@ def encode_event(event: Event) -> Arrays:
 
 
 def decode_event(arrays: Arrays, like: AbstractField | None) -> Event:
-    kind = "BifurcationCurve" if "locus.kind" in arrays else "Branch"
-    alone = decode_branch(arrays | _UNUSED | {"kind": kind}, like)
+    alone = decode_branch(arrays | _UNUSED, like)
     ((index, found),) = alone.events
-    event = Event(index, found, alone.setting, tuple(arrays["held"].tolist()))
+    event = Event(index, found, alone.setting, _held=tuple(arrays["held"].tolist()))
     if borrows(arrays):
         require_same_equations(unwrap(event.solution))
     return event

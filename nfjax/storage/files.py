@@ -6,9 +6,9 @@ from collections.abc import Callable
 from .._tracing import require_values
 from ..curves.bifurcation_curve import BifurcationCurve, unwrap_curve, wrap_curve
 from ..curves.branch import Branch, unwrap_branch, wrap_branch
+from ..curves.curve import origin_of
 from ..curves.diagram import Diagram
 from ..curves.event import Event
-from ..curves.locus import origin_of
 from ..curves.point import BranchData
 from ..interface.field import AbstractField
 from ..simulation.simulate import Trajectory

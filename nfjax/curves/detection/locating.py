@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..curves.curve import FAILURES, Curve
-from ..curves.point import Point
+from ..curve import FAILURES, Curve
+from ..point import Point
 
-# It solves from a guess, and gives the solution with the test function's value there.
+# A test solves from a guess, and returns the solution with the test function's value there.
 Test = Callable[[Point], tuple[Point, float]]
 
 # A value below this share of those at the ends of the step has vanished.
@@ -22,6 +22,7 @@ VANISHED = 0.02
 _STEEPEST = 4.0
 # A bracket that is a larger share of the step than this is too wide to show a jump.
 _NARROW = 0.05
+# This only stops a search that does not converge.
 _MOST_TRIALS = 40
 
 
@@ -44,7 +45,14 @@ class Located(NamedTuple):
 def classify_change(
     ends: tuple[float, float], values: tuple[float, float], share: float, noise: float = 0.0
 ) -> Change:
-    """Judge by the `values` in a bracket that is this `share` of the step between the `ends`."""
+    """Tell a zero from a jump.
+
+    Args:
+        ends: The test function at the two ends of the step.
+        values: The test function at the two ends of the last bracket.
+        share: The length of that bracket, as a share of the step.
+        noise: A value below this cannot be told from zero.
+    """
     if not np.isfinite([*ends, *values]).all():
         return Change.UNKNOWN
     size = abs(ends[0] - ends[1])
@@ -59,54 +67,62 @@ def classify_change(
     return Change.ZERO if min(trials, default=np.inf) <= small else Change.UNKNOWN
 
 
+def _secant_share(low: float, high: float) -> float:
+    """How far along a bracket the straight line between its two values vanishes."""
+    return float(np.clip(low / (low - high), 0, 1))
+
+
 def locate(
     curve: Curve, a: Point, b: Point, ends: tuple[float, float], test: Test, noise: float = 0.0
 ) -> Located:
-    """Where `test` changes sign between two points, at which it has the values `ends`.
+    """Find where `test` changes sign between two points, at which it has the values `ends`.
 
     Newton's method is singular at a branch point, so trials stay a little to one side of the
     estimate, and the answer is interpolated within the last, very short bracket. The test bends
     little within a step, so a bracket of a share w of it leaves an error below w²/4 of it.
     A value below `noise` cannot be told from zero.
     """
-    whole = curve.distance(a, b)
-    gap = min(np.sqrt(curve.setting.tol) / 8, _NARROW / 4) * whole
+    step_length = curve.distance(a, b)
+    # How far each trial stays from the estimate.
+    offset = min(np.sqrt(curve.setting.tol) / 8, _NARROW / 4) * step_length
     bracket = [a, b]
     values = list(ends)
-    slack = [1.0, 1.0]
-    last = -1
-
-    def estimate(values: np.ndarray | list[float]) -> float:
-        return float(np.clip(values[0] / (values[0] - values[1]), 0, 1))
-
+    weights = [1.0, 1.0]
+    last_side = -1
     for _ in range(_MOST_TRIALS):
-        if (width := curve.distance(*bracket)) < 4 * gap:
+        width = curve.distance(bracket[0], bracket[1])
+        if width < 4 * offset:
             break
-        s = estimate(np.multiply(values, slack))
-        s += np.copysign(gap / width, 0.5 - s)
+        weighted = np.multiply(values, weights)
+        s = _secant_share(weighted[0], weighted[1])
+        s += np.copysign(offset / width, 0.5 - s)
         try:
             point, value = test(curve.between(bracket[0], bracket[1], s))
         except FAILURES:
             break
         if not np.isfinite(value):
             break
-        side = int((value > 0) != (values[0] > 0))
+        side = 0 if (value > 0) == (values[0] > 0) else 1
         bracket[side] = point
         values[side] = value
-        slack[side] = 1.0
-        # The Illinois rule: an end that keeps standing counts for less.
-        slack[1 - side] *= 0.5 if side == last else 1.0
-        last = side
-    s = estimate(values)
-    share = curve.distance(*bracket) / whole
-    point = curve.between(bracket[0], bracket[1], s)
+        weights[side] = 1.0
+        if side == last_side:
+            # The Illinois rule: an end that keeps standing counts for less.
+            weights[1 - side] *= 0.5
+        last_side = side
+
+    low, high = bracket
+    s = _secant_share(values[0], values[1])
+    share = curve.distance(low, high) / step_length
+    point = curve.between(low, high, s)
     # So short a chord is mostly rounding, and says nothing of the direction.
-    first, second = (curve.resized(end, point.resolution).tangent for end in bracket)
-    miss = s * (1 - s) * share**2 * curve.change(a, b)
+    low_tangent = curve.resized(low, point.resolution).tangent
+    high_tangent = curve.resized(high, point.resolution).tangent
+    interpolation_error = s * (1 - s) * share**2 * curve.change(a, b)
     point = point._replace(
-        tangent=first + s * (second - first),
-        logs=bracket[last].logs,
-        error=float(np.maximum(point.error, miss)),
+        tangent=low_tangent + s * (high_tangent - low_tangent),
+        logs=bracket[last_side].logs,
+        error=float(np.maximum(point.error, interpolation_error)),
     )
     change = classify_change(ends, (values[0], values[1]), share, noise)
-    return Located(point=point, change=change, bracket=(bracket[0], bracket[1]))
+    return Located(point=point, change=change, bracket=(low, high))

@@ -1,0 +1,166 @@
+"""The bifurcation in which a branch comes to an end by itself.
+
+Newton's method is singular there. So the end is first extrapolated from the last point, and then
+located on the simpler solution that the branch shrinks into, where an exponent crosses.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._errors import ConvergenceError, SizeLimitError
+from ...equations.grid import Resolution
+from ...solutions.refine import refine, stride
+from ...solutions.solution import Solution
+from ...solutions.solve import solve_near
+from ...stability.analysis import analyse_once
+from ...stability.problem import Sizes
+from ...stability.solvers import find_roots
+from ..condition import Ending, VanishingPart
+from ..curve import Curve
+from ..point import TINY, Bifurcation, End, Point
+from .vanishing import vanished
+
+# The critical multiplier lies this near to −1; an eigenvalue, this share of the frequency from its
+# estimate.
+_NEAR = 0.2
+# The copies that a symmetry makes lie this near to it.
+_COPY = 1e-7
+# At the end its real part is below this.
+_ON_BOUNDARY = 1e-4
+# A frequency below this is none.
+_STILL = 1e-6
+# Eigenvalues depend on the grid more than the state does, so its tolerance is tighter by this factor.
+_TIGHTER = 1000
+# That tolerance is no tighter than this, which rounding still lets it reach.
+_FINEST_TOL = 1e-10
+# The secant method starts close to its root, so it has failed if it needs more steps than this.
+_SECANT_STEPS = 12
+# Its first step is this share of the parameter's size, if the last point gives no length.
+_FIRST_STEP = 1e-6
+# It stops at a hundredth of the tolerance, or at this relative step, which is near rounding.
+_SHORTEST_STEP = 1e-11
+# It may go as far as the last point is, and further by this share of the parameter's scale.
+_OVERSHOOT = 1e-3
+_FATES = {
+    "hopf": "The orbit shrank to a Hopf point",
+    "period_doubling": "The orbit merged with one of half its period",
+    "incoherence": "The state shrank to incoherence",
+}
+
+
+def branch_end(curve: Curve, last: Point, part: VanishingPart) -> Ending:
+    """Locate the end just beyond a branch's last point, where `part` is gone."""
+    estimate = _extrapolated(curve, last, part)
+    confirm = _confirmed_doubling if part.kind == "period_doubling" else _confirmed_hopf
+    try:
+        bifurcation = confirm(curve, last, estimate)
+        caveat = ""
+    except SizeLimitError as limit:
+        # Going closer would meet the same limit, so the estimate has to do.
+        bifurcation = estimate
+        caveat = f" That place is extrapolated, and the spectrum could not confirm it. {limit}"
+    message = f"{_FATES[part.kind]} at {curve.describe(bifurcation.point)}.{caveat}"
+    return Ending(bifurcation, End(bifurcation.kind, message))
+
+
+def _extrapolated(curve: Curve, last: Point, part: VanishingPart) -> Bifurcation:
+    """The bifurcation at which `part` is gone, as the last point's tangent foretells it."""
+    limit = vanished(curve, last, [part])
+    limit = limit._replace(error=curve.change(last, limit), logs=None, certain=False, spectrum=None)
+    if part.kind == "period_doubling":
+        even_harmonics = stride(curve.series(limit.x, limit.resolution), 2)
+        halved = limit.moved(drive=even_harmonics, log_period=np.log(limit.period / 2))
+        return Bifurcation(kind="period_doubling", point=halved, log=np.pi * 1j, certain=False)
+    mean = curve.resized(limit, Resolution.constant(limit.resolution.points))
+    if limit.resolution.periodic:
+        return Bifurcation(kind="hopf", point=mean, log=2j * np.pi / limit.period, certain=False)
+    # A state that is steady in a frame oscillates outside it, at the frame's speed.
+    at_rest = mean.moved(rotation=0.0)
+    return _onset(at_rest, abs(limit.rotation), curve.rotation_unit)._replace(certain=False)
+
+
+def _onset(state: Point, frequency: float, unit: float, multiplicity: int = 1) -> Bifurcation:
+    """The Hopf point of a steady state. With no frequency, its two eigenvalues are real."""
+    if frequency < _STILL * unit:
+        return Bifurcation(kind="branch_point", point=state, multiplicity=2)
+    return Bifurcation(kind="hopf", point=state, log=1j * frequency, multiplicity=multiplicity)
+
+
+def _confirmed_doubling(curve: Curve, last: Point, estimate: Bifurcation) -> Bifurcation:
+    """Locate where a multiplier of the shorter orbit is −1."""
+    multiplicity = 1
+
+    def growth(orbit: Solution) -> float:
+        nonlocal multiplicity
+        logs = analyse_once(orbit, Sizes.of(orbit), curve.region(last), 0.0).classified.logs
+        distances = abs(np.exp(logs) + 1)
+        if not distances.min(initial=np.inf) < _NEAR:
+            raise ConvergenceError("The shorter orbit has no multiplier near −1.")
+        nearest = logs[np.argmin(distances)]
+        multiplicity = int(np.sum(abs(np.exp(logs) - np.exp(nearest)) < _COPY))
+        return float(nearest.real)
+
+    orbit = _zero_of(growth, curve, curve.solution(estimate.point), last.parameter)
+    return Bifurcation(
+        kind="period_doubling", point=curve.point(orbit), log=np.pi * 1j, multiplicity=multiplicity
+    )
+
+
+def _confirmed_hopf(curve: Curve, last: Point, estimate: Bifurcation) -> Bifurcation:
+    """Locate where an eigenvalue of the steady state is imaginary."""
+    eigenvalue = estimate.log
+    unit = eigenvalue.imag if last.resolution.periodic else curve.rotation_unit
+    tol = max(curve.setting.tol / _TIGHTER, _FINEST_TOL)
+    state = refine(curve.solution(estimate.point), tol)
+    multiplicity = 1
+
+    def growth(state: Solution) -> float:
+        nonlocal eigenvalue, multiplicity
+        roots = find_roots(state, curve.region(last))
+        values = np.append(roots.logs, roots.inner) / roots.unit
+        distances = abs(values - eigenvalue)
+        if not distances.min(initial=np.inf) < _NEAR * unit:
+            raise ConvergenceError(f"There is no eigenvalue near {eigenvalue:.6g}.")
+        eigenvalue = values[np.argmin(distances)]
+        multiplicity = int(np.sum(abs(values - eigenvalue) < _COPY * unit))
+        return eigenvalue.real / unit
+
+    state = _zero_of(growth, curve, state, last.parameter)
+    return _onset(curve.point(state), abs(eigenvalue.imag), unit, multiplicity)
+
+
+def _zero_of(
+    growth: Callable[[Solution], float], curve: Curve, solution: Solution, last_value: float
+) -> Solution:
+    """Move `solution` in the parameter until its `growth` vanishes, by the secant method.
+
+    `last_value` is the parameter at the branch's last point, which sets the scale of the search.
+    """
+    setting = curve.setting
+    start = float(solution.model.get(setting.path))
+    size = curve.size(start)
+    reach = abs(last_value - start) + _OVERSHOOT * max(setting.parameter_scale, size)
+    shortest = max(setting.tol / 100, _SHORTEST_STEP) * size
+    value = start
+    previous = None
+    for _ in range(_SECANT_STEPS):
+        solution, root = solve_near(setting.model_at(value), solution)
+        if not root.converged:
+            break
+        rate = growth(solution)
+        if previous is None:
+            change = (last_value - value) / 10 or _FIRST_STEP * size
+        else:
+            previous_value, previous_rate = previous
+            change = rate * (value - previous_value) / (previous_rate - rate or TINY)
+            if abs(change) < shortest:
+                # The secant's steps shrink at a jump too.
+                if abs(rate) < _ON_BOUNDARY:
+                    return solution
+                break
+        previous = (value, rate)
+        value += change
+        if not abs(value - start) < reach:
+            break
+    raise ConvergenceError("The solution that the orbit shrinks to has no bifurcation here.")
