@@ -227,7 +227,7 @@ def values_of(value: Spatial | Profile) -> Spatial:
 
 
 # The rest of this file is functions and not methods of `Part`, because Equinox binds methods
-# slowly, and `replace` is called in the solvers' loops.
+# slowly, and `replace` must be fast.
 
 
 def put(part: object, name: str, value: object) -> None:

@@ -36,8 +36,9 @@ _FAINT = 1e-9
 # Features are looked for on a grid that is finer than a profile's usual one. For each dimension,
 # these are the strides through that fine grid that may be kept. The first gives the usual grid.
 _STRIDES = {1: (64, 16, 4, 1), 2: (4, 2)}
-# Samples whose mean has lost this share of the largest are given up for more that lose nothing. The
-# loss at a jump or a kink falls too slowly to get from here to rounding, so those keep their few.
+# If the error of the mean is above this share of the largest sample, a finer grid is taken, but
+# only if it brings that error down to rounding. At a jump or a kink the error falls too slowly for
+# that, so those keep the coarser grid.
 _WORTH_MORE = 1e-9
 
 
@@ -174,7 +175,11 @@ def telling_samples(sample: Sampler, dim: int) -> tuple[Float[Array, "*samples"]
 
 
 def _choose_stride(fine: Float[np.ndarray, "*samples"], strides: tuple[int, ...]) -> int | None:
-    """The longest of the `strides` through `fine` that does it justice, or None if none does."""
+    """Choose the stride at which to keep the samples of `fine`.
+
+    It is the longest of the `strides` that hides no feature, or a shorter one that makes a sharp
+    edge smooth. The result is None if every stride hides a feature.
+    """
     size = abs(fine).max()
     longest = next((n for n in strides if not hides_features(fine, n, _FAINT * size)), None)
     if longest is None:

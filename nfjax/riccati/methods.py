@@ -29,9 +29,9 @@ _MERGED = 1e-8
 # To be differentiated in both modes, an adaptive solve must record its steps, and its cost grows
 # with the room that it has for them. Within one of the equal steps it has room for this many.
 _ROOM_IN_A_STEP = 256
-# Over a whole period it has room for this many times the number of equal steps,
+# Over a whole period it has room for this many times the number of equal steps.
 _ROOM_FOR_EACH_STEP = 16
-# and for at least this many.
+# However few those are, a period has room for this many.
 _LEAST_ROOM_IN_A_PERIOD = 4096
 
 

@@ -32,10 +32,9 @@ _NEUTRAL = 1e-9
 # The size of the coefficients is judged at this many phases. It is a prime, so that they do not
 # keep step with a harmonic that a user is likely to have.
 _PROBES = 61
-# The first try has this many steps for each unit of that size, which makes each step's exponent
-# small,
+# The first try has this many steps for each unit of that size, so each step's exponent is small.
 _STEPS_FOR_EACH_UNIT = 4
-# and at least this many, so that small coefficients are still well sampled in time.
+# It has at least this many steps, so that small coefficients are still well sampled in time.
 _FEWEST_STEPS = 128
 
 CoefficientFunction = Callable[[Float[Array, ""]], tuple[ArrayLike, ArrayLike, ArrayLike]]

@@ -12,8 +12,9 @@ step multiplies (n, d) by exp Ω, where
 Ω is traceless, so Ω² = θ² with θ² = diagonal² + upper · lower, and exp Ω = cosh θ + Ω sinh θ/θ.
 A common factor does not change z = n/d, so the step's matrix can be taken as θ/tanh θ + Ω.
 
-XLA computes each array apart, with all that it shares with the others. In this form only one of
-the four needs the exponential, which makes a step three times cheaper than as a plain matrix.
+XLA computes each output array in a loop of its own, and repeats any work that the arrays share. So
+a `Step` holds θ/tanh θ and the three entries of Ω apart. Only one of its four arrays then needs the
+exponential, which makes a step three times cheaper than as a plain matrix.
 """
 
 import math

@@ -29,11 +29,12 @@ from .transient import Transient
 _CLEAN = 2e-3
 # One that repeats to within this share has settled, and a longer one would give the same guess.
 _SETTLED = 1e-6
-# For this many times the first stretch, the search waits for a clean record.
+# The search waits for a clean record until it has simulated this many times the first stretch.
 _WAIT_FOR_CLEAN = 8
-# For this many, it waits to see whether the period doubles.
+# It waits this many times the first stretch to see whether the period doubles.
 _WAIT_FOR_DOUBLING = 16
-# It does not wait beyond this share of `max_time`, which the last stretch passes despite rounding.
+# A stretch that ends beyond this share of `max_time` is the last, so waiting longer is no use. The
+# share is below 1 because the elapsed time is a rounded sum.
 _NEARLY_ALL = 0.999
 
 # However coarse the samples are, at least this many harmonics are examined for their decay.
@@ -41,20 +42,20 @@ _FEWEST_EXAMINED = 16
 # The harmonics that a guess leaves out may take this share of `tol`. The rest is for the steps and
 # the points.
 _SHARE_OF_TOL = 1 / 4
-# Whatever `tol` is, they are not sought below this share of the drive's size, where the record's
-# spectrum shows its sampling,
+# A record's spectrum shows the orbit only down to a floor, so no smaller loss is asked for. Below
+# this share of the drive's size, it shows the error of sampling.
 _SAMPLING_FLOOR = 1e-6
-# or below this share of the mismatch, where it shows the transient.
+# Below this share of the mismatch, it shows the transient.
 _TRANSIENT_FLOOR = 1e-3
-# And they are never above this share of the drive's size, so that the guess keeps its shape.
+# A guess never loses more than this share of the drive's size, so that it keeps its shape.
 _COARSEST = 1e-3
 # A guess has this many steps in each unit of the model's time scale. Refinement can add more.
 _STEPS_IN_A_TIME_SCALE = 8
 # A `tol` that is looser than this gets fewer, by its fourth root, as the steps are of fourth order.
 _USUAL_TOL = 1e-6
 
-# An orbit whose period is below this share of the repeat's is one that the repeat went round twice
-# or more. It lies between 1/2 and 1.
+# A repeat can span several turns of an orbit, and Newton's method then returns a single turn. A
+# period below this share of the repeat's tells that case, at most 1/2, from the usual one, near 1.
 _REDUCED = 0.75
 # Newton's method has found the simulated orbit if it moved the guess by less than this share of the
 # swing,
@@ -199,7 +200,7 @@ def _by_simulation(
 
 
 def _may_wait(transient: Transient, first_stretches: int, max_time: float | None) -> bool:
-    """Whether the simulation is still shorter than that many first stretches, and will go on."""
+    """Whether another stretch will come, and less than `first_stretches` have been simulated."""
     will_go_on = max_time is None or transient.elapsed < _NEARLY_ALL * max_time
     return will_go_on and transient.elapsed < first_stretches * transient.first_stretch
 

@@ -63,8 +63,8 @@ _SMALLEST_SIZE = 1e-6
 # Likewise, a mismatch is relative to a swing of at least this share of the drive's size.
 _SMALLEST_SWING = 1e-6
 
-# The next four are shares of the drive's size. An oscillation below this can be the simulation's
-# own error.
+# The next four thresholds are shares of the drive's size.
+# An oscillation below this can be the simulation's own error.
 _NOISE = 1e-9
 # A swing below this is as good as none, and need not shrink further.
 _AT_REST = 1e-10
@@ -179,8 +179,8 @@ class Record:
     def noise(self) -> float:
         """The mismatch that interpolation alone could cause.
 
-        A spline through every other sample is compared with the samples between. With all of them
-        the error is taken as a quarter of that. It is a sixteenth only for a well resolved signal.
+        A spline through every other sample is compared with the samples between. Halving the
+        spacing divides that error by 16 only if the signal is well resolved, so 4 is assumed.
         """
         ts = self.ts[-len(self.late) :]
         coarse_spline = CubicSpline(ts[::2], self.late[::2])

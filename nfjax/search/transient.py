@@ -37,9 +37,9 @@ _FIRST_FORCING_PERIODS = 12
 _FIRST_MEMORIES = 8
 # By default a simulation gives up after this many times the first stretch.
 _LIMIT = 64
-# A state of at most this many values of z is cheap to simulate,
+# A state of at most this many values of z is cheap to simulate.
 _CHEAP_SIZE = 64
-# and gets this many.
+# Its simulation gives up later, after this many times the first stretch.
 _CHEAP_LIMIT = 256
 # A motion that has not settled after this many times the first stretch gets a finer grid.
 _REFINE_AFTER = 8
@@ -157,8 +157,8 @@ class Transient:
 
         Args:
             max_time: When to stop. The default is a multiple of the first stretch.
-            max_intervals: The most intervals that the simulation may take. It takes more of them
-                than there are samples if it must keep a sharp signal for a delay.
+            max_intervals: The most intervals that the simulation may take. An interval is the time
+                between two samples, or a part of it if a delay needs a sharp signal's past.
 
         Raises:
             ConvergenceError: Once the simulation has taken more than `max_intervals` intervals.
