@@ -260,3 +260,46 @@ def test_bad_model_names_the_cause(build, message):
 def test_32_bit_mode_gives_the_line_to_add():
     with jax.enable_x64(False), pytest.raises(RuntimeError, match='"jax_enable_x64", True'):
         theta()
+
+
+def breathing_period_of_identical_oscillators(weights, alpha, start):
+    """The time between minima of |z| in the second group, from SciPy alone, with no spread."""
+
+    def velocity(t, z):
+        force = np.exp(-1j * alpha) * weights @ z
+        return (force - force.conj() * z**2) / 2
+
+    def at_minimum(t, z):
+        return (z[1].conj() * velocity(t, z)[1]).real
+
+    at_minimum.direction = 1
+    run = integrate.solve_ivp(
+        velocity, (0, 4000), start, "DOP853", rtol=1e-12, atol=1e-13, events=at_minimum
+    )
+    periods = np.diff(run.t_events[0])
+    assert periods[-1] == pytest.approx(periods[-2], rel=1e-9)
+    return periods[-1]
+
+
+@pytest.mark.slow
+def test_the_period_extrapolates_to_that_of_identical_oscillators():
+    """The recipe and the figures of "Identical oscillators" in docs/models.md."""
+    weights = np.array([[0.675, 0.325], [0.325, 0.675]])
+    alpha = np.pi / 2 - 0.1
+    start = np.array([0.9999, 0.7 * np.exp(-0.2j)])
+    exact = breathing_period_of_identical_oscillators(weights, alpha, start)
+    assert exact == pytest.approx(90.425233, abs=1e-6)
+
+    model = nf.KuramotoField(0.0, 1e-6, 1.0, alpha, nf.MatrixKernel(weights), domain=nf.Network(2))
+    orbit = nf.find_orbit(model, start[None], tol=1e-8, progress=False)
+
+    def period_at(delta):
+        return nf.solve(model.replace(delta=delta), orbit).period
+
+    period, slope = jax.value_and_grad(period_at)(1e-6)
+    assert 1 - period / exact == pytest.approx(8.4e-4, rel=0.01)
+    assert 1 - (period - 1e-6 * slope) / exact == pytest.approx(2.1e-6, rel=0.05)
+
+    # A tenth of the spread leaves a hundredth of the error.
+    period, slope = jax.value_and_grad(period_at)(1e-7)
+    assert period - 1e-7 * slope == pytest.approx(exact, rel=4e-8)

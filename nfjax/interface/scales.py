@@ -146,5 +146,6 @@ def require_damping(model: AbstractField) -> None:
         raise ConvergenceError(
             f"{type(model).__name__} has no damping (Re c1 = 0), so its points never forget their "
             "start, and the drive does not determine z. Give the frequencies or excitabilities a "
-            "spread: 1e-6 is enough."
+            "small spread, such as 1e-6. That can move a period by far more than 1e-6, so "
+            'extrapolate to zero spread, as "Identical oscillators" in docs/models.md shows.'
         )
