@@ -123,7 +123,7 @@ def _lyapunov(point: Point) -> float:
 
 
 def event_at(setting: Setting, point: Point, index: int = 0, held: int = 1) -> Event:
-    """A point of a curve as `continue_branch` would find it, in the parameter that is not `held`."""
+    """A point of a curve as `continue_branch` finds it, in the parameter that is not `held`."""
     locus = locus_of(setting)
     free = 1 - held
     scale = setting.scales[free]

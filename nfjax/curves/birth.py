@@ -210,7 +210,8 @@ def _transverse(
 ) -> Coordinates | None:
     """`direction` as a unit vector, less what lies along the symmetries.
 
-    With `across`, what lies along the old branch goes too. Where a pattern starts to drift, nothing is left.
+    With `across`, what lies along the old branch goes too. Where a pattern starts to drift,
+    nothing is left.
     """
     weights = curve.weights(base.x)
     direction = direction / curve.length(direction, base.x)

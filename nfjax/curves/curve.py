@@ -81,7 +81,7 @@ class Curve(Geometry):
         return self._grids[resolution]
 
     def reuses_jacobian(self, resolution: Resolution) -> bool:
-        """Whether Newton's method keeps a factored Jacobian, and does not linearise at each step."""
+        """Whether Newton's method keeps a factored Jacobian from one step to the next."""
         return not self.grid(resolution).matrix_free
 
     def problem(

@@ -11,7 +11,7 @@ from ..stability.refinement import analyse
 from .curve import FAILURES, Curve
 from .point import Point, PointSpectrum
 
-# Nothing here measures the grid's effect on the multipliers, so the point's error counts this often.
+# Nothing here measures the grid's effect on the multipliers, so the point's error is scaled up.
 _ERROR_ALLOWANCE = 10
 # An error of the time shift's multiplier that only a much finer orbit could mend.
 _MAGNIFIED = 0.05

@@ -325,8 +325,8 @@ class Characteristic(NamedTuple):
 
         # A scan over the switches compiles the Riccati pass once for all the variants.
         count = 3 if periodic else 2
-        moved = np.array([0.0, 1.0, 0.0])[:count]
-        with_tails = np.array([0.0, 0.0, 1.0])[:count]
+        moved = jnp.array([0.0, 1.0, 0.0][:count])
+        with_tails = jnp.array([0.0, 0.0, 1.0][:count])
         _, sums = jax.lax.scan(variant, 0 * right, (moved, with_tails))
         plain = sums[0]
         points = (sums[1] - plain) / 2

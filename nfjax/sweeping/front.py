@@ -91,7 +91,7 @@ class Front:
         )
 
     def spread(self, batches: Batches, report: Report) -> None:
-        """Solve round after round, until no unsolved member has a neighbour that it has not tried."""
+        """Solve in rounds, until each unsolved member has tried all its solved neighbours."""
         self._enter_grid(batches, report)
         # In these units, a member's neighbours lie within a distance of 1.
         cell_sides = [1 / self._reach(path) for path in self.axes]

@@ -30,7 +30,7 @@ _COPY = 1e-7
 _ON_BOUNDARY = 1e-4
 # A frequency below this is none.
 _STILL = 1e-6
-# Eigenvalues depend on the grid more than the state does, so its tolerance is tighter by this factor.
+# Eigenvalues depend on the grid more than the state does, so its tolerance is this much tighter.
 _TIGHTER = 1000
 # That tolerance is no tighter than this, which rounding still lets it reach.
 _FINEST_TOL = 1e-10
