@@ -51,3 +51,14 @@ def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^::: nfjax\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
     public = {*nf.__all__, *(f"plot.{name}" for name in nf.plot.__all__)} - {"plot", "__version__"}
     assert set(listed) == public
+
+
+def test_the_architecture_names_only_what_exists():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    for name in re.findall(r"[\w/]+/\w+\.py", page):
+        assert (ROOT / "nfjax" / name).is_file() or (ROOT / name).is_file(), name
+    drawn = re.findall(r"^[│├└─ ]*(\w+) .* ([\w/]+\.py)$", page, re.MULTILINE)
+    assert len(drawn) > 30
+    for name, file in drawn:
+        source = (ROOT / "nfjax" / file).read_text(encoding="utf-8")
+        assert re.search(rf"(def|class) {name}\b", source), (name, file)

@@ -11,6 +11,8 @@ from ..curves.curve import Curve
 from ..curves.point import Point
 from ..equations.unknowns import unpack
 
+# A curve with fewer points than this has not had room to turn right round.
+_FEWEST_IN_LOOP = 4
 # A guess that is further than this from the origin is not worth a solve.
 _WORTH_SOLVING = 0.2
 # A solution is the origin again if it is within this many times its error of it.
@@ -54,6 +56,8 @@ def apart(curve: Curve, a: Point, b: Point) -> float:
 
 def closure(curve: Curve, points: Sequence[Point], goal: Point) -> Point | None:
     """The first of `points` again, if the step to `goal` passes it in the direction it left in."""
+    if len(points) < _FEWEST_IN_LOOP:
+        return None
     origin = points[0]
     tip = points[-1]
     axis = int(np.argmax(abs(curve.slopes(origin))))

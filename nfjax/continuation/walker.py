@@ -204,7 +204,8 @@ class Walker:
         limits = self.rules.limits
         path = half.path.with_spectra(curve) if self.rules.stability else half.path
         points = path.points
-        tip = self._pinned(points[-1])
+        last = points[-1]
+        tip = self._pinned(last)
         before = points[-2] if len(points) > 1 else None
 
         if before is not None:
@@ -220,7 +221,7 @@ class Walker:
         tip = tip._replace(step=min(step, curve.condition.longest_step(curve, tip)))
         goal = self._inside(tip, advance(curve, before, tip, limits))
         curve.require_symmetries(goal)
-        origin_again = closure(curve, points, goal) if len(points) > 3 else None
+        origin_again = closure(curve, points, goal)
         closes = origin_again is not None
         if origin_again is not None:
             goal = origin_again._replace(step=goal.step)
@@ -229,7 +230,7 @@ class Walker:
         if len(points) > half.fixed and self.control.was_too_long(points, goal):
             # The step before is taken back, and a shorter one is made in its place.
             path = path.first(len(points) - 1)
-            point = self.control.cleared(path.points, [points[-1], goal], SAFETY)
+            point = self.control.cleared(path.points, [last, goal], SAFETY)
         else:
             safety = LAST_SAFETY if closes or self._may_be_last(points, goal) else SAFETY
             point = self.control.cleared((*points[:-1], tip), [goal], safety)

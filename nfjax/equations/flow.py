@@ -241,7 +241,7 @@ def runge_kutta(
 ) -> Array:
     """One classical Runge-Kutta step of length `h`, which spans three nodes of a flow.
 
-    Diffrax takes the same step more slowly: `docs/architecture.md` has the measurement.
+    Diffrax takes the same step more slowly: `docs/performance.md` has the measurement.
 
     Args:
         rates: The rate of change, from the node (0, 1 or 2) and the state there.
