@@ -50,7 +50,7 @@ def _read_parameter(model: AbstractField, path: str) -> float:
         hint = f" Name one entry, such as '{path}.0'." if has_entries else ""
         raise ValueError(f"{path!r} is not a single number, so it cannot be continued in.{hint}")
     if path.startswith("domain."):
-        # A kernel that was sampled on this domain refuses another.
+        # A kernel that was sampled on this domain refuses any other, so try one before the run.
         model.replace({path: 1.001 * value})
     return float(value)
 

@@ -178,14 +178,14 @@ class Flow(eqx.Module):
 
     def outputs(self, node: Node, x: Perturbation) -> Signals:
         """What the model's own connections read."""
-        points = _LinearPoints(self.system.at(node), self.slow_taus, None)
+        points = _LinearPoints(self.system.at(node), slow_taus=self.slow_taus, forcing=None)
         return points.outputs(x[: self.z_rows], slow_rows(points, x))
 
     def rates(
         self, node: Node, x: Perturbation, past: Past | None, forcing: Signals | None = None
     ) -> tuple[Perturbation, Signals]:
         """x' and δdrive at a node. A `forcing` adds to the drive that the points receive."""
-        points = _LinearPoints(self.system.at(node), self.slow_taus, forcing)
+        points = _LinearPoints(self.system.at(node), slow_taus=self.slow_taus, forcing=forcing)
         found = vector_field(points, self.coupling, x[: self.z_rows], x[self.z_rows :], past)
         return jnp.concatenate([found.z, found.stages]), found.drive
 

@@ -82,7 +82,8 @@ class PoleSum(NamedTuple):
         value = weighted.reshape(-1, len(self.poles)) @ self.left
         weighted *= inverse[:, None]
         slope = -weighted.reshape(-1, len(self.poles)) @ self.left
-        return Evaluated(value.reshape(shape), slope.reshape(shape), 1 / abs(inverse).max(axis=1))
+        reach = 1 / abs(inverse).max(axis=1)
+        return Evaluated(value=value.reshape(shape), slope=slope.reshape(shape), reach=reach)
 
 
 class Trace(NamedTuple):

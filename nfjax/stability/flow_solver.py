@@ -184,7 +184,7 @@ class _OrbitFlow:
             essential = logs_of(np.exp(with_conjugates(uncoupled)))
         decays = self.period * np.array(filter_decays(problem.links))
         floor = np.exp(np.append(np.real(essential), decays).max())
-        flow = FlowMap(propagator, self.steps, _product_cost(problem, self.steps))
+        flow = FlowMap(propagator, steps=self.steps, cost=_product_cost(problem, self.steps))
         wanted = region.radius(floor, problem.lag / self.period)
         pairs, radius = multipliers_outside(flow, wanted, floor, region)
         # A stable sort keeps conjugates in step, as `_on_complex` needs.
@@ -325,7 +325,7 @@ class _RestFlow:
         edge = self._edge(region, np.append(np.real(essential), self.decays).max())
         steps = self._steps(edge)
         time = steps * propagator.h
-        flow = FlowMap(propagator, steps, _product_cost(problem, steps))
+        flow = FlowMap(propagator, steps=steps, cost=_product_cost(problem, steps))
         found = by_arnoldi(flow, math.exp(edge * time), region)
         edge = math.log(found.radius) / time
 

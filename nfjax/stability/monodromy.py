@@ -262,7 +262,7 @@ class Monodromy:
 
         def characteristic(z: Points) -> Evaluated:
             value, slope, reach = loop(z)
-            return Evaluated(np.eye(value.shape[1]) - value, -slope, reach)
+            return Evaluated(value=np.eye(value.shape[1]) - value, slope=-slope, reach=reach)
 
         return characteristic
 

@@ -85,7 +85,7 @@ def _diagonal_blocks(loop: RestLoop, far: float) -> MatrixFunction | None:
 
     def blocks(z: Points) -> Evaluated:
         value, slope, reach = loop(z)
-        return Evaluated(value * within, slope * within, reach)
+        return Evaluated(value=value * within, slope=slope * within, reach=reach)
 
     return blocks
 

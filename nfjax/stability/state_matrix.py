@@ -42,11 +42,11 @@ def _signals(link: Link) -> Iterator[_Signal]:
     """The signals with states that a link passes through, in order."""
     lag = link.lag if link.spread is None else 0.0
     if lag:
-        yield _Signal(link.source, lag, ())
+        yield _Signal(source=link.source, lag=lag, stages=())
     for count in range(1, len(link.stages) + 1):
-        yield _Signal(link.source, lag, tuple(link.stages[:count]))
+        yield _Signal(source=link.source, lag=lag, stages=tuple(link.stages[:count]))
     if link.spread is not None and link.reach:
-        yield _Signal(link.source, lag, tuple(link.stages), window=link.reach)
+        yield _Signal(source=link.source, lag=lag, stages=tuple(link.stages), window=link.reach)
 
 
 def _delay(order: int) -> tuple[Float[np.ndarray, "order order"], Float[np.ndarray, " order"]]:

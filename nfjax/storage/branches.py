@@ -56,6 +56,7 @@ def _encode_points(points: Sequence[Point], prefix: str, setting: Setting) -> Ar
 
 
 def _decode_points(arrays: Arrays, prefix: str, setting: Setting) -> list[Point]:
+    """The inverse of `_encode_points`. The parts of `x` and of the tangent are packed again."""
     sizes = arrays[prefix + "coefficient_counts"]
     log_counts = arrays[prefix + "multiplier_counts"]
     series = split(arrays, prefix + "coefficients", sizes)
@@ -90,6 +91,7 @@ def _decode_points(arrays: Arrays, prefix: str, setting: Setting) -> list[Point]
 
 
 def encode_branch(branch: BranchData) -> Arrays:
+    """The entries of a curve, marked with the oldest format that can hold them."""
     setting = branch.setting
     codec = codec_of(setting.condition)
     events = [event for _, event in branch.events]
