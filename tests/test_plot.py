@@ -177,7 +177,8 @@ def test_branch_changes_style_exactly_at_its_events(coarse):
         for p, T, log, sure in [*rows, (3, 4, 0, False)]
     )
     setting = Setting(coarse.model, "eta0", (), 1e-6, 1.0, 1.0, 1.0, NoCondition())
-    branch = wrap_branch(BranchData(points, ((2, Bifurcation("fold", fold)),), (), setting, 0))
+    ends = (nf.End("bound", ""),) * 2
+    branch = wrap_branch(BranchData(points, ((2, Bifurcation("fold", fold)),), ends, setting, 0))
     ax = nf.plot.branch(branch)
     np.testing.assert_allclose(styled(ax, "-"), [[(1, 2), (2, 3), (3, 4)]])
     np.testing.assert_allclose(styled(ax, "--"), [[(3, 4), (2, 5), (1, 6)]])
