@@ -258,6 +258,29 @@ def test_the_exponentials_of_a_new_kernel_must_agree_with_its_transform():
     with pytest.raises(ValueError, match="speed must be positive"):
         links_of(field(Conducting(0.5, height=1.0, speed=-2.0), nf.Ring()))
 
+    class Swapped(Conducting):
+        def _terms(self, dim):
+            return super()._terms(dim)[::-1]
+
+    with pytest.raises(ValueError, match=r"amplitudes of shape \(2, terms\), and then decays"):
+        links_of(field(Swapped(0.5, height=1.0, speed=2.0), nf.Ring()))
+
+
+@pytest.mark.parametrize("attribute", ["positive", "nonnegative", "profiles"])
+def test_a_misspelt_list_of_fields_gets_a_warning(attribute):
+    with pytest.warns(UserWarning, match="lists 'widht', which is no field.*'width'") as caught:
+        type("New", (Exponential,), {attribute: ("widht",)})(1.0)
+    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match=r"write \('width',\)"):
+        type("New", (Exponential,), {attribute: "width"})(1.0)
+
+
+def test_a_synapse_is_told_not_to_name_a_field_lag():
+    with pytest.raises(TypeError, match="cannot have a field named `lag`"):
+
+        class New(AbstractSynapse):
+            lag: float
+
 
 @pytest.mark.parametrize("domain", [nf.Ring(5.0), nf.Torus()])
 @pytest.mark.parametrize("kind", [nf.ExponentialKernel, nf.GaussianKernel])

@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 
 import nfjax as nf
+from nfjax.coupling.kernels import AbstractKernel
+from nfjax.coupling.synapses import AbstractSynapse
 
 ROOT = Path(__file__).parent.parent
 ORDER = [
@@ -51,6 +53,14 @@ def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^::: nfjax\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
     public = {*nf.__all__, *(f"plot.{name}" for name in nf.plot.__all__)} - {"plot", "__version__"}
     assert set(listed) == public
+
+
+def test_the_page_on_models_has_every_public_kernel_and_synapse():
+    page = (ROOT / "docs/models.md").read_text(encoding="utf-8")
+    classes = [name for name in nf.__all__ if isinstance(getattr(nf, name), type)]
+    bases = (AbstractKernel, AbstractSynapse)
+    names = [name for name in classes if issubclass(getattr(nf, name), bases)]
+    assert names and not [name for name in names if f"`{name}" not in page]
 
 
 def test_the_architecture_names_only_what_exists():

@@ -74,12 +74,19 @@ class AbstractWrappedKernel(AbstractKernel):
                 wavenumbers = self._wavenumbers(domain, k)
                 return jnp.sinc(wavenumbers * self.radius / np.pi).prod(axis=1), None
 
-    Three things are optional:
+    `_wavenumbers` has one row for each wave, and one column for each of the `domain.dim`
+    directions. If your formula holds only on a ring, you must refuse a torus:
 
-    - For a conduction speed, add a field named `speed`, list it in `positive`, and write `_terms`.
-    - If the kernel suits only a ring or only a torus, extend `check_domain` to refuse the other.
-    - If you know a bound on the gains of short waves, override `gain_beyond`, whose default is a
-      search. `AbstractMonotoneKernel` has the bound for gains that fall with |k|.
+        def check_domain(self, domain):
+            super().check_domain(domain)
+            if domain.dim != 1:
+                raise ValueError("This kernel needs a Ring.")
+
+    For an optional conduction speed, add the field `speed: Scalar | None = None`, list it in
+    `positive`, and write `_terms`.
+
+    If you know a bound on the gains of short waves, you can override `gain_beyond`, whose default
+    is a search. `AbstractMonotoneKernel` has the bound for gains that fall with |k|.
     """
 
     # Whether `spread` checks `_terms` against `transform`, which takes time. A class can turn this
@@ -103,8 +110,14 @@ class AbstractWrappedKernel(AbstractKernel):
     def _terms(self, dim: int) -> Terms:
         """The kernel as Σ amplitudes · exp(−decays · |x|), which a conduction speed needs.
 
-        The amplitudes have one row for x > 0 and one for x < 0. In the plane the rows are equal.
         `fit_exponentials` finds such a sum for any smooth kernel, as `GaussianKernel` shows.
+
+        Returns:
+            The amplitudes, of shape (2, terms), and then the decays, of shape (terms,). The first
+            row of amplitudes holds for x > 0, and the second for x < 0. In the plane the rows are
+            equal. Complex terms come in conjugate pairs. For example, exp(−|x|) cos(q x) has
+
+                jnp.full((2, 2), 1 / 2), jnp.array([1 + 1j * q, 1 - 1j * q])
         """
         raise TypeError(
             f"{type(self).__name__} has a speed, so it needs `_terms`: the kernel as a sum of "
@@ -190,7 +203,12 @@ class AbstractWrappedKernel(AbstractKernel):
         name = type(self).__name__
         if self._speed is None or not self._speed > 0:
             raise ValueError(f"{name}.speed must be positive; got {self._speed}.")
-        _, decays = self._terms(domain.dim)
+        amplitudes, decays = self._terms(domain.dim)
+        if np.ndim(decays) != 1 or np.shape(amplitudes) != (2, len(decays)):
+            raise ValueError(
+                f"{name}._terms must return amplitudes of shape (2, terms), and then decays of "
+                f"shape (terms,); got {np.shape(amplitudes)} and {np.shape(decays)}."
+            )
         if not np.all(np.real(decays) > 0):
             raise ValueError(f"The decays in {name}._terms must have positive real parts.")
 

@@ -1,5 +1,6 @@
 """Synapses: a delay followed by a chain of first-order filters."""
 
+import inspect
 from typing import TypeVar
 
 import equinox as eqx
@@ -41,6 +42,8 @@ class AbstractSynapse(Part):
             def stages(self):
                 return (self.rise, self.decay)
 
+    A field cannot itself be named `lag` or `stages`.
+
     The parameters can be traced. So the number of stages, and whether `lag` is `None`, must depend
     on static fields alone. List the fields in `positive` or `nonnegative`, so that continuation and
     fitting keep every stage positive and the lag not negative.
@@ -49,6 +52,14 @@ class AbstractSynapse(Part):
     response that is no such chain needs something else: a sum of responses is one `Connection` for
     each, and a filter that rings is a pair of slow variables.
     """
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        for name in inspect.get_annotations(cls).keys() & {"lag", "stages"}:
+            raise TypeError(
+                f"{cls.__name__} cannot have a field named `{name}`. Give the field another name, "
+                f"and return it from the property `{name}`."
+            )
 
     @property
     def lag(self) -> Scalar | None:

@@ -8,6 +8,7 @@ import dataclasses
 import enum
 import inspect
 import types
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeGuard, cast
 
@@ -189,6 +190,7 @@ class Part(eqx.Module):
 
     def __check_init__(self) -> None:
         self._settle()
+        _warn_of_unknown_names(self)
 
     def _settle(self) -> None:
         """Convert and check the fields in place. Runs on construction and after `replace`."""
@@ -267,6 +269,20 @@ def _check_keywords(cls: type[Part], keywords: Mapping[str, object]) -> None:
         without_self = list(accepted)[1:]
         hint = suggestion(name, without_self)
         raise TypeError(f"{cls.__name__} has no parameter {name!r}. {hint}")
+
+
+def _warn_of_unknown_names(part: Part) -> None:
+    """Warn of a misspelt name in a class's lists of fields, which would leave a field unchecked."""
+    for attribute in ("positive", "nonnegative", "profiles"):
+        names = getattr(part, attribute)
+        label = label_of(part, attribute)
+        if isinstance(names, str):
+            warnings.warn(f"{label} must be a tuple, so write ({names!r},).", stacklevel=4)
+            continue
+        for name in names:
+            if not hasattr(part, name):
+                hint = suggestion(name, [field.name for field in dataclasses.fields(part)])
+                warnings.warn(f"{label} lists {name!r}, which is no field. {hint}", stacklevel=4)
 
 
 def _settle_field(part: Part, field: dataclasses.Field) -> None:
