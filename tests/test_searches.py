@@ -113,10 +113,10 @@ def test_the_search_does_not_simulate_long_delays(monkeypatch):
     histories = []
     records = Transient.records
 
-    def watched(transient, *limits):
+    def watched(transient, *limits, **named):
         histories.append(transient.run.state.history)
         assert transient.first_stretch < 100
-        return records(transient, *limits)
+        return records(transient, *limits, **named)
 
     monkeypatch.setattr(Transient, "records", watched)
     model = depressing_network(0)
