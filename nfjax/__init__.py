@@ -10,10 +10,11 @@ from .continuation.bifurcation_diagram import bifurcation_diagram
 from .continuation.continue_bifurcation import continue_bifurcation
 from .continuation.continue_branch import continue_branch
 from .continuation.switch import switch_branch
-from .coupling.broad_kernels import ExponentialKernel, FunctionKernel, GaussianKernel
+from .coupling.broad_kernels import ExponentialKernel, GaussianKernel
 from .coupling.connection import Connection, Plasticity
 from .coupling.domains import Network, Ring, Torus
 from .coupling.fourier_kernel import FourierKernel
+from .coupling.function_kernel import FunctionKernel
 from .coupling.kernels import CosineKernel, LocalKernel, MatrixKernel, UniformKernel
 from .coupling.synapses import AlphaSynapse, Delay, ExponentialSynapse, GammaDelay, SynapseChain
 from .curves.bifurcation_curve import BifurcationCurve

@@ -11,7 +11,9 @@ from scipy.optimize import brentq
 
 import nfjax as nf
 from nfjax.interface.dependence import FIXED, MOVING, Trace
-from nfjax.interface.probe import check_model, default_points, translations
+from nfjax.interface.first_grid import default_points
+from nfjax.interface.probe import translations
+from nfjax.interface.promises import check_model
 
 
 class Mass(nf.AbstractField):

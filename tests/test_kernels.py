@@ -14,9 +14,9 @@ from nfjax.coupling.gains import gain_beyond, largest_gain, wave_gains
 from nfjax.coupling.kernels import AbstractKernel
 from nfjax.coupling.modes import box, grid_modes, wavevectors
 from nfjax.coupling.synapses import AbstractSynapse
+from nfjax.interface.first_grid import default_points
 from nfjax.interface.layout import layout
 from nfjax.interface.links import links_of
-from nfjax.interface.probe import default_points
 
 
 def field(kernel, domain):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..curves.curve import Curve
 from ..curves.point import TURN, BranchData
-from ..interface.probe import doubt_about_time
+from ..interface.promises import doubt_about_time
 from ..solutions.refine import explain_loss
 from .control import Step, StepControl
 from .walker import Walker

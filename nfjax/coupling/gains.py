@@ -1,12 +1,14 @@
 """The gains of any kernel or sum of kernels, so that no solver has to ask which kind it has."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from ..parameters.parts import Scalar
-from .broad_kernels import AbstractWrappedKernel, Wavevectors
+from .broad_kernels import AbstractWrappedKernel, Wavevectors, modulus
 from .domains import AbstractDomain
+from .function_kernel import FunctionKernel
 from .kernels import AbstractKernel, LocalKernel, UniformKernel, terms_of
 from .modes import Modes, in_order, largest, wavevectors
 
@@ -103,3 +105,18 @@ def largest_gain(kernel: AbstractKernel, domain: AbstractDomain, modes: Modes) -
 
     bounds = (abs(weight) * largest_row_sum(term) for weight, term in terms_of(kernel))
     return sum(bounds, jnp.zeros(()))
+
+
+def relative_gains_from(
+    kernel: AbstractWrappedKernel, domain: AbstractDomain, orders: Int[np.ndarray, " orders"]
+) -> Float[Array, " orders"]:
+    """Estimates of how much the kernel passes from each wavenumber on, over its largest gain."""
+    zero = np.zeros((1, domain.dim), int)
+    if isinstance(kernel, FunctionKernel):
+        # With a speed it has no `gain_beyond`, so the waves along the axes stand for the rest.
+        on_axes = np.kron(orders[:, None], np.eye(domain.dim, dtype=int))
+        gains = modulus(*kernel.transform(domain, np.vstack([zero, on_axes])))
+        return gains[1:].reshape(-1, domain.dim).max(axis=1) / gains.max()
+    gains = jax.vmap(lambda mode: kernel.gain_beyond(domain, mode))(jnp.asarray(orders - 1))
+    mean_gain = modulus(*kernel.transform(domain, zero))[0]
+    return gains / jnp.maximum(mean_gain, gains.max())

@@ -18,7 +18,7 @@ from ..equations.status import Status
 from ..equations.system import Problem, pose
 from ..equations.unknowns import pack, unpack
 from ..interface.field import AbstractField, require_model
-from ..interface.probe import doubt_about_time
+from ..interface.promises import doubt_about_time
 from ..parameters.trees import set_paths
 from ..riccati.methods import AbstractRiccatiMethod, read_method
 from ..solutions.implicit import with_derivative

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Int
 
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import rotates
-from ..interface.probe import reads_position, rotation_faults, translations
+from ..interface.probe import reads_position, translations
+from ..interface.promises import rotation_faults
 from ..parameters.parts import Scalar
 from ..parameters.ranges import admissible
 from .iterations import Progress

@@ -15,9 +15,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from .._arguments import as_vector, read_array
 from .._errors import WORKER_ADVICE, AccuracyWarning, has_x64, require_x64, warn
 from .._tracing import concrete, namespace
-from ..coupling.broad_kernels import sample_kernels
 from ..coupling.connection import Connection
 from ..coupling.domains import AbstractDomain, Network, Ring
+from ..coupling.function_kernel import sample_kernels
 from ..coupling.kernels import AbstractKernel
 from ..parameters.labels import check_node_order, with_labels_of
 from ..parameters.parts import (

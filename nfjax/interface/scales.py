@@ -13,10 +13,10 @@ from ..coupling.gains import largest_gain
 from ..coupling.synapses import AbstractSynapse
 from ..parameters.parts import Scalar, parts
 from .field import AbstractField
+from .first_grid import default_points
 from .forcing import Forcing
 from .frame import rotates
 from .layout import fewest_points, layout, own_connections
-from .probe import default_points
 from .sites import Coefficients, Sites
 from .slow import Values, slow_at_rest
 

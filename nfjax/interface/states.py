@@ -10,8 +10,8 @@ from jaxtyping import Complex, Float, Inexact
 from .._arguments import Misread, UserArray, as_vector, read_array, real_array
 from .._errors import suggestion
 from .field import AbstractField
+from .first_grid import default_points
 from .layout import layout
-from .probe import default_points
 
 State = Complex[np.ndarray, "populations points"]
 # A number, an array or a function of x.

@@ -14,7 +14,7 @@ from ..equations.ladder import harmonics_for, rung
 from ..equations.local import drive_scale
 from ..equations.newton import Root
 from ..interface.field import AbstractField
-from ..interface.probe import check_model
+from ..interface.promises import check_model
 from ..interface.scales import forcing_detail, require_damping
 from ..riccati.methods import AbstractRiccatiMethod, read_method
 from ..simulation.run import Start

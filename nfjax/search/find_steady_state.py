@@ -18,7 +18,7 @@ from ..equations.local import Series
 from ..equations.status import Status
 from ..interface.field import AbstractField, forcing_period
 from ..interface.layout import grid_transform
-from ..interface.probe import check_model
+from ..interface.promises import check_model
 from ..interface.scales import require_damping
 from ..interface.sites import Sites
 from ..interface.slow import still_drive

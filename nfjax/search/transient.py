@@ -14,10 +14,10 @@ from jaxtyping import Int
 from .._display import Report
 from .._errors import ConvergenceError
 from ..interface.field import AbstractField, forcing_period
+from ..interface.first_grid import default_points
 from ..interface.frame import drive_pairs, rotates
 from ..interface.layout import layout
 from ..interface.links import links_of
-from ..interface.probe import default_points
 from ..interface.scales import typical_rate
 from ..interface.states import State, points_of
 from ..simulation.memory import FieldState

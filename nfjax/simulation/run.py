@@ -10,9 +10,10 @@ from jaxtyping import Bool, Float
 from .._errors import require_x64
 from ..coupling.modes import rebase
 from ..interface.field import AbstractField
+from ..interface.first_grid import default_points
 from ..interface.layout import check_points, layout
 from ..interface.links import links_of, longest_delay, taps_of
-from ..interface.probe import check_model, default_points
+from ..interface.promises import check_model
 from ..interface.scales import forcing_detail, typical_rate
 from ..interface.states import (
     State,

@@ -6,8 +6,8 @@ from .._arguments import whole_number
 from ..equations.grid import MAX_HARMONICS, MAX_STEPS, Resolution, check_size
 from ..equations.ladder import fewest_steps
 from ..interface.field import AbstractField, forcing_period
+from ..interface.first_grid import default_points
 from ..interface.layout import check_points, layout
-from ..interface.probe import default_points
 from ..simulation.run import check_compatible
 from .solution import Solution
 from .solve import alike, solve_near
