@@ -9,6 +9,7 @@ from ._version import __version__
 from .continuation.bifurcation_diagram import bifurcation_diagram
 from .continuation.continue_bifurcation import continue_bifurcation
 from .continuation.continue_branch import continue_branch
+from .continuation.continue_branches import continue_branches
 from .continuation.switch import switch_branch
 from .coupling.broad_kernels import ExponentialKernel, GaussianKernel
 from .coupling.connection import Connection, Plasticity
@@ -105,6 +106,7 @@ __all__ = [
     "bifurcation_diagram",
     "continue_bifurcation",
     "continue_branch",
+    "continue_branches",
     "dispersion",
     "enable_cache",
     "find_orbit",

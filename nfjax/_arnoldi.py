@@ -15,13 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from ._basis import Basis, Block
 from ._errors import ConvergenceError
 
-Block = Float[np.ndarray, "vectors size"]
 # The chance that the start vectors all but miss a given eigenvector.
 _RISK = 1e-8
-# A product of which less than this share is new adds nothing to the basis.
-_SPENT = 1e-12
 # Ritz values this close, for their size, are copies of one eigenvalue.
 ALIKE = 1e-7
 
@@ -39,20 +37,18 @@ class Ritz(NamedTuple):
 
 
 class BandArnoldi:
-    """A growing Krylov space of a real operator, which takes up to `width` vectors at a time.
+    """A growing Krylov space of a real operator, which takes `width` vectors at a time.
 
     Attributes:
-        count: The vectors in the basis.
-        applied: How many of them the operator has been applied to.
+        applied: How many vectors of the basis the operator has been applied to.
     """
 
     def __init__(self, operator: Callable[[Block], Block], size: int, width: int):
         self.operator = operator
         self.size = size
         self.width = min(width, size)
-        self.count = 0
         self.applied = 0
-        self._basis = np.empty((0, size))
+        self._basis = Basis(size, self.width)
         # H, with F below it.
         self._matrix = np.zeros((0, 0))
         # The places of the start vectors in the basis.
@@ -60,50 +56,22 @@ class BandArnoldi:
         self._random = np.random.default_rng(0)
         self.widen()
 
-    def _make_room(self, more: int) -> None:
-        needed = self.count + more
-        if needed > len(self._basis):
-            room = min(2 * needed + 16, self.size + more)
-            old = self._basis[: self.count]
-            self._basis = np.empty((room, self.size))
-            self._basis[: self.count] = old
-            self._matrix = np.pad(self._matrix, (0, room - len(self._matrix)))
-
-    def _remove_known(self, vector: np.ndarray, coordinates: np.ndarray, first: int) -> None:
-        """Move what `vector` has along the basis, from `first` on, into its `coordinates`."""
-        known = self._basis[first : self.count]
-        shares = known @ vector
-        coordinates[first : self.count] += shares
-        vector -= shares @ known
+    @property
+    def count(self) -> int:
+        """The vectors in the basis."""
+        return self._basis.count
 
     def _append(self, block: Block) -> Float[np.ndarray, "vectors count"]:
-        """Add what is new in `block` to the basis, and give the block's coordinates in that."""
-        self._make_room(len(block))
-        lengths = np.linalg.norm(block, axis=1)
-        before = self.count
-        coordinates = np.zeros((len(block), before + len(block)))
-        coordinates[:, :before] = block @ self._basis[:before].T
-        block = block - coordinates[:, :before] @ self._basis[:before]
-        for vector, row, length in zip(block, coordinates, lengths, strict=True):
-            self._remove_known(vector, row, before)
-            # Each pass leaves rounding errors of the size of what it has removed.
-            for _ in range(2):
-                had = np.linalg.norm(vector)
-                self._remove_known(vector, row, 0)
-                if np.linalg.norm(vector) > had / 2:
-                    break
-            new = np.linalg.norm(vector)
-            if new > _SPENT * length and self.count < self.size:
-                row[self.count] = new
-                self._basis[self.count] = vector / new
-                self.count += 1
-        return coordinates[:, : self.count]
+        coordinates = self._basis.append(block)
+        if self.count > len(self._matrix):
+            self._matrix = np.pad(self._matrix, (0, 2 * self.count - len(self._matrix)))
+        return coordinates
 
     def widen(self) -> None:
         """Add start vectors. Each can show one more copy of a multiple eigenvalue."""
         first = self.count
-        more = min(max(self.width, len(self._starts) // 2), self.size - first)
-        self._append(self._random.normal(size=(more, self.size)))
+        for _ in range(max(len(self._starts) // (2 * self.width), 1)):
+            self._append(self._random.normal(size=(self.width, self.size)))
         self._starts += range(first, self.count)
 
     def grow(self, products: int) -> None:
@@ -114,11 +82,10 @@ class BandArnoldi:
                 # The basis spans an invariant space, which `is_complete` may find to be enough.
                 return
             block = slice(self.applied, min(self.applied + self.width, self.count))
-            images = self.operator(self._basis[block])
-            if not np.isfinite(images).all():
+            coordinates = self._append(self.operator(self._basis.block(self.applied)))
+            if not np.isfinite(coordinates).all():
                 raise ConvergenceError("The linearised equations overflow.")
-            coordinates = self._append(images)
-            self._matrix[: self.count, block] = coordinates.T
+            self._matrix[: self.count, block] = coordinates[: block.stop - block.start].T
             self.applied = block.stop
 
     def ritz(self) -> Ritz:
@@ -137,8 +104,9 @@ class BandArnoldi:
         self, coordinates: Complex[np.ndarray, "ritz some"]
     ) -> Complex[np.ndarray, "some size"]:
         """The vectors that have these coordinates in the basis."""
-        basis = self._basis[: len(coordinates)]
-        return np.real(coordinates).T @ basis + 1j * (np.imag(coordinates).T @ basis)
+        parts = np.vstack([np.real(coordinates).T, np.imag(coordinates).T])
+        real, imag = np.split(self._basis.combined(parts), 2)
+        return real + 1j * imag
 
     def left_vectors(
         self, ritz: Ritz, which: Int[np.ndarray, " some"]

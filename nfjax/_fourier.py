@@ -9,6 +9,7 @@ the complex amplitude c is what an FFT takes and gives.
 """
 
 import math
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +25,20 @@ _TABLE_HARMONICS = 16
 _TABLE_SIZE = 2**17
 
 
+def _library_of(*arrays: object) -> ModuleType:
+    """NumPy if all the arrays are its own, and otherwise `jax.numpy`."""
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+
+
 def join(
     mean: Inexact[Array, "*batch 1"],
     cos: Inexact[Array, "*batch waves"],
     sin: Inexact[Array, "*batch waves"],
 ) -> Inexact[Array, "*batch size"]:
     """Put a constant term and the terms of the cosines and sines in the order of the basis."""
-    pairs = jnp.stack([cos, sin], axis=-1).reshape(*cos.shape[:-1], 2 * cos.shape[-1])
-    return jnp.concatenate([mean, pairs], axis=-1)
+    xp = _library_of(mean, cos, sin)
+    pairs = xp.stack([cos, sin], axis=-1).reshape(*cos.shape[:-1], 2 * cos.shape[-1])
+    return xp.concatenate([mean, pairs], axis=-1)
 
 
 def basis(angles: Float[ArrayLike, "*batch waves"]) -> Float[Array, "*batch size"]:
@@ -150,8 +157,9 @@ def multiply(
 
     Both arrays start at m = 0, the constant term, where `odd` has no effect.
     """
-    even = jnp.asarray(even)
-    odd = jnp.asarray(odd)
+    xp = _library_of(series, even, odd)
+    even = xp.asarray(even)
+    odd = xp.asarray(odd)
     cos = series[..., 1::2]
     sin = series[..., 2::2]
     return join(

@@ -27,11 +27,18 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+with eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def is_tracing() -> bool:
+    """Whether this thread is within `jit`, `vmap` or `grad`."""
+    return get_opaque_trace_state() != _NO_TRACE
+
+
 def runs_now(arguments: object) -> bool:
     """Whether an operation on `arguments` would run at once, and not be recorded in a trace."""
-    with eval_context():
-        outermost = get_opaque_trace_state()
-    if get_opaque_trace_state() == outermost:
+    if not is_tracing():
         return True
     # Within `jit` even a constant is traced, and within plain `grad` it is not.
     constant = jax.lax.neg(np.float32(0))

@@ -2,7 +2,6 @@
 
 import contextlib
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 
@@ -23,21 +22,20 @@ class Call(NamedTuple):
         return self.key, tuple(np.asarray(array).tobytes() for array in self.arrays)
 
 
+class _Recorder(list):
+    whole = False
+
+    def __call__(self, call):
+        self.append(Call(call.key, call.arrays))
+        return call.run()
+
+
 @contextlib.contextmanager
 def kernel_calls():
     """Gives a list, which gains each call of a kernel that is not inside another."""
-    calls = []
-    get = _compile._cache.get
-
-    def recording(key):
-        kernel = get(key)
-
-        def run(arrays):
-            if key.outermost:
-                calls.append(Call(key, arrays))
-            return kernel.run(arrays)
-
-        return _compile._Kernel(run)
-
-    with mock.patch.object(_compile._cache, "get", recording):
+    calls = _Recorder()
+    token = _compile.runner.set(calls)
+    try:
         yield calls
+    finally:
+        _compile.runner.reset(token)

@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import nfjax as nf
+from nfjax._threads import one_blas_thread
 from nfjax.stability.conditioning import eigenpairs
-from nfjax.stability.solvers import one_blas_thread
 from nfjax.stability.triangular import strongly_connected
 
 ETA, DELTA, OWN = 4.0, 0.3, 0.5

@@ -120,7 +120,7 @@ def test_every_kernel_of_a_branch_lowers_for_cuda_without_host_callbacks(alterna
     with kernel_calls() as recorded:
         nf.continue_branch(alternating, "eta0", bounds=(-0.75, -0.5), progress=False)
     kernels = {call.key: call for call in recorded}
-    assert {"_newton", "defects", "_of_chunk"} <= {call.name for call in recorded}
+    assert {"factorised", "_propagate_lanes", "_maps"} <= {call.name for call in recorded}
     calls = set()
     for key, call in kernels.items():
         args, kwargs = key.arguments.fill(call.arrays)

@@ -9,8 +9,8 @@ from recorded import kernel_calls
 import nfjax as nf
 from nfjax.interface import layout
 
-# Newton's method, the error estimate and the monodromy. The other kernels take microseconds.
-PASSES = {"_newton", "defects", "_of_chunk"}
+# The Jacobian, the error estimate and the monodromy each end in one of these.
+PASSES = {"factorised", "_coupled", "_maps"}
 
 
 def repeated(calls):

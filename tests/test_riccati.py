@@ -71,11 +71,13 @@ def test_any_step_keeps_the_disc_and_has_the_slopes_of_its_differences(length):
 
     z, h = 0.999 * jnp.exp(1j * jnp.arange(6.0)), 1e-6
     given, change = jax.jvp(samples, (jnp.zeros(6),), (jnp.ones(6),))
-    slopes, step = StepSlopes.at(given, z), step_map(*given)
+    step = step_map(*given)
+    slopes = StepSlopes.of(step, z)
     assert (abs(step(z)) < 1).all()
     np.testing.assert_allclose(slopes.gain, (step(z + h) - step(z - h)) / (2 * h), rtol=1e-7)
     above, below = (step_map(*samples(jnp.full(6, side)))(z) for side in (h, -h))
-    for push in slopes.push(change), slopes.push_at(0, change[0]) + slopes.push_at(1, change[1]):
+    by_nodes = slopes.push_at(given, 0, change[0]) + slopes.push_at(given, 1, change[1])
+    for push in slopes.push(given, change), by_nodes:
         np.testing.assert_allclose(push, (above - below) / (2 * h), atol=1e-7)
 
 

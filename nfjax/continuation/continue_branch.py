@@ -4,16 +4,11 @@ import os
 from collections.abc import Iterable
 
 from .._display import status_line
-from .._errors import ConvergenceError
-from .._tracing import require_values
-from ..curves.branch import Branch, unwrap_branch, wrap_branch
-from ..curves.curve import Curve, origin_of
-from ..curves.no_condition import NoCondition
-from ..solutions.adopt import adopt, read_pins
-from ..solutions.results import Measure, Orbit, SteadyState, read_solution, wrap
-from .arguments import read_bounds, read_rules, read_stop_at, setting_of
+from ..curves.branch import Branch, wrap_branch
+from ..solutions.results import Measure, Orbit, SteadyState, wrap
 from .checkpoint import Checkpoint
-from .run import begin, first_point, resume, run
+from .plan import Options, Plan
+from .run import run
 
 
 def continue_branch(
@@ -63,45 +58,21 @@ def continue_branch(
             of one of them, which is then its last point. "mirror" is a pitchfork met from its side
             branch, beyond which lies that branch's mirror image.
     """
-    earlier = unwrap_branch(start) if isinstance(start, Branch) else None
-    given = read_solution(start, "continue_branch") if earlier is None else origin_of(earlier)
-    require_values("continue_branch", given, "Transform `solve` instead.")
-    bounds = read_bounds(given.model, parameter, bounds)
-    pins = read_pins(given.model, points, harmonics, steps)
-    guess = adopt(given.model, given, pins)
-    condition = NoCondition()
-    setting = setting_of(
-        given, parameter, bounds, pinned=guess.pinned, tol=tol, condition=condition
-    )
-    rules = read_rules(
-        given,
-        {parameter: bounds},
-        max_step=max_step,
+    options = Options(
+        tol=tol,
+        points=points,
+        harmonics=harmonics,
+        steps=steps,
         max_period=max_period,
-        max_steps=max_steps,
         stability=stability,
-        stop_at=read_stop_at(stop_at, condition, guess.periodic, stability),
+        max_step=max_step,
+        max_steps=max_steps,
+        stop_at=stop_at,
     )
+    plan = Plan.of(start, parameter, bounds, options, "continue_branch")
     # A diagram passes its own checkpoint.
     file = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
-    if earlier is not None and earlier.setting.path != parameter:
-        raise ValueError(
-            f"The branch runs in {earlier.setting.path!r}. Start from one of its points instead."
-        )
     with status_line(progress, "solving the first point"):
-        earlier = file.resume(given, setting) or earlier
-        if earlier is None:
-            curve = Curve(setting, guess.periodic, rules.one_sign)
-            try:
-                origin = first_point(curve, curve.point(guess))
-            except ConvergenceError as error:
-                raise ConvergenceError(
-                    f"The branch cannot start. If the start is at a bifurcation, or has a symmetry "
-                    f"that {parameter!r} breaks, move it slightly. {error}",
-                    wrap(guess),
-                ) from None
-            walker = begin(curve, origin, rules)
-        else:
-            walker = resume(earlier, setting, rules, pins)
+        walker = plan.walker(file.resume(plan.start, plan.setting))
     report = callback and (lambda point: callback(wrap(walker.curve.solution(point))))
     return wrap_branch(run(walker, file, progress, report))

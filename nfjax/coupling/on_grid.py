@@ -5,6 +5,7 @@ keeps apart what each point feeds back to itself, which the essential spectrum n
 """
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -18,6 +19,9 @@ from .domains import AbstractDomain
 from .kernels import AbstractKernel, LocalKernel, UniformKernel, terms_of
 from .operator import AbstractCoupling, Coupling, Path
 from .transform import Transform
+
+# Two products of a weight and a gain count as equal within this share.
+_ROUNDING = 1e-15
 
 Values = Float[Array, "*batch points"]
 
@@ -33,6 +37,8 @@ class GridKernel(NamedTuple):
     matrix: Float[Array, "nodes nodes"] | None = None
     # On a ring or a torus, the gain of each bin of a real FFT.
     bins: Complex[Array, "*bins"] | None = None
+    # In place of `matrix`, the multiple that it is of another connection's.
+    multiple: Float[Array | np.ndarray, ""] | None = None
 
     @classmethod
     def of(
@@ -71,6 +77,19 @@ def _part(
     return "bins", jnp.fft.rfftn(response.reshape((transform.points,) * domain.dim))
 
 
+def _multiple(matrix: Array | None, of: Array | None) -> Float[np.ndarray, ""] | None:
+    """The factor by which one matrix differs from another, if there is one up to rounding."""
+    if matrix is None or of is None:
+        return None
+    values = np.asarray(matrix).ravel()
+    base = np.asarray(of).ravel()
+    largest = np.argmax(abs(base))
+    if not base[largest]:
+        return None
+    factor = np.array(values[largest] / base[largest])
+    return factor if np.allclose(values, factor * base, rtol=_ROUNDING, atol=0) else None
+
+
 class GridCoupling(AbstractCoupling):
     """The operator on signals whose last axis runs over the points.
 
@@ -83,6 +102,8 @@ class GridCoupling(AbstractCoupling):
     drives: int = eqx.field(static=True)
     # The shape of the grid, with one axis for each translation.
     sides: tuple[int, ...] = eqx.field(static=True)
+    # For each connection that has a `multiple`: its number, and that of the matrix's owner.
+    owners: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(cls, coupling: Coupling, transform: Transform) -> "GridCoupling":
@@ -102,6 +123,29 @@ class GridCoupling(AbstractCoupling):
             sides=(transform.points,) * transform.dim,
         )
 
+    def with_shared_matrices(self) -> "GridCoupling":
+        """The same operator, in which connections to one drive on one connectome share a product.
+
+        That depends on the numbers, so it is decided on the host.
+        """
+        kernels = list(self.kernels)
+        owners = {}
+        for owner, number in itertools.combinations(range(len(kernels)), 2):
+            if self.paths[owner].target == self.paths[number].target:
+                multiple = _multiple(kernels[number].matrix, kernels[owner].matrix)
+                if multiple is not None:
+                    kernels[number] = kernels[number]._replace(matrix=None, multiple=multiple)
+                    owners[number] = owner
+        return dataclasses.replace(self, kernels=tuple(kernels), owners=tuple(owners.items()))
+
+    def largest_gain(self, number: int) -> float:
+        """A bound on what a connection's kernel makes of a signal of size 1."""
+        kernel = self.kernels[number]
+        if kernel.multiple is not None:
+            owner = self.kernels[dict(self.owners)[number]]
+            kernel = kernel._replace(matrix=kernel.multiple * np.asarray(owner.matrix))
+        return kernel.largest_gain()
+
     def _in_space(self, signals: Mapping[int, Values]) -> Values:
         axes = range(-len(self.sides), 0)
         total = jnp.zeros(())
@@ -113,7 +157,9 @@ class GridCoupling(AbstractCoupling):
             if kernel.mean is not None:
                 total += kernel.mean * signal.mean(axis=-1, keepdims=True)
             if kernel.matrix is not None:
-                total += signal @ kernel.matrix.T
+                sharing = [n for n, owner in self.owners if owner == number]
+                others = (jnp.multiply(self.kernels[n].multiple, signals[n]) for n in sharing)
+                total += sum(others, signal) @ kernel.matrix.T
             if kernel.bins is not None:
                 cube = signal.reshape(*signal.shape[:-1], *self.sides)
                 spectra.append(kernel.bins * jnp.fft.rfftn(cube, axes=axes))
@@ -141,4 +187,5 @@ class GridCoupling(AbstractCoupling):
             self,
             paths=tuple(self.paths[n] for n in numbers),
             kernels=tuple(GridKernel(local=self.kernels[n].local) for n in numbers),
+            owners=(),
         )

@@ -29,6 +29,7 @@ from numpy.polynomial import legendre
 from scipy.special import j0
 
 from .._errors import SizeLimitError
+from .._records import cached
 from .modes import convolve
 
 # The most gains (lags × waves) that a kernel's taps can hold, which bounds their memory.
@@ -192,7 +193,7 @@ class WaveSpread(Spread):
         values = np.real(self.amplitudes @ np.exp(-np.outer(self.decays, r)))
         return values if self.dim == 1 else np.pi * r * values
 
-    @functools.cached_property
+    @cached
     def _masses(self) -> _Masses:
         edges = _MASS_EDGES / np.real(self.decays).min()
         r = np.sqrt(edges[1:] * edges[:-1])
@@ -267,7 +268,7 @@ class WaveSpread(Spread):
             self._taps_by_panels[panels] = self._integrate(panels)
         return self._taps_by_panels[panels]
 
-    @functools.cached_property
+    @cached
     def _taps_by_panels(self) -> dict[int, Taps]:
         """The taps that have been computed so far."""
         return {}

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._fourier import multiply
+from .._records import record
 from .domains import AbstractDomain
 from .modes import Modes, largest, wave_of, wavevectors
 
@@ -54,7 +55,8 @@ def _sources(modes: Modes, dim: int, points: int) -> tuple[np.ndarray, np.ndarra
     return index, factor * points**dim
 
 
-class Transform(eqx.Module):
+@record
+class Transform:
     """Converts the last axis of an array between spatial modes and the points of a grid."""
 
     # The basis functions on the grid, if they are few. Otherwise an FFT takes their place.

@@ -77,7 +77,8 @@ class Curve(Geometry):
 
     def grid(self, resolution: Resolution) -> Grid:
         if resolution not in self._grids:
-            self._grids[resolution] = Grid.of(self.setting.model, resolution)
+            model = self.setting.model
+            self._grids[resolution] = Grid.of(model, resolution).pinned(model, self.setting.pinned)
         return self._grids[resolution]
 
     def reuses_jacobian(self, resolution: Resolution) -> bool:

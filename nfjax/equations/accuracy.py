@@ -17,15 +17,14 @@ A model can hold something finer than these changes would show. `detail.py` find
 that, and for what sampling the user's functions has lost. `weigh` turns all of them into errors.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .._compile import lean_jit
+from .._compile import rehearsed
+from .._control import while_loop
 from .._fourier import tails
 from .._tracing import namespace
 from ..interface.field import AbstractField
@@ -163,15 +162,16 @@ def alias_shift(model: AbstractField) -> Float[np.ndarray, " dim"]:
 def shortest_waves(series: Inexact[Array, "drives modes terms"], grid: Grid) -> Scalar:
     """The norm of the shortest waves in a series, or zero if the grid cuts no waves off."""
     is_short = grid.layout.nearness_to_cutoff() > _OUTER
-    return jnp.linalg.norm((series * is_short[:, None]).ravel())
+    return namespace(series).linalg.norm((series * is_short[:, None]).ravel())
 
 
 def _aliasing(aliases: _Aliases, changes: Float[Array, "moves drives modes terms"]) -> Series:
     """The defect of the points, from the change in the caused drive under each move of the grid."""
-    total, *others = jnp.tensordot(np.array(aliases.weights), changes, 1)
+    xp = namespace(changes)
+    total, *others = xp.tensordot(np.array(aliases.weights), changes, 1)
     for other in others:
         # The classes must not cancel, since the next class would then be all of the error.
-        total += jnp.where(jnp.vdot(total, other) < 0, -other, other)
+        total += xp.where(xp.vdot(total, other) < 0, -other, other)
     return total
 
 
@@ -183,13 +183,15 @@ class _Variants(NamedTuple):
     drives: Float[Array, "variants drives modes wide_terms"]
 
 
-@lean_jit
+@rehearsed
 def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) -> Defects:
     """The defects of a solution. The model must be that in the solution's frame."""
+    xp = namespace(model, series, period)
+    series = xp.asarray(series)
     terms = series.shape[-1]
     wide_harmonics = 2 * harmonics_of(series)
-    padded = jnp.pad(series, ((0, 0), (0, 0), (0, wide_harmonics)))
-    fine = dataclasses.replace(grid, steps=2 * grid.steps, method=None)
+    padded = xp.pad(series, ((0, 0), (0, 0), (0, wide_harmonics)))
+    fine = grid.with_twice_the_steps()
     periodic = terms > 1
     aliases = _ALIASES.get((model.domain.translations, periodic), _NO_ALIASES)
     # The first and the last variant leave the grid where it is.
@@ -197,7 +199,7 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
     last = len(shifts) - 1
 
     def tail_of(drive: Array) -> Array:
-        return drive.at[..., :terms].set(0)
+        return xp.where(np.arange(drive.shape[-1]) < terms, 0.0, drive)
 
     def aliasing(drives: Array) -> Series:
         return _aliasing(aliases, (drives[1:last] - drives[0])[..., :terms])
@@ -205,25 +207,25 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
     def add_variant(variants: _Variants) -> _Variants:
         number, drives = variants
         given = padded + (number == last) * tail_of(drives[0])
-        moved = fine.shifted(jnp.asarray(shifts)[number])
-        drive = caused_drive(model, moved, given, period, wide_harmonics)
+        moved = fine.shifted(xp.asarray(shifts)[number])
+        drive = xp.asarray(caused_drive(model, moved, given, period, wide_harmonics))
         # The first fills every slot, so that it stands in for the last if that is left out.
         slots = (number == 0) | (number == np.arange(len(shifts)))
         return _Variants(
-            done=number + 1, drives=jnp.where(slots[:, None, None, None], drive, drives)
+            done=number + 1, drives=xp.where(slots[:, None, None, None], drive, drives)
         )
 
     def needs_another(variants: _Variants) -> Bool[Array, ""]:
         number, drives = variants
         plain = drives[0]
         # The tail's effect is less than the tail, so it is lost beside defects that are larger.
-        other_defects = jnp.sum(aliasing(drives) ** 2 + (plain - padded)[..., :terms] ** 2)
-        tail_matters = jnp.sum(plain[..., terms:] ** 2) > other_defects
+        other_defects = xp.sum(aliasing(drives) ** 2 + (plain - padded)[..., :terms] ** 2)
+        tail_matters = xp.sum(plain[..., terms:] ** 2) > other_defects
         return (number < last) | ((number == last) & tail_matters)
 
     # A loop compiles the Riccati pass once for all the variants.
-    start = _Variants(done=jnp.zeros((), int), drives=jnp.zeros((len(shifts), *padded.shape)))
-    drives = jax.lax.while_loop(needs_another, add_variant, start).drives
+    start = _Variants(done=xp.zeros((), int), drives=xp.zeros((len(shifts), *padded.shape)))
+    drives = while_loop(needs_another, add_variant, start).drives
     plain = drives[0]
     with_tail = drives[last]
     of_points = aliasing(drives)
@@ -231,8 +233,8 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
     of_steps = (plain - padded) * RICHARDSON
     scale = drive_scale(series)
     return Defects(
-        residuals=jnp.stack([x[..., :terms].ravel() for x in (of_points, of_harmonics, of_steps)]),
-        tails=jnp.asarray(tails(with_tail)) / scale,
+        residuals=xp.stack([x[..., :terms].ravel() for x in (of_points, of_harmonics, of_steps)]),
+        tails=tails(with_tail) / scale,
         outer=shortest_waves(series, grid) / scale,
         tail=tail_of(with_tail),
     )

@@ -19,7 +19,6 @@ divided out: with the phase conditions' rows ρ, which have ρ · t = 1, M is re
 N(0) is singular at a fold, at a pitchfork and at the onset of a drift alike.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -28,10 +27,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from .._control import map_tiles
 from ..interface.field import AbstractField
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
-from .grid import Grid, map_tiles
+from .grid import Grid
 from .krylov import solve_both_ways
 from .linear import DenseInverse
 from .local import RICHARDSON, Mesh, Series, harmonics_of, local_nodes
@@ -307,7 +307,7 @@ class Characteristic(NamedTuple):
         left = widened(nulls.left)
         is_kept = widened(jnp.ones(shape)[None])
         series = widened(loop.series[None]).reshape(tail.shape)
-        fine = dataclasses.replace(loop.grid, steps=2 * loop.grid.steps)
+        fine = loop.grid.with_twice_the_steps()
         phases = self.phases
         if phases is not None:
             phases = phases._replace(rows=widened(phases.rows))

@@ -16,13 +16,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .._compile import lean_jit
+from .._control import map_tiles
+from .._records import record
 from ..coupling.on_grid import GridCoupling
 from ..coupling.operator import Past
 from ..coupling.transform import Transform
@@ -31,7 +32,7 @@ from ..interface.layout import own_coupling
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..simulation.vector_field import slow_rows, vector_field
-from .grid import Grid, map_tiles
+from .grid import Grid
 from .local import Mesh, Series, at_starts, local_nodes
 
 Node = int | Int[Array, ""]
@@ -137,7 +138,8 @@ class FlowMatrices(NamedTuple):
     to_drive: Float[Array, "inputs states+inputs nodes"]
 
 
-class Flow(eqx.Module):
+@record
+class Flow:
     """The linearised field equation."""
 
     system: LocalSystem

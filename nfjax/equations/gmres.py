@@ -8,6 +8,8 @@ To solve A x = b with the preconditioner P, a cycle starts from the residual r. 
 orthonormal basis V of the Krylov space of A P, with A P V_k = V_{k+1} H. Givens rotations turn H
 into a triangle R, and ‖r‖ e₁ into g, as they grow. Then |g_k| is the residual that x + P V R⁻¹ g
 would have. That only ends the cycle: the true residual decides whether the solve has succeeded.
+
+The rotations are kept as their product Q, so that no loop runs over them.
 """
 
 from collections.abc import Callable
@@ -19,6 +21,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Bool, Float, Int
 
+from .._schedule import schedule
 from ..parameters.parts import Scalar
 from .linear import TINY, Vector
 
@@ -43,20 +46,15 @@ class _Cycle(NamedTuple):
     basis: Float[Array, "room+1 unknowns"]
     # R, by columns.
     triangle: Float[Array, "room room"]
-    # The cosine and sine of each rotation. Rotation i acts on rows i − 1 and i of H.
-    rotations: Float[Array, "room+1 2"]
-    g: Float[Array, " room+1"]
+    # Q, whose row k the next rotation will change. Its first column is g/‖r‖.
+    rotations: Float[Array, "room+1 room+1"]
 
 
-class _NewColumn(NamedTuple):
-    """A new column of H, part of the way through Gram-Schmidt and the earlier rotations."""
-
-    # The new vector, less its parts along the basis so far.
+class _Orthogonalised(NamedTuple):
+    # A vector, less its parts along the basis.
     remainder: Vector
-    # The entries of R that are final.
-    column: Float[Array, " room"]
-    # The entry below those, which the next rotation will change.
-    pending: Scalar
+    # The sizes of those parts.
+    column: Float[Array, " room+1"]
 
 
 class _Restart(NamedTuple):
@@ -69,35 +67,50 @@ class _Restart(NamedTuple):
     cycles: Int[Array, ""]
 
 
+def _orthogonalised(vector: Vector, cycle: _Cycle) -> _Orthogonalised:
+    basis = cycle.basis
+    found = _Orthogonalised(remainder=vector, column=jnp.zeros(len(basis)))
+    if schedule().launches_are_dear:
+        # Classical Gram-Schmidt, which must be done twice, on the whole room at once.
+        for _ in range(2):
+            parts = basis @ found.remainder
+            found = _Orthogonalised(found.remainder - parts @ basis, found.column + parts)
+        return found
+
+    def remove(i: Array, found: _Orthogonalised) -> _Orthogonalised:
+        part = basis[i] @ found.remainder
+        return _Orthogonalised(found.remainder - part * basis[i], found.column.at[i].set(part))
+
+    return jax.lax.fori_loop(0, cycle.size + 1, remove, found)
+
+
+def _combined(weights: Float[Array, " room"], cycle: _Cycle) -> Vector:
+    """The sum of the basis vectors with these weights."""
+    basis = cycle.basis
+    if schedule().launches_are_dear:
+        return weights @ basis[:-1]
+    return jax.lax.fori_loop(0, cycle.size, lambda i, x: x + weights[i] * basis[i], 0 * basis[0])
+
+
 def _grown(cycle: _Cycle, operator: Map) -> _Cycle:
     """The cycle after one more product."""
-    k, basis, triangle, rotations, g = cycle
-
-    def orthogonalise(i: Array, new: _NewColumn) -> _NewColumn:
-        h = basis[i] @ new.remainder
-        # Rotation 0 is the identity. The zero that it writes to row −1 does no harm.
-        cosine, sine = rotations[i]
-        return _NewColumn(
-            remainder=new.remainder - h * basis[i],
-            column=new.column.at[i - 1].set(cosine * new.pending + sine * h),
-            pending=cosine * h - sine * new.pending,
-        )
-
-    start = _NewColumn(
-        remainder=operator(basis[k]), column=jnp.zeros(len(triangle)), pending=jnp.zeros(())
-    )
-    new = jax.lax.fori_loop(0, k + 1, orthogonalise, start)
+    k, basis, triangle, rotations = cycle
+    remainder, column = _orthogonalised(operator(basis[k]), cycle)
     # The new rotation removes the entry of H below the diagonal, which is `length`.
-    length = jnp.linalg.norm(new.remainder)
-    diagonal = jnp.hypot(new.pending, length)
-    cosine = new.pending / diagonal
+    length = jnp.linalg.norm(remainder)
+    last_row = rotations[k]
+    rotated = rotations @ column
+    pending = rotated[k]
+    diagonal = jnp.hypot(pending, length)
+    cosine = pending / diagonal
     sine = length / diagonal
+    unit = jnp.arange(len(basis)) == k + 1
+    rows = jnp.stack([cosine * last_row + sine * unit, cosine * unit - sine * last_row])
     return _Cycle(
         size=k + 1,
-        basis=basis.at[k + 1].set(new.remainder / (length + TINY)),
-        triangle=triangle.at[k].set(new.column.at[k].set(diagonal)),
-        rotations=rotations.at[k + 1].set(jnp.stack([cosine, sine])),
-        g=g.at[k].set(cosine * g[k]).at[k + 1].set(-sine * g[k]),
+        basis=basis.at[k + 1].set(remainder / (length + TINY)),
+        triangle=triangle.at[k].set(rotated[:-1].at[k].set(diagonal)),
+        rotations=jax.lax.dynamic_update_slice_in_dim(rotations, rows, k, axis=0),
     )
 
 
@@ -108,17 +121,16 @@ def _correction(operator: Map, residual: Vector, target: Scalar, room: int) -> V
         size=jnp.zeros((), int),
         basis=jnp.zeros((room + 1, len(residual))).at[0].set(residual / length),
         triangle=jnp.eye(room),
-        rotations=jnp.zeros((room + 1, 2)).at[0, 0].set(1.0),
-        g=jnp.zeros(room + 1).at[0].set(length),
+        rotations=jnp.eye(room + 1),
     )
 
     def unfinished(cycle: _Cycle) -> Bool[Array, ""]:
-        return (cycle.size < room) & (abs(cycle.g[cycle.size]) > target)
+        return (cycle.size < room) & (length * abs(cycle.rotations[cycle.size, 0]) > target)
 
     end = jax.lax.while_loop(unfinished, lambda cycle: _grown(cycle, operator), start)
     in_use = jnp.arange(room) < end.size
-    weights = jax.scipy.linalg.solve_triangular(end.triangle.T, end.g[:-1] * in_use)
-    return jax.lax.fori_loop(0, end.size, lambda i, x: x + weights[i] * end.basis[i], 0 * residual)
+    g = length * end.rotations[:-1, 0] * in_use
+    return _combined(jax.scipy.linalg.solve_triangular(end.triangle.T, g), end)
 
 
 class GMRES(lx.AbstractLinearSolver):

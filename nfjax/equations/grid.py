@@ -9,10 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int, PyTree
+from jaxtyping import Array, Float, Inexact, Int
 
 from .. import _fourier
+from .._control import Number, map_tiles, total
 from .._errors import SizeLimitError
+from .._records import record
+from .._schedule import CPU, Schedule, schedule
 from ..coupling.operator import Coupling
 from ..coupling.transform import FEW_MODES, Transform
 from ..interface.field import AbstractField
@@ -31,11 +34,16 @@ MAX_GAINS = 2**28
 FEW_STATES = 16
 # The Jacobian is never formed if that takes more numbers than this, which fill 1 GB.
 _MAX_MATRIX_ENTRIES = 2**27
+# A chunk outgrows the cache only up to this many points, and points × populations × steps.
+_WIDEST = 256
+_MOST_SAMPLES = 2**19
+# From this many points × populations × steps on, a grid gets the schedule's large chunks.
+_LARGE_GRID = 2**20
+# A point of a steady state gets the room of this many steps.
+_STEADY_STEPS = 128
 
 T = TypeVar("T")
 P = ParamSpec("P")
-# The index of a chunk, or of a piece.
-Number = Int[Array | np.ndarray, ""]
 # A series in time for each spatial mode, for each point of one chunk, and for all chunks.
 OnModes = Inexact[Array, "rows modes terms"]
 OnPoints = Inexact[Array, "rows width terms"]
@@ -63,24 +71,37 @@ class Resolution(NamedTuple):
         return f"{text}, {self.harmonics} harmonics, {self.steps} steps" if self.periodic else text
 
 
-class _ChunkLimits(NamedTuple):
-    points: int
-    # Points × populations × time steps.
-    samples: int
+def _widest(model: AbstractField, steps: int) -> int:
+    """The width that memory is reckoned with, so that no limit depends on the device."""
+    return max(1, min(_WIDEST, _MOST_SAMPLES // (model.n_populations * max(steps, 1))))
 
 
-# A chunk should fit a CPU's cache, or fill an accelerator.
-_CPU_CHUNK = _ChunkLimits(points=256, samples=2**19)
-_ACCELERATOR_CHUNK = _ChunkLimits(points=16384, samples=2**22)
+def _samples_at_a_point(model: AbstractField, steps: int) -> int:
+    return model.n_populations * max(steps or _STEADY_STEPS, CPU.segment_steps)
 
 
-def chunk_width(model: AbstractField, points: int, steps: int) -> int:
-    """How many points to work on at once."""
-    limits = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    width = min(points**model.domain.dim, limits.points)
-    if steps:
-        width = min(width, limits.samples // (model.n_populations * steps))
-    return max(1, width)
+def chunk_width(model: AbstractField, points: int, steps: int, least: int = 1) -> int:
+    """How many points to work on at once.
+
+    A grid that fills a CPU's chunk has one of two widths, however many points it has, so that
+    refining it seldom compiles anything. A GPU changes its width at the same sizes. Its chunks are
+    wider, and so may hold mostly padding.
+
+    Args:
+        model: Any model.
+        points: The points along a side.
+        steps: The steps in a period, or 0 for a steady state.
+        least: The fewest points that are worth what a chunk does once for all its points.
+    """
+    count = points**model.domain.dim
+    samples = _samples_at_a_point(model, steps)
+    is_large = count * samples >= _LARGE_GRID
+
+    def width_for(plan: Schedule) -> int:
+        filling = (plan.large_chunk_samples if is_large else plan.chunk_samples) // samples
+        return max(filling, min(least, _widest(model, steps)))
+
+    return count if count < width_for(CPU) else width_for(schedule())
 
 
 def check_size(model: AbstractField, resolution: Resolution) -> None:
@@ -119,7 +140,7 @@ def matrix_entries(model: AbstractField, resolution: Resolution) -> int:
     """Roughly how many numbers it takes to form the Jacobian and to factorise it."""
     points, harmonics, steps = resolution
     sizes = layout(model, points)
-    width = chunk_width(model, points, steps)
+    width = min(points**model.domain.dim, _widest(model, steps))
     columns = sizes.drives * (2 * harmonics + 1)
     matrices = 6 * (columns * sizes.size) ** 2
     responses_per_step = columns * (4 * min(sizes.size**2, width) + 8)
@@ -151,7 +172,8 @@ def prefers_matrix(model: AbstractField, resolution: Resolution) -> bool:
     return matrix_cost < products * product_cost
 
 
-class Grid(eqx.Module):
+@record
+class Grid:
     """The points and time steps that a kernel runs on, in chunks of points.
 
     A grid takes series from the spatial modes to the points and back in one of two ways.
@@ -162,7 +184,7 @@ class Grid(eqx.Module):
       one tile for each chunk. A chunk's share of a result is a tile too, and an FFT takes all the
       tiles back to the modes.
 
-    `project` and `piece_operator` work in either way, so their callers need not know which.
+    `piece_operator`, and `over_chunks` in `loop.py`, work in either way.
     """
 
     # An array lets one compilation serve every number of points; reverse mode needs an int.
@@ -174,6 +196,11 @@ class Grid(eqx.Module):
     width: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     matrix_free: bool = eqx.field(static=True)
+    # Whether the model has parameters that vary in space.
+    has_profiles: bool = eqx.field(static=True)
+    # Whether Newton's method is compiled as one kernel. That takes longer, but saves the calls from
+    # Python. It pays if the sizes are pinned and one chunk leaves threads nothing to share.
+    fused: bool = eqx.field(static=True, default=False)
     # How each point's periodic solution is found, if not by Magnus steps.
     method: ThreeTrajectories | None = None
 
@@ -190,20 +217,20 @@ class Grid(eqx.Module):
 
         Args:
             model: The model that will run on it.
-            resolution: The points and steps. The harmonics count only in the choice below.
+            resolution: The sizes.
             fixed: Whether the number of points must be static, as reverse mode needs.
             matrix_free: Which kind of grid to make. By default `prefers_matrix` decides.
         """
-        points, _, steps = resolution
+        points, harmonics, steps = resolution
         if matrix_free is None:
             matrix_free = not prefers_matrix(model, resolution)
-        width = chunk_width(model, points, steps)
         if matrix_free:
-            # Chunks of equal size leave the least padding. A steady state needs only one.
-            count = points**model.domain.dim
-            chunks = math.ceil(count / width) if steps else 1
-            width = math.ceil(count / chunks)
-        is_static = fixed or matrix_free or has_profiles(model)
+            width = _equal_width(model, points, steps)
+        else:
+            # Projecting a chunk's response in time costs as much as about this many points do.
+            width = chunk_width(model, points, steps, least=1 << (2 * harmonics).bit_length())
+        with_profiles = has_profiles(model)
+        is_static = fixed or matrix_free or with_profiles
         return cls(
             points=points if is_static else np.array(points),
             shift=None,
@@ -211,7 +238,28 @@ class Grid(eqx.Module):
             width=width,
             steps=steps,
             matrix_free=matrix_free,
+            has_profiles=with_profiles,
         )
+
+    def with_twice_the_steps(self) -> "Grid":
+        """This grid with Magnus steps of half the length. Its chunks hold as many samples."""
+        width = math.ceil(self.width / 2) if self.steps else self.width
+        return dataclasses.replace(
+            self, steps=2 * self.steps, width=width, method=None, fused=False
+        )
+
+    @property
+    def by_magnus(self) -> bool:
+        """Whether z comes from Magnus steps, and so from kernels that every model shares."""
+        return self.steps > 0 and self.method is None
+
+    def pinned(self, model: AbstractField, sizes: tuple[str, ...]) -> "Grid":
+        """This grid for a solution in which the user has fixed these sizes."""
+        free = set(Resolution._fields if self.steps else ["points"]) - set(sizes)
+        if free:
+            return self
+        samples = int(self.points) ** model.domain.dim * model.n_populations * self.steps
+        return dataclasses.replace(self, fused=samples <= CPU.chunk_samples)
 
     def shifted(self, shift: Float[Array | np.ndarray, " dim"]) -> "Grid":
         """This grid with its points moved by `shift` cells."""
@@ -267,45 +315,10 @@ class Grid(eqx.Module):
             sites = sites.with_basis(self.layout.modes)
         return sites, jnp.divide(wanted < count, count)
 
-    def total(self, model: AbstractField, term: Callable[[Array], T]) -> T:
-        """The sum of `term(number)` over all chunks."""
-        first = jnp.zeros((), int)
-        chunks = self.chunks(model)
-        if isinstance(chunks, int) and chunks == 1:
-            return term(first)
-        # Jitted, so that finding its shapes and running it share one trace.
-        traced = jax.jit(term)
-        zero = jax.tree.map(jnp.zeros_like, traced.eval_shape(first))
-        # Reverse mode recomputes each chunk, so its memory does not grow with the grid.
-        term = jax.checkpoint(traced) if isinstance(chunks, int) else traced
-
-        def add(number: Array, sums: T) -> T:
-            return jax.tree.map(jnp.add, sums, term(first + number))
-
-        return jax.lax.fori_loop(0, chunks, add, zero)
-
     def sum(self, model: AbstractField, function: Callable[[Sites, Array], T]) -> T:
         """The sum of `function(sites, weights)` over all chunks."""
         sampled = self.sampled(model)
-        return self.total(model, lambda number: function(*self.chunk(sampled, number)))
-
-    def project(
-        self, model: AbstractField, function: Callable[[Sites, Array, Array], T], series: OnModes
-    ) -> T:
-        """Take `series` to each chunk, run `function` there, and bring its results to the modes.
-
-        `function(sites, weights, series)` gets the series in the form that `sites.spread` reads.
-        It returns a pytree of series from `shares`, and of scalars, which are added up.
-        """
-        if not self.matrix_free:
-            return self.sum(model, lambda sites, weights: function(sites, weights, series))
-        sampled = self.sampled(model)
-
-        def on_chunk(number: Array, tile: OnPoints) -> T:
-            sites, weights = self.chunk(sampled, number)
-            return function(sites, weights, tile)
-
-        return self.gather(model, map_tiles(on_chunk, self.to_tiles(model, series)))
+        return total(lambda number: function(*self.chunk(sampled, number)), self.chunks(model))
 
     def shares(
         self,
@@ -330,7 +343,7 @@ class Grid(eqx.Module):
         A piece is the least part of the grid whose results can go to the modes on their own. That
         is a chunk, or the whole of a matrix-free grid, since an FFT needs every point.
         """
-        return term(jnp.zeros((), int)) if self.matrix_free else self.total(model, term)
+        return term(jnp.zeros((), int)) if self.matrix_free else total(term, self.chunks(model))
 
     def piece_operator(
         self,
@@ -398,15 +411,16 @@ class Grid(eqx.Module):
         return jax.tree.map(combined, stacked)
 
 
-def map_tiles(function: Callable[..., T], *tiles: PyTree[Array]) -> T:
-    """`function(number, *tiles)` for each chunk, stacked along a first axis."""
-    chunks = len(jax.tree.leaves(tiles)[0])
-    if chunks == 1:
-        only = function(jnp.zeros((), int), *jax.tree.map(lambda x: x[0], tiles))
-        return jax.tree.map(lambda x: x[None], only)
-    # Reverse mode recomputes each chunk, so that it keeps no more than the tiles.
-    on_chunk = jax.checkpoint(lambda arguments: function(*arguments))
-    return jax.lax.map(on_chunk, (jnp.arange(chunks), *tiles))
+def _equal_width(model: AbstractField, points: int, steps: int) -> int:
+    """The width of a matrix-free grid's chunks. Equal ones leave the least padding."""
+    count = points**model.domain.dim
+    if not steps:
+        return count
+    plan = schedule()
+    # The number of points is static here, so a GPU can have its large chunks with no padding.
+    samples = plan.large_chunk_samples if plan.launches_are_dear else plan.chunk_samples
+    width = max(samples // _samples_at_a_point(model, steps), 1)
+    return math.ceil(count / math.ceil(count / width))
 
 
 def _by_parts(function: Callable[[Array], Array], values: Array) -> Array:

@@ -2,22 +2,28 @@
 
 Each tries y + damping · step, and judges the trial by the Newton step that would follow it. A
 rejected trial lowers the damping, and an accepted one raises it again, up to 1.
+
+Optimistix runs them in one loop under a trace. Otherwise `newton.py` steps them from Python, and
+their own arithmetic is NumPy's, which compiles nothing.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
-from jax.numpy.linalg import norm
 from jaxtyping import Array, Bool, Float, Int
 
+from .._control import Flag, either, only_if
+from .._tracing import is_tracing
 from ..parameters.parts import Scalar
-from .jacobian_dense import residual_and_matrix
+from .jacobian_dense import factorised, residual_and_terms
 from .jacobian_free import linearise_free
-from .linear import DenseInverse, Inverse, Vector
+from .linear import DenseInverse, Inverse, Vector, solve_with
 from .loop import Moments
 
 # How many Broyden updates a Jacobian gets before it is formed anew.
@@ -44,6 +50,17 @@ _LOOSEST = 1e-2
 _OPERATORS_PER_MATRIX = 2
 
 
+State = TypeVar("State")
+
+
+def _library() -> ModuleType:
+    return jnp if is_tracing() else np
+
+
+def _norm(vector: Vector) -> Scalar:
+    return _library().linalg.norm(vector)
+
+
 class Progress(NamedTuple):
     """How far an iteration has come."""
 
@@ -60,24 +77,24 @@ class Progress(NamedTuple):
 
     @classmethod
     def start(cls) -> "Progress":
+        xp = _library()
         return cls(
-            damping=jnp.ones(()),
-            residual=jnp.array(jnp.inf, float),
-            jacobians=jnp.zeros((), int),
-            converged=jnp.array(False),
-            stuck=jnp.array(False),
-            stalled=jnp.array(False),
+            damping=xp.ones(()),
+            residual=xp.array(np.inf, float),
+            jacobians=xp.zeros((), int),
+            converged=xp.array(False),
+            stuck=xp.array(False),
+            stalled=xp.array(False),
         )
 
     def damping_for(self, length: Scalar) -> Scalar:
         """The damping with which to try a step of this length."""
-        return jnp.minimum(self.damping, _LONGEST / length)
+        return _library().minimum(self.damping, _LONGEST / length)
 
-    def next_damping(self, tried: Scalar, grows: Bool[Array, ""]) -> Scalar:
+    def next_damping(self, tried: Scalar, grows: Flag) -> Scalar:
         """The damping after a trial that was made with the damping `tried`."""
-        return jnp.where(
-            grows, jnp.minimum(_DAMPING_GROWTH * self.damping, 1), tried / _DAMPING_CUT
-        )
+        xp = _library()
+        return xp.where(grows, xp.minimum(_DAMPING_GROWTH * self.damping, 1), tried / _DAMPING_CUT)
 
 
 def _required_contraction(damping: Scalar) -> Scalar:
@@ -86,6 +103,10 @@ def _required_contraction(damping: Scalar) -> Scalar:
     For a linear equation the share would be 1 − damping. A quarter of that gain is required.
     """
     return 1 - damping / 4
+
+
+def _is_settled(atol: Scalar, step_length: Scalar, residual_norm: Scalar) -> Bool[Array, ""]:
+    return (step_length < atol) & (residual_norm < _RESIDUAL_MARGIN * atol)
 
 
 class AbstractNewton(optx.AbstractRootFinder):
@@ -97,8 +118,10 @@ class AbstractNewton(optx.AbstractRootFinder):
     rtol: float = 0.0
     norm: Callable[[Vector], Scalar] = optx.two_norm
 
-    def _is_settled(self, step_length: Scalar, residual_norm: Scalar) -> Bool[Array, ""]:
-        return (step_length < self.atol) & (residual_norm < _RESIDUAL_MARGIN * self.atol)
+    @staticmethod
+    def lightened(state: State) -> State:
+        """The state without what the next step does not read, so that its memory can be reused."""
+        return state
 
     def terminate(self, fn, y, args, options, state, tags) -> tuple[Array, optx.RESULTS]:
         return state.progress.converged | state.progress.stuck, optx.RESULTS.successful
@@ -122,23 +145,25 @@ class _Broyden(NamedTuple):
 
     @classmethod
     def of(cls, inverse: Inverse, size: int) -> "_Broyden":
-        empty = jnp.zeros((_UPDATES, size))
-        return cls(inverse=inverse, left=empty, right=empty, updates=jnp.zeros((), int))
+        xp = _library()
+        empty = xp.zeros((_UPDATES, size))
+        return cls(inverse=inverse, left=empty, right=empty, updates=xp.zeros((), int))
 
     def step(self, residual: Vector) -> Vector:
         """The quasi-Newton step from a point with this residual."""
-        plain = -self.inverse.solve(residual)
+        plain = -solve_with(self.inverse, residual)
         return plain + (self.right @ plain) @ self.left
 
     def updated(self, left: Vector, right: Vector, wanted: Bool[Array, ""]) -> "_Broyden":
         """This inverse multiplied from the left by 1 + left rightᵀ, if that is `wanted`."""
+        xp = _library()
         # (1 + l rᵀ)(1 + Lᵀ R) = 1 + Lᵀ R + l (r + Rᵀ L r)ᵀ
         right = right + (self.left @ right) @ self.right
-        slot = wanted & (jnp.arange(_UPDATES) == self.updates)[:, None]
+        slot = wanted & (xp.arange(_UPDATES) == self.updates)[:, None]
         return _Broyden(
             inverse=self.inverse,
-            left=jnp.where(slot, left, self.left),
-            right=jnp.where(slot, right, self.right),
+            left=xp.where(slot, left, self.left),
+            right=xp.where(slot, right, self.right),
             updates=self.updates + wanted,
         )
 
@@ -164,10 +189,13 @@ class QuasiNewton(AbstractNewton):
 
     def init(self, fn, y, args, options, f_struct, aux_struct, tags) -> _BroydenState:
         # The first turn forms a Jacobian, so the inverse and the step only give the shapes.
+        xp = _library()
+        size = len(y)
+        blank = DenseInverse(lu=xp.zeros((size, size)), pivots=xp.zeros(size, np.int32))
         return _BroydenState(
-            broyden=_Broyden.of(DenseInverse.identity(len(y)), len(y)),
+            broyden=_Broyden.of(blank, size),
             step=y,
-            renew=jnp.array(True),
+            renew=xp.array(True),
             progress=Progress.start(),
         )
 
@@ -178,81 +206,89 @@ class QuasiNewton(AbstractNewton):
 
         Both kinds of turn share one call of the residual, so that it is compiled only once.
         """
-        damping = state.progress.damping_for(norm(state.step))
-        point = jnp.where(state.renew, y, y + damping * state.step)
-        residual, moments, matrix = residual_and_matrix(args, point, state.renew)
-        broyden = jax.lax.cond(
-            state.renew,
-            lambda: _Broyden.of(DenseInverse.of(matrix()), len(y)),
-            lambda: state.broyden,
-        )
+        xp = _library()
+        damping = state.progress.damping_for(_norm(state.step))
+        point = xp.where(state.renew, y, y + damping * state.step)
+        residual, moments, terms = residual_and_terms(args, point, state.renew)
+        residual = xp.asarray(residual)
+
+        def fresh() -> _Broyden:
+            return _Broyden.of(factorised(terms), len(y))
+
+        broyden = only_if(state.renew, fresh, otherwise=state.broyden)
         next_step = broyden.step(residual)
 
-        renewed = _BroydenState(
-            broyden=broyden,
-            step=next_step,
-            renew=jnp.array(False),
-            progress=state.progress._replace(
-                residual=norm(residual),
-                jacobians=state.progress.jacobians + 1,
-                stuck=~jnp.isfinite(norm(next_step)),
-            ),
-        )
-        tried = self._judge(y, state._replace(broyden=broyden), damping, residual, next_step)
+        def renewed() -> tuple[Vector, _BroydenState]:
+            return y, _BroydenState(
+                broyden=broyden,
+                step=next_step,
+                renew=xp.array(False),
+                progress=state.progress._replace(
+                    residual=_norm(residual),
+                    jacobians=state.progress.jacobians + 1,
+                    stuck=~xp.isfinite(_norm(next_step)),
+                ),
+            )
 
-        def choose(if_renewed: Array, if_tried: Array) -> Array:
-            # The factors are the same in both, and are not worth copying.
-            if if_renewed is if_tried:
-                return if_renewed
-            return jnp.where(state.renew, if_renewed, if_tried)
+        def tried() -> tuple[Vector, _BroydenState]:
+            return _judge(self, y, state._replace(broyden=broyden), damping, residual, next_step)
 
-        new_y, new_state = jax.tree.map(choose, (y, renewed), tried)
+        new_y, new_state = either(state.renew, renewed, tried)
         return new_y, new_state, moments
 
-    def _judge(
-        self, y: Vector, state: _BroydenState, damping: Scalar, residual: Vector, next_step: Vector
-    ) -> tuple[Vector, _BroydenState]:
-        """Keep or reject the trial y + damping · step, which has this residual and next step."""
-        step = state.step
-        past = state.progress
-        trial = y + damping * step
-        length = norm(step)
-        residual_norm = norm(residual)
-        contraction = norm(next_step) / length
 
-        settled = self._is_settled(norm(next_step), residual_norm)
-        converged = settled | (residual_norm < _ROUNDING)
-        accept = converged | (contraction < _required_contraction(damping))
+def _judge(
+    solver: AbstractNewton,
+    y: Vector,
+    state: _BroydenState,
+    damping: Scalar,
+    residual: Vector,
+    next_step: Vector,
+) -> tuple[Vector, _BroydenState]:
+    """Keep or reject the trial y + damping · step, which has this residual and next step."""
+    xp = _library()
+    step = state.step
+    past = state.progress
+    trial = y + damping * step
+    length = _norm(step)
+    residual_norm = _norm(residual)
+    contraction = _norm(next_step) / length
 
-        # A rejection is blamed on the Jacobian if that is old, and otherwise on the damping.
-        jacobian_is_old = ~(state.broyden.updates == 0)
-        slow = (contraction > _SLOW) | (damping < 1) | (state.broyden.updates == _UPDATES)
-        renew = jnp.where(accept, slow, jacobian_is_old)
-        damping = past.next_damping(damping, grows=accept | jacobian_is_old)
-        out_of_jacobians = renew & (past.jacobians >= self.max_jacobians)
+    settled = _is_settled(solver.atol, _norm(next_step), residual_norm)
+    converged = settled | (residual_norm < _ROUNDING)
+    accept = converged | (contraction < _required_contraction(damping))
 
-        # After a full step s, the inverse H takes the change in the residual to s − s', where s' is
-        # the next step. Broyden's update (1 + left sᵀ) H takes it to s, as the secant demands.
-        # After a damped step this is wrong, but the Jacobian is then renewed.
-        left = next_step / (step @ (step - next_step))
-        updated_step = next_step + left * (step @ next_step)
+    # A rejection is blamed on the Jacobian if that is old, and otherwise on the damping.
+    jacobian_is_old = ~(state.broyden.updates == 0)
+    slow = (contraction > _SLOW) | (damping < 1) | (state.broyden.updates == _UPDATES)
+    renew = xp.where(accept, slow, jacobian_is_old)
+    damping = past.next_damping(damping, grows=accept | jacobian_is_old)
+    out_of_jacobians = renew & (past.jacobians >= solver.max_jacobians)
+    stuck = (damping < _LEAST_DAMPING) | ~xp.isfinite(length) | out_of_jacobians
 
-        new_y = jnp.where(settled, trial + next_step, jnp.where(accept, trial, y))
-        return new_y, _BroydenState(
-            broyden=state.broyden.updated(left, step, accept),
-            step=jnp.where(accept, updated_step, step),
-            renew=renew,
-            progress=past._replace(
-                damping=damping,
-                residual=jnp.where(accept, residual_norm, past.residual),
-                converged=converged,
-                stuck=(damping < _LEAST_DAMPING) | ~jnp.isfinite(length) | out_of_jacobians,
-            ),
-        )
+    # After a full step s, the inverse H takes the change in the residual to s − s', where s' is
+    # the next step. Broyden's update (1 + left sᵀ) H takes it to s, as the secant demands.
+    # After a damped step this is wrong, but the Jacobian is then renewed.
+    left = next_step / (step @ (step - next_step))
+    updated_step = next_step + left * (step @ next_step)
+
+    new_y = xp.where(settled, trial + next_step, xp.where(accept, trial, y))
+    return new_y, _BroydenState(
+        broyden=state.broyden.updated(left, step, accept),
+        step=xp.where(accept, updated_step, step),
+        # Under `vmap`, a member that has finished must not ask for Jacobians.
+        renew=renew & ~converged & ~stuck,
+        progress=past._replace(
+            damping=damping,
+            residual=xp.where(accept, residual_norm, past.residual),
+            converged=converged,
+            stuck=stuck,
+        ),
+    )
 
 
 class _KrylovState(NamedTuple):
-    inverse: Inverse
+    inverse: Inverse | None
     # The full step from the current point.
     step: Vector
     progress: Progress
@@ -270,36 +306,43 @@ class NewtonKrylov(AbstractNewton):
             is_array = isinstance(leaf, jax.ShapeDtypeStruct)
             return jnp.zeros(leaf.shape, leaf.dtype) if is_array else leaf
 
+        inverse = None
+        if is_tracing():
+            # A compiled loop's state must have its final shapes from the start.
+            inverse = jax.tree.map(blank, eqx.filter_eval_shape(linearise_free, args, y)[1])
         # With a step of zero, the first trial is the start itself.
-        _, inverse, _ = eqx.filter_eval_shape(linearise_free, args, y)
-        return _KrylovState(
-            inverse=jax.tree.map(blank, inverse), step=jnp.zeros_like(y), progress=Progress.start()
-        )
+        step = _library().zeros_like(y)
+        return _KrylovState(inverse=inverse, step=step, progress=Progress.start())
+
+    @staticmethod
+    def lightened(state: State) -> State:
+        return cast(State, cast(_KrylovState, state)._replace(inverse=None))
 
     def step(
         self, fn, y, args, options, state: _KrylovState, tags
     ) -> tuple[Vector, _KrylovState, Moments]:
         """One turn, which linearises at the trial point, solves there, and judges the trial."""
+        xp = _library()
         past = state.progress
         is_first = past.jacobians == 0
-        length = norm(state.step)
+        length = _norm(state.step)
         damping = past.damping_for(length)
         trial = y + damping * state.step
 
         residual, inverse, moments = linearise_free(args, trial)
-        residual_norm = norm(residual)
+        residual_norm = _norm(xp.asarray(residual))
         # The solve need be no more exact than the linearisation is, or than the tolerance asks.
-        rtol = jnp.maximum(residual_norm / 10, self.atol / 10 / residual_norm)
-        rtol = jnp.clip(rtol, _TIGHTEST, _LOOSEST)
-        next_step = -inverse.solve(residual, rtol)
-        next_length = norm(next_step)
-        solved = jnp.isfinite(next_length)
+        rtol = xp.maximum(residual_norm / 10, self.atol / 10 / residual_norm)
+        rtol = xp.clip(rtol, _TIGHTEST, _LOOSEST)
+        next_step = -xp.asarray(solve_with(inverse, residual, rtol))
+        next_length = _norm(next_step)
+        solved = xp.isfinite(next_length)
 
         # Predict the step after the next, which saves a last solve. After a full step it shrinks
         # as much again, apart from what the linear solve leaves.
-        shrinkage = jnp.where(is_first | (damping < 1), 1, next_length / length + 3 * rtol)
-        shrinkage = jnp.minimum(shrinkage, 1)
-        settled = self._is_settled(shrinkage * next_length, shrinkage * residual_norm)
+        shrinkage = xp.where(is_first | (damping < 1), 1, next_length / length + 3 * rtol)
+        shrinkage = xp.minimum(shrinkage, 1)
+        settled = _is_settled(self.atol, shrinkage * next_length, shrinkage * residual_norm)
         converged = settled | (residual_norm < _ROUNDING)
 
         step_has_shrunk = next_length < _required_contraction(damping) * length
@@ -308,17 +351,17 @@ class NewtonKrylov(AbstractNewton):
         damping = past.next_damping(damping, grows=accept)
         out_of_jacobians = past.jacobians >= _OPERATORS_PER_MATRIX * self.max_jacobians
 
-        new_y = jnp.where(settled, trial + next_step, jnp.where(accept, trial, y))
+        new_y = xp.where(settled, trial + next_step, xp.where(accept, trial, y))
         new_state = _KrylovState(
             inverse=inverse,
-            step=jnp.where(accept, next_step, state.step),
+            step=xp.where(accept, next_step, state.step),
             progress=Progress(
                 damping=damping,
-                residual=jnp.where(accept | is_first, residual_norm, past.residual),
+                residual=xp.where(accept | is_first, residual_norm, past.residual),
                 jacobians=past.jacobians + 1,
                 converged=converged,
                 stuck=(damping < _LEAST_DAMPING) | (is_first & ~accept) | out_of_jacobians,
-                stalled=~solved & jnp.isfinite(residual_norm),
+                stalled=~solved & xp.isfinite(residual_norm),
             ),
         )
         return new_y, new_state, moments

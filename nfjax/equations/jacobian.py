@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from .grid import Grid
 from .iterations import AbstractNewton, NewtonKrylov, QuasiNewton
-from .jacobian_dense import residual_and_matrix
+from .jacobian_dense import factorised, residual_and_terms
 from .jacobian_free import linearise_free
-from .linear import DenseInverse, Inverse, Matrix, Vector
+from .linear import Inverse, Matrix, Vector
 from .system import System
 
 
@@ -30,13 +30,13 @@ class LinearSolver(NamedTuple):
 
 def jacobian_matrix(system: System, y: Vector) -> tuple[Vector, Matrix]:
     """The residual at `y`, and its derivative as a matrix."""
-    residual, _, matrix = residual_and_matrix(system, y)
-    return residual, matrix()
+    residual, _, terms = residual_and_terms(system, y)
+    return residual, terms.matrix()
 
 
 def _factorised(system: System, y: Vector) -> tuple[Vector, Inverse]:
-    residual, matrix = jacobian_matrix(system, y)
-    return residual, DenseInverse.of(matrix)
+    residual, _, terms = residual_and_terms(system, y)
+    return residual, factorised(terms)
 
 
 def _as_operator(system: System, y: Vector) -> tuple[Vector, Inverse]:

@@ -10,17 +10,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
+from .._compile import lean_jit
 from ..interface.frame import rotates
-from ..interface.sites import Sites
-from ..parameters.parts import Scalar
-from ..riccati.magnus import nodes_change
-from ..riccati.step import Samples
+from ..parameters.profiles import map_profiles, profile_values
+from ..riccati.segments import periodic_recurrence
+from ..riccati.step import Samples, StepSlopes
 from .critical import Nulls
 from .linear import Vector
-from .local import Mesh, Series, harmonics_of, local_nodes, magnus_samples
-from .loop import Moments, chunk_moments
+from .local import Mesh, harmonics_of, magnus_samples
+from .loop import Chunk, Nodes, chunk_moments
 from .system import System
 from .unknowns import Unknowns, count_extras, places
 
@@ -28,7 +28,10 @@ Extras = Float[Array, " extras"]
 Outputs = Float[Array, "outputs modes terms"]
 # The derivative of the outputs in each extra that changes the equation at a point.
 OutputSlopes = Float[Array, "local outputs modes terms"]
-Nodes = Complex[Array, "steps populations points"]
+# The values on the grid of each parameter that varies in space.
+Profiles = list[Float[Array, " points"]]
+# Their derivatives in each extra that changes the equation at a point.
+ProfileSlopes = list[Float[Array, "local points"]]
 
 
 class Border(NamedTuple):
@@ -38,29 +41,6 @@ class Border(NamedTuple):
     rows: Float[Array, "extras size"]
     # The derivative of all the equations in the extras.
     columns: Float[Array, "unknowns extras"]
-
-
-class _Chunk(NamedTuple):
-    """What one chunk's equations take from the extras."""
-
-    sites: Sites
-    weights: Float[Array, " points"]
-    period: Scalar
-
-    @classmethod
-    def of(cls, system: System, unknowns: Unknowns[Array], number: Array) -> "_Chunk":
-        model, _, period = system.state(unknowns)
-        sites, weights = system.grid.chunk(system.grid.sampled(model), number)
-        return cls(sites=sites, weights=weights, period=period)
-
-    def nodes(self, system: System, series: Series) -> Nodes:
-        return local_nodes(self.sites, series, self.period, system.grid.steps, system.grid.method)
-
-    def moments(self, system: System, series: Series, z: Nodes) -> Moments:
-        harmonics = harmonics_of(series)
-        return chunk_moments(
-            system.grid, self.sites, self.weights, series, self.period, z, harmonics
-        )
 
 
 def _local_extras(system: System) -> Float[np.ndarray, "local extras"]:
@@ -84,44 +64,61 @@ def _with_extras(system: System, unknowns: Unknowns[Array], extras: Extras) -> U
     return system.unpack(extras)._replace(drive=unknowns.drive)
 
 
-def solve_chunk(system: System, y: Vector, number: Array, series: Series) -> tuple[Moments, Nodes]:
-    """One chunk's share of the moments, and its z. `series` is the drive as the chunk reads it."""
-    chunk = _Chunk.of(system, system.unpack(y), number)
-    z = chunk.nodes(system, series)
-    return chunk.moments(system, series, z), z
+@lean_jit
+def _profile_slopes(system: System, y: Vector) -> ProfileSlopes:
+    unknowns = system.unpack(y)
+
+    def profiles(extras: Extras) -> Profiles:
+        model = system.state(_with_extras(system, unknowns, extras)).model
+        return profile_values(system.grid.sampled(model))
+
+    def slope(unit: Extras) -> Profiles:
+        return jax.jvp(profiles, (_extras_of(unknowns),), (unit,))[1]
+
+    return jax.vmap(slope)(jnp.asarray(_local_extras(system)))
+
+
+def profile_slopes(system: System, y: Vector) -> ProfileSlopes:
+    """They take an FFT of the whole grid, so they are found once for all its chunks."""
+    return _profile_slopes(system, y) if system.grid.has_profiles else []
 
 
 def chunk_slopes(
-    system: System, y: Vector, number: Array, series: Series, z: Nodes
+    system: System,
+    y: Vector,
+    profiles: ProfileSlopes,
+    chunk: Chunk,
+    z: Nodes,
+    steps: StepSlopes | None,
 ) -> OutputSlopes:
-    """One chunk's share of the outputs' derivatives in the extras, given its z."""
-    grid = system.grid
+    """One chunk's share of the outputs' derivatives in the extras, given its z and its steps."""
     unknowns = system.unpack(y)
-    extras = _extras_of(unknowns)
+    here = (_extras_of(unknowns), profile_values(chunk.model))
 
-    def chunk_at(extras: Extras) -> _Chunk:
-        return _Chunk.of(system, _with_extras(system, unknowns, extras), number)
+    def chunk_at(place: tuple[Extras, Profiles]) -> Chunk:
+        extras, values = place
+        model, _, period = system.state(_with_extras(system, unknowns, extras))
+        remaining = iter(values)
+        return chunk._replace(model=map_profiles(model, lambda _: next(remaining)), period=period)
 
-    def samples(extras: Extras) -> tuple[Samples, Samples]:
-        chunk = chunk_at(extras)
-        return magnus_samples(chunk.sites, series, chunk.period, Mesh.uniform(grid.steps))
+    def samples(chunk: Chunk) -> tuple[Samples, Samples]:
+        sites, _ = chunk.sites()
+        return magnus_samples(sites, chunk.series, chunk.period, Mesh.uniform(chunk.grid.steps))
 
-    def nodes(extras: Extras) -> Nodes:
-        return chunk_at(extras).nodes(system, series)
+    def outputs(place: tuple[Extras, Profiles], z: Nodes) -> Outputs:
+        return chunk_moments(chunk_at(place), z, harmonics_of(chunk.series)).outputs
 
-    def outputs(extras: Extras, z: Nodes) -> Outputs:
-        return chunk_at(extras).moments(system, series, z).outputs
-
-    def slope(unit: Extras) -> Outputs:
-        if grid.steps and grid.method is None:
+    def slope(move: tuple[Extras, Profiles]) -> Outputs:
+        if steps is not None:
             # This uses the z that is known. A JVP of `nodes` would run the Riccati pass again.
-            coefficients, change = jax.jvp(samples, (extras,), (unit,))
-            dz = nodes_change(coefficients, change, z)
+            _, change = jax.jvp(lambda place: samples(chunk_at(place)), (here,), (move,))
+            pushes = steps.push(samples(chunk), change)
+            dz = jnp.roll(periodic_recurrence(steps.gain, pushes), 1, axis=0)
         else:
-            _, dz = jax.jvp(nodes, (extras,), (unit,))
-        return jax.jvp(outputs, (extras, z), (unit, dz))[1]
+            _, dz = jax.jvp(lambda place: chunk_at(place).nodes(), (here,), (move,))
+        return jax.jvp(outputs, (here, z), (move, dz))[1]
 
-    return jax.vmap(slope)(jnp.asarray(_local_extras(system)))
+    return jax.vmap(slope)((jnp.asarray(_local_extras(system)), profiles))
 
 
 def _columns(

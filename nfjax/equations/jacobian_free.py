@@ -2,27 +2,47 @@
 
 from typing import NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._compile import lean_jit, small_jit
+from .._control import map_tiles
+from .._records import record
 from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
+from ..riccati.step import StepSlopes
 from .flow import Flow, LocalSystem
-from .grid import Grid, is_small_ode, map_tiles
-from .jacobian_border import Outputs, OutputSlopes, border, chunk_slopes, solve_chunk
+from .grid import Grid, is_small_ode
+from .jacobian_border import (
+    Border,
+    Outputs,
+    OutputSlopes,
+    ProfileSlopes,
+    border,
+    chunk_slopes,
+    profile_slopes,
+)
 from .krylov import KrylovInverse
 from .linear import Vector
 from .local import Mesh, Series, harmonics_of
-from .loop import Moments, output_moments
+from .loop import (
+    Chunk,
+    Moments,
+    Nodes,
+    chunk_moments,
+    output_moments,
+    over_chunks,
+    pass_over_points,
+)
 from .response import Linearisation, fits_in_memory
 from .shooting import Shooting
-from .system import System
+from .system import System, finish, state_at
 from .unknowns import unpack
 
 
-class JacobianOperator(eqx.Module):
+@record
+class JacobianOperator:
     """v ↦ J v without the matrix, at the cost of sending one change in the drive round the loop."""
 
     model: AbstractField
@@ -63,9 +83,8 @@ class JacobianOperator(eqx.Module):
 
 
 class _Linearised(NamedTuple):
-    """What one pass over a chunk gives."""
+    """What the Jacobian needs of the model on one chunk, or on all of them."""
 
-    moments: Moments
     slopes: OutputSlopes
     # For the operator, if it is to be kept.
     linear: Linearisation | None
@@ -73,48 +92,87 @@ class _Linearised(NamedTuple):
     local_system: LocalSystem | None
 
 
-@eqx.filter_jit
-def linearise_free(system: System, y: Vector) -> tuple[Vector, KrylovInverse, Moments]:
-    """The residual at `y`, the inverse of the Jacobian by GMRES, and the moments."""
-    grid = system.grid
-    unknowns = system.unpack(y)
-    model, series, period = system.state(unknowns)
-    sampled = grid.sampled(model)
-    periodic = grid.steps > 0
-    keep = periodic and grid.method is None and fits_in_memory(model, grid)
+@small_jit
+def _linearised(
+    system: System,
+    y: Vector,
+    profiles: ProfileSlopes,
+    chunk: Chunk,
+    z: Nodes,
+    steps: StepSlopes | None,
+) -> _Linearised:
+    model, grid, _, series, period = chunk
+    sites, _ = chunk.sites()
+    linear = None
+    if grid.by_magnus and fits_in_memory(model, grid):
+        linear = Linearisation.of(sites, series, period, Mesh.uniform(grid.steps), z, steps)
     # A Runge-Kutta step of the preconditioner spans two steps of the grid.
-    precondition = periodic and grid.steps % 2 == 0 and is_small_ode(model, cast(int, grid.points))
+    has_whole_steps = grid.steps > 0 and grid.steps % 2 == 0
+    local_system = None
+    if has_whole_steps and is_small_ode(system.line.base, cast(int, grid.points)):
+        local_system = LocalSystem.of(sites, series, period, z)
+    slopes = chunk_slopes(system, y, profiles, chunk, z, steps)
+    return _Linearised(slopes=slopes, linear=linear, local_system=local_system)
 
-    def on_chunk(number: Array, tile: Series) -> _Linearised:
-        moments, z = solve_chunk(system, y, number, tile)
-        slopes = chunk_slopes(system, y, number, tile, z)
-        sites, _ = grid.chunk(sampled, number)
-        linear = None
-        if keep:
-            linear = Linearisation.of(sites, tile, period, Mesh.uniform(grid.steps), z)
-        local_system = LocalSystem.of(sites, tile, period, z) if precondition else None
-        return _Linearised(moments=moments, slopes=slopes, linear=linear, local_system=local_system)
 
-    chunks = map_tiles(on_chunk, grid.to_tiles(model, series))
-    moments = grid.gather(model, chunks.moments)
+class _Assembled(NamedTuple):
+    residual: Vector
+    moments: Moments
+    border: Border
+    held_directions: Float[Array, "2 m size"] | None
+    preconditioner: Shooting | None
+
+
+@lean_jit
+def _assembled(system: System, y: Vector, moments: Moments, chunks: _Linearised) -> _Assembled:
+    """Put together what the chunks have given, which is stacked."""
+    grid = system.grid
+    model, _, period = state_at(system, y)
+    moments = grid.gather(model, moments)
     slopes = jax.vmap(lambda tiles: grid.from_tiles(model, tiles), in_axes=1)(chunks.slopes)
-    residual, nulls = system.finish(unknowns, moments.outputs)
-    rows, columns = border(system, y, moments.outputs, slopes, nulls)
+    residual, nulls = finish(system, y, moments.outputs)
+    around = border(system, y, moments.outputs, slopes, nulls)
+    preconditioner = None
+    if chunks.local_system is not None:
+        preconditioner = Shooting.of(Flow.of(model, grid, chunks.local_system), period, *around)
+    return _Assembled(
+        residual=residual,
+        moments=moments,
+        border=around,
+        held_directions=system.held_directions(),
+        preconditioner=preconditioner,
+    )
+
+
+@pass_over_points
+def _linearise(system: System, grid: Grid, y: Vector) -> tuple[Vector, KrylovInverse, Moments]:
+    model, series, period = state_at(system, y)
+    harmonics = harmonics_of(series)
+    profiles = profile_slopes(system, y)
+
+    def on_chunk(chunk: Chunk) -> tuple[Moments, _Linearised]:
+        solved = chunk.solved()
+        moments = chunk_moments(chunk, solved.z, harmonics)
+        return moments, _linearised(system, y, profiles, chunk, solved.z, solved.slopes())
+
+    moments, chunks = over_chunks(on_chunk, model, grid, series, period)
+    whole = _assembled(system, y, moments, chunks._replace(linear=None))
     operator = JacobianOperator(
         model=model,
         grid=grid,
         series=series,
         period=period,
         linear=chunks.linear,
-        rows=rows,
-        columns=columns,
-        held_directions=system.held_directions(),
+        rows=whole.border.rows,
+        columns=whole.border.columns,
+        held_directions=whole.held_directions,
     )
-    preconditioner = None
-    if chunks.local_system is not None:
-        flow = Flow.of(model, grid, chunks.local_system)
-        preconditioner = Shooting.of(flow, period, rows, columns)
     inverse = KrylovInverse(
-        operator=operator, preconditioner=preconditioner, harmonics=harmonics_of(series)
+        operator=operator, preconditioner=whole.preconditioner, harmonics=harmonics
     )
-    return residual, inverse, moments
+    return whole.residual, inverse, whole.moments
+
+
+def linearise_free(system: System, y: Vector) -> tuple[Vector, KrylovInverse, Moments]:
+    """The residual at `y`, the inverse of the Jacobian by GMRES, and the moments."""
+    return _linearise(system, system.grid, y)

@@ -1,5 +1,6 @@
 """Solving with an operator that is known only by its products."""
 
+import functools
 from typing import Protocol
 
 import equinox as eqx
@@ -10,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from .._arnoldi import BandArnoldi
+from .._basis import Block
 from .._compile import lean_jit
 from .._errors import ConvergenceError
+from .._records import record
 from .gmres import GMRES, Map
 from .linear import EXACT, TINY, Vector
 
@@ -140,7 +143,8 @@ def solve_both_ways(
     return right, left
 
 
-class KrylovInverse(eqx.Module):
+@record
+class KrylovInverse:
     """The `Inverse` that solves by GMRES.
 
     The Jacobian is 1 less a compact operator, so a finer grid needs no more products.
@@ -189,11 +193,8 @@ class KrylovInverse(eqx.Module):
         unknowns = len(self.operator.columns)
         most = min(unknowns, max(_ARNOLDI_BASIS // unknowns, _FEWEST_PRODUCTS), _MOST_PRODUCTS)
 
-        def products(block: np.ndarray) -> np.ndarray:
-            return np.array([_product(self, v) for v in block])
-
         # Two start vectors see the pairs that a symmetry makes, and more are added if need be.
-        search = BandArnoldi(products, unknowns, 2)
+        search = BandArnoldi(functools.partial(_products, self), unknowns, 2)
         while search.applied < most:
             search.grow(max(search.applied // 6, 4))
             ritz = search.ritz()
@@ -224,7 +225,7 @@ class KrylovInverse(eqx.Module):
         def sum_of_columns(chosen: Int[np.ndarray, " some"]) -> Float[np.ndarray, " unknowns"]:
             probe = np.zeros(unknowns)
             probe[chosen] = 1.0
-            return np.asarray(_product(self, probe))
+            return np.asarray(_products(self, probe[None]))[0]
 
         mean_block = np.array([sum_of_columns(place)[means] for place in means[:, None]])
         images = np.array([sum_of_columns(of_one_drive) for of_one_drive in cosines])
@@ -240,9 +241,10 @@ def _log_smallness(eigenvalues: Inexact[np.ndarray, "..."]) -> float:
 
 
 @lean_jit
-def _product(inverse: KrylovInverse, v: Float[np.ndarray, " unknowns"]) -> Vector:
-    """J P v, where P is the preconditioner or 1."""
-    x = jnp.asarray(v)
-    if inverse.preconditioner is not None:
-        x = inverse.preconditioner(x)
-    return inverse.operator(x)
+def _products(inverse: KrylovInverse, block: Block) -> Block:
+    """J P v for each row v, where P is the preconditioner or 1."""
+
+    def product(v: Vector) -> Vector:
+        return inverse.operator(v if inverse.preconditioner is None else inverse.preconditioner(v))
+
+    return jax.lax.map(product, jnp.asarray(block))

@@ -9,7 +9,7 @@ import scipy.linalg
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._compile import lean_jit
-from .._tracing import is_traced
+from .._tracing import is_traced, namespace
 
 Vector = Float[Array, " unknowns"]
 Matrix = Float[Array, "unknowns unknowns"]
@@ -51,10 +51,6 @@ class DenseInverse(NamedTuple):
         lu, pivots = linalg.lu_factor(matrix)
         return cls(lu=lu, pivots=pivots)
 
-    @classmethod
-    def identity(cls, size: int) -> "DenseInverse":
-        return cls(lu=jnp.eye(size), pivots=jnp.arange(size, dtype=jnp.int32))
-
     def solve(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
         return linalg.lu_solve((self.lu, self.pivots), b)
 
@@ -77,9 +73,11 @@ def _solve(inverse: Inverse, b: Float[Array | np.ndarray, " unknowns"], rtol: np
     return inverse.solve(jnp.asarray(b), rtol)
 
 
-def solve_with(inverse: Inverse, b: Float[Array | np.ndarray, " unknowns"], rtol: float) -> Vector:
+def solve_with(
+    inverse: Inverse, b: Float[Array | np.ndarray, " unknowns"], rtol: ArrayLike = EXACT
+) -> Vector:
     """`Inverse.solve` for the drivers. LU factors are used on the host, which compiles nothing."""
     if isinstance(inverse, DenseInverse) and not is_traced((inverse, b)):
         factors = np.asarray(inverse.lu), np.array(inverse.pivots)
         return cast(Vector, scipy.linalg.lu_solve(factors, np.asarray(b), check_finite=False))
-    return _solve(inverse, b, np.array(rtol))
+    return _solve(inverse, b, namespace(rtol).asarray(rtol, float))

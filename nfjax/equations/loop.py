@@ -1,17 +1,30 @@
-"""Once round the loop: the outputs that a drive causes, and the drive that those cause."""
+"""Once round the loop: the outputs that a drive causes, and the drive that those cause.
+
+The model meets a chunk of points in two small kernels: one forms the maps of the time steps, and
+the other sums the outputs. Between them lie the kernels of `riccati/`, which every model shares.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
+from .._compile import lean_jit, small_jit, staged
+from .._control import Number, map_tiles, total
 from ..interface.field import AbstractField
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
-from .grid import Grid
-from .local import Series, local_nodes, signals_at
+from ..riccati.magnus import Lanes, periodic_under, step_slopes
+from ..riccati.step import StepSlopes
+from .grid import Grid, OnModes, OnPoints, Tiles
+from .local import Mesh, Series, local_nodes, magnus_samples, signals_at
+
+T = TypeVar("T")
+Subject = TypeVar("Subject")
+P = ParamSpec("P")
+Nodes = Complex[Array, "times populations points"]
 
 
 def loop_matrix(
@@ -43,17 +56,59 @@ class Moments(NamedTuple):
     outside: Scalar
 
 
-def chunk_moments(
-    grid: Grid,
-    sites: Sites,
-    weights: Float[Array, " points"],
-    series: Series,
-    period: Scalar,
-    z: Complex[Array, "times populations points"],
-    harmonics: int,
-) -> Moments:
-    """One chunk's share of the moments, given its drive and its z."""
-    signals = signals_at(sites, series, period, z)
+class Chunk(NamedTuple):
+    """Some of a grid's points under a drive."""
+
+    # With its profiles on the grid.
+    model: AbstractField
+    grid: Grid
+    number: Number
+    # In the form that `sites.spread` reads.
+    series: OnModes | OnPoints
+    period: Scalar
+
+    def sites(self) -> tuple[Sites, Float[Array, " points"]]:
+        """The points, and their weights in a mean."""
+        return self.grid.chunk(self.model, self.number)
+
+    def solved(self, mesh_of: Callable[[int], Mesh] = Mesh.uniform) -> "Solved":
+        """Find z. `mesh_of(steps)` places the Magnus steps."""
+        if self.grid.by_magnus:
+            lanes = _step_maps(self, mesh_of)
+            return Solved(z=periodic_under(lanes), lanes=lanes)
+        sites, _ = self.sites()
+        z = local_nodes(sites, self.series, self.period, self.grid.steps, self.grid.method)
+        return Solved(z=z, lanes=None)
+
+    def nodes(self) -> Nodes:
+        return self.solved().z
+
+
+class Solved(NamedTuple):
+    """What a chunk's points do under their drive."""
+
+    # At the start of each step, or the steady z.
+    z: Nodes
+    # The Magnus steps, if there are any.
+    lanes: Lanes | None
+
+    def slopes(self) -> StepSlopes | None:
+        return None if self.lanes is None else step_slopes(self.lanes, self.z)
+
+
+@small_jit
+def _step_maps(chunk: Chunk, mesh_of: Callable[[int], Mesh]) -> Lanes:
+    """The Möbius map of each step at each point."""
+    sites, _ = chunk.sites()
+    return Lanes.of(*magnus_samples(sites, chunk.series, chunk.period, mesh_of(chunk.grid.steps)))
+
+
+@small_jit
+def chunk_moments(chunk: Chunk, z: Nodes, harmonics: int) -> Moments:
+    """One chunk's share of the moments, given its z."""
+    grid = chunk.grid
+    sites, weights = chunk.sites()
+    signals = signals_at(sites, chunk.series, chunk.period, z)
     # These are the grid's shortest waves: along each direction, and along the diagonal.
     signs = 1 - 2 * (jnp.round(sites.units * grid.points) % 2)
     alternating = jnp.mean(signs, axis=0) + jnp.prod(signs, axis=0)
@@ -62,35 +117,97 @@ def chunk_moments(
     return Moments(outputs=outputs, aliases=aliases, outside=jnp.sum(weights * leaves_disc))
 
 
+@lean_jit
+def _on_points(model: AbstractField, grid: Grid, series: Series) -> tuple[AbstractField, Tiles]:
+    return grid.sampled(model), grid.to_tiles(model, series)
+
+
+@lean_jit
+def _sampled(model: AbstractField, grid: Grid) -> AbstractField:
+    return grid.sampled(model)
+
+
+def sampled(model: AbstractField, grid: Grid) -> AbstractField:
+    """The model with its profiles on the grid. Without profiles, no kernel is needed."""
+    return _sampled(model, grid) if grid.has_profiles else model
+
+
+def over_chunks(
+    function: Callable[[Chunk], T], model: AbstractField, grid: Grid, series: Series, period: Scalar
+) -> T:
+    """`function` of each chunk under the drive `series`.
+
+    The results are added up. Those of a matrix-free grid are stacked, for `Grid.gather`.
+    """
+
+    def on_chunk(number: Number, series: OnModes | OnPoints) -> T:
+        chunk = Chunk(model=on_grid, grid=grid, number=number, series=series, period=period)
+        return function(chunk)
+
+    if grid.matrix_free:
+        on_grid, tiles = _on_points(model, grid, series)
+        return map_tiles(on_chunk, tiles)
+    on_grid = sampled(model, grid)
+    return total(lambda number: on_chunk(number, series), grid.chunks(model))
+
+
+def pass_over_points(
+    function: Callable[Concatenate[Subject, Grid, P], T],
+) -> Callable[Concatenate[Subject, Grid, P], T]:
+    """Mark a function that goes `over_chunks` of the grid that is its second argument.
+
+    With Magnus steps it is `staged`. Otherwise no kernel could be shared, so it is compiled whole.
+    """
+    in_stages = staged(function)
+    whole = lean_jit(function)
+
+    @functools.wraps(function)
+    def call(subject: Subject, grid: Grid, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return (in_stages if grid.by_magnus else whole)(subject, grid, *args, **kwargs)
+
+    return call
+
+
+@lean_jit
+def _gathered(model: AbstractField, grid: Grid, stacked: Moments) -> Moments:
+    return grid.gather(model, stacked)
+
+
+@pass_over_points
 def output_moments(
     model: AbstractField,
     grid: Grid,
     series: Series,
     period: Scalar,
     harmonics: int,
-    nodes: Callable[[Sites, Series, Scalar], Array] | None = None,
+    nodes: Callable[[Chunk], Nodes] = Chunk.nodes,
 ) -> Moments:
     """The moments of what the points send under the drive `series`, up to `harmonics`.
 
-    `nodes(sites, series, period)` can replace the grid's own way of finding each point's z.
+    `nodes` can replace the grid's own way of finding each point's z.
     """
-    solve = nodes or functools.partial(local_nodes, steps=grid.steps, method=grid.method)
 
-    def on_chunk(sites: Sites, weights: Array, series: Series) -> Moments:
-        z = solve(sites, series, period)
-        return chunk_moments(grid, sites, weights, series, period, z, harmonics)
+    def on_chunk(chunk: Chunk) -> Moments:
+        return chunk_moments(chunk, nodes(chunk), harmonics)
 
-    return grid.project(model, on_chunk, series)
+    moments = over_chunks(on_chunk, model, grid, series, period)
+    return _gathered(model, grid, moments) if grid.matrix_free else moments
 
 
+@small_jit
+def _coupled(model: AbstractField, grid: Grid, outputs: Array, period: Scalar) -> Series:
+    return grid.coupling(model).periodic(outputs, period)
+
+
+@pass_over_points
 def caused_drive(
     model: AbstractField,
     grid: Grid,
     series: Series,
     period: Scalar,
     harmonics: int,
-    nodes: Callable[[Sites, Series, Scalar], Array] | None = None,
+    nodes: Callable[[Chunk], Nodes] = Chunk.nodes,
 ) -> Float[Array, "drives new_modes new_terms"]:
     """The drive that the drive `series` causes. The arguments are those of `output_moments`."""
     outputs = output_moments(model, grid, series, period, harmonics, nodes).outputs
-    return grid.coupling(model).periodic(outputs, period)
+    return _coupled(model, grid, outputs, period)

@@ -23,7 +23,6 @@ from jaxtyping import Array, Complex, Float
 
 from .._compile import lean_jit
 from .._fourier import sample
-from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..riccati.mobius import equilibrium
 from .critical import Nulls, Rows
@@ -32,7 +31,7 @@ from .jacobian import linearise
 from .line import Line
 from .linear import Inverse, Vector
 from .local import Series, rest_coefficients
-from .loop import caused_drive
+from .loop import Chunk, caused_drive
 from .system import Problem
 
 # The order of the expansion.
@@ -62,14 +61,14 @@ class _Harmonics(NamedTuple):
         )
 
 
-def _harmonic_balance(
-    sites: Sites, series: Series, period: Scalar
-) -> Complex[Array, "times populations n"]:
+def _harmonic_balance(chunk: Chunk) -> Complex[Array, "times populations n"]:
     """Each point's periodic z, right to the third order in the oscillation of its drive.
 
     Write z' = mu (z − steady) + remainder(z, t), where mu is the slope at rest. Solving that for
     each harmonic of z, with the remainder of the last z, gains one order each time.
     """
+    sites, _ = chunk.sites()
+    series = chunk.series
     at_rest = rest_coefficients(sites, series)
     steady = equilibrium(at_rest.c0, at_rest.c1, at_rest.c2)
     mu = at_rest.slope(steady)
@@ -77,7 +76,7 @@ def _harmonic_balance(
     in_time = jax.vmap(sites.coefficients, (0, None))(drive, jnp.zeros(()))
     harmonics = np.fft.fftfreq(_TIMES, 1 / _TIMES)
     waves = np.exp(2j * np.pi * np.outer(np.arange(_TIMES), harmonics) / _TIMES)
-    gains = 1 / (2j * np.pi / period * harmonics[:, None, None] - mu)
+    gains = 1 / (2j * np.pi / chunk.period * harmonics[:, None, None] - mu)
 
     def improved(_: int, z: Array) -> Array:
         remainder = in_time.velocity(z) - mu * (z - steady)

@@ -1,21 +1,25 @@
 """Newton's method on a `Problem`, in Optimistix."""
 
-from typing import NamedTuple
+import functools
+import itertools
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compile import lean_jit
+from .._compile import lean_jit, rehearsed, small_jit
+from .._tracing import is_tracing, namespace
 from ..parameters.parts import Scalar
 from .grid import Grid
+from .iterations import AbstractNewton, Progress
 from .jacobian import linear_solver
 from .linear import Inverse, Vector, solve_with
 from .local import Series
 from .loop import Moments
 from .status import Status, classify
-from .symmetry import phase_conditions
+from .symmetry import Symmetries, phase_conditions
 from .system import Problem, System
 from .unknowns import count_extras, pack, places
 
@@ -62,40 +66,84 @@ def _residual(y: Vector, system: System) -> tuple[Vector, Moments]:
 
 def newton(problem: Problem, grid: Grid, start: Vector | None = None) -> Root:
     """Solve the problem, from its guess or from `start`. `solve` attaches the derivative."""
-    return _newton(problem, grid, problem.y if start is None else start)
+    run = _fused_newton if grid.fused else _staged_newton
+    return run(problem, grid, problem.y if start is None else start)
 
 
-@lean_jit
+class _End(NamedTuple):
+    """Where an iteration has stopped."""
+
+    y: Vector
+    moments: Moments
+    progress: Progress
+    inverse: Inverse
+
+
+def _iterate(solver: AbstractNewton, system: System, y: Vector) -> _End:
+    """Run the solver: in Optimistix's own loop under a trace, and otherwise step by step."""
+    if is_tracing():
+        solution = optx.root_find(
+            _residual, solver, y, system, has_aux=True, max_steps=_MOST_TURNS, throw=False
+        )
+        state = solution.state
+        return _End(solution.value, solution.aux, state.progress, state.inverse)
+    common = {"fn": _residual, "args": system, "options": {}, "tags": frozenset()}
+    y = np.asarray(y)
+    state = solver.init(y=y, f_struct=None, aux_struct=None, **common)
+    step = functools.partial(solver.step, **common)
+    terminate = functools.partial(solver.terminate, **common)
+    # As in a kernel, a failure leaves NaN, which the verdict then reports.
+    with np.errstate(all="ignore"):
+        for turn in itertools.count(1):
+            y, state, moments = step(y=y, state=state)
+            done, _ = terminate(y=y, state=state)
+            if done or turn == _MOST_TURNS:
+                return _End(y=y, moments=moments, progress=state.progress, inverse=state.inverse)
+            state = solver.lightened(state)
+
+
 def _newton(problem: Problem, grid: Grid, start: Vector) -> Root:
-    """The one kernel that serves every solve, search, sweep and continuation step."""
+    """The one iteration that serves every solve, search, sweep and continuation step."""
+    xp = namespace(problem)
     system = problem.system(grid)
-    atol = problem.step_tol
+    atol = xp.asarray(problem.step_tol)
     if grid.method is not None and grid.method.adaptive:
-        atol = jnp.maximum(atol, _ADAPTIVE_MARGIN * grid.method.tol)
-    solver = linear_solver(grid).iteration(max_jacobians=problem.max_jacobians, atol=atol)
-    solution = optx.root_find(
-        _residual, solver, start, system, has_aux=True, max_steps=_MOST_TURNS, throw=False
-    )
-    progress = solution.state.progress
-    unknowns = system.unpack(solution.value)
-    status = classify(system, problem.symmetries, unknowns, solution.aux, progress)
+        atol = xp.maximum(atol, _ADAPTIVE_MARGIN * grid.method.tol)
+    max_jacobians = xp.asarray(problem.max_jacobians)
+    solver = linear_solver(grid).iteration(max_jacobians=max_jacobians, atol=atol)
+    end = _iterate(solver, system, start)
+    root = _root(system, problem.symmetries, end.y, end.moments, end.progress)
+    return root._replace(inverse=end.inverse)
+
+
+_staged_newton = rehearsed(_newton)
+_fused_newton = small_jit(_newton)
+
+
+@small_jit
+def _root(
+    system: System, symmetries: Symmetries, y: Vector, moments: Moments, progress: Progress
+) -> Root:
+    """The verdict and the results. The inverse is left out, so that it is not copied."""
+    unknowns = system.unpack(y)
+    status = classify(system, symmetries, unknowns, moments, progress)
     converged = status == Status.CONVERGED
     _, series, period = system.state(unknowns)
     rotation = system.rotation(unknowns)
     if rotation is not None:
         # A state that no turn changes is steady in every frame, so its rotation is given as zero.
-        turns = phase_conditions(series, grid.layout.modes, problem.symmetries).phase_active
+        turns = phase_conditions(series, system.grid.layout.modes, symmetries).phase_active
         rotation = jnp.where(converged, rotation * turns, jnp.nan)
     return Root(
         series=jnp.where(converged, series, jnp.nan),
         period=jnp.where(converged, period, jnp.nan),
         rotation=rotation,
         converged=converged,
-        y=solution.value,
+        y=y,
         status=status,
         residual=progress.residual,
         jacobians=progress.jacobians,
-        inverse=solution.state.inverse,
+        inverse=cast(Inverse, None),
         unfolding_force=unknowns.unfoldings @ system.phases.in_space,
     )
 
@@ -125,11 +173,10 @@ def unfolding_rates(root: Root) -> Float[Array, "translations size"]:
     return jnp.stack(rows)[:, :size]
 
 
-@lean_jit
-def misfit(problem: Problem, grid: Grid) -> Scalar:
+def misfit(problem: Problem, grid: Grid) -> float:
     """The size of the guess's residual, less what the unfoldings can take up."""
     system = problem.system(grid)
     whole, _ = system.residual(problem.y)
-    residual = system.unpack(whole).drive
+    residual = system.unpack(np.asarray(whole)).drive
     rows = system.phases.in_space
-    return jnp.nan_to_num(jnp.linalg.norm(residual - rows @ residual @ rows), nan=np.inf)
+    return float(np.nan_to_num(np.linalg.norm(residual - rows @ residual @ rows), nan=np.inf))

@@ -7,6 +7,7 @@ end / (1 − multiplier).
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -15,13 +16,14 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .._fourier import fit, sample, time_table
+from .._schedule import schedule
 from ..interface.field import AbstractField
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
-from ..riccati.magnus import periodic_recurrence
 from ..riccati.methods import ThreeTrajectories
 from ..riccati.mobius import times
-from ..riccati.step import GAUSS_NODES, StepSlopes
+from ..riccati.segments import Affine, Spans, end_to_end, periodic_recurrence, side_by_side
+from ..riccati.step import GAUSS_NODES, StepSlopes, step_map
 from .flow import LocalSystem
 from .grid import Grid
 from .local import (
@@ -66,9 +68,11 @@ class Linearisation(NamedTuple):
         period: Scalar,
         mesh: Mesh,
         z: Complex[Array, "steps populations points"],
+        slopes: StepSlopes | None = None,
     ) -> "Linearisation":
-        """Differentiate one step, for all steps at once."""
-        step = StepSlopes.at(magnus_samples(sites, series, period, mesh), z)
+        """Differentiate one step, for all steps at once. `slopes` saves work if they are known."""
+        samples = magnus_samples(sites, series, period, mesh)
+        step = StepSlopes.of(step_map(*samples), z) if slopes is None else slopes
 
         def input_gains(node: int) -> Array:
             drive, to_samples = at_gauss_node(sites, series, period, mesh, node)
@@ -77,7 +81,7 @@ class Linearisation(NamedTuple):
                 # A point reads only its own drive, so one tangent serves all points.
                 change = jnp.broadcast_to(unit[:, None], drive.shape)
                 _, samples_change = jax.jvp(to_samples, (drive,), (change,))
-                return step.push_at(node, samples_change)
+                return step.push_at(samples, node, samples_change)
 
             return jax.vmap(input_gain, out_axes=1)(jnp.eye(len(series)))
 
@@ -138,51 +142,74 @@ class Linearisation(NamedTuple):
             feedthrough=self.feedthrough,
         )
 
-    def endings(
-        self, inputs: Float[np.ndarray, "2 steps terms"]
-    ) -> tuple[Complex[Array, "drives terms populations points"], Array]:
-        """δz after a period from δz = 0, for each input; and each point's multiplier.
+    def under(self, inputs: Float[Array | np.ndarray, "2 steps terms"]) -> "Driven":
+        """The recurrence with each of some functions of time added to each drive in turn.
 
-        `inputs` holds some functions of time at the two Gauss nodes of each step. Each of them is
-        added to each drive in turn.
+        `inputs` holds those functions at the two Gauss nodes of each step.
         """
+        segments = max(schedule().response_lanes // self.gains[0].size, 1)
+        length = max(math.ceil(len(self.gains) / segments), schedule().segment_steps)
+
+        def cut(values: Array | np.ndarray, fill: float = 0.0) -> Array:
+            return side_by_side(values, fill, length)
+
+        return Driven(
+            gains=cut(self.gains, fill=1.0),
+            input_gains=tuple(map(cut, self.input_gains)),
+            output_gains=cut(self.output_gains),
+            inputs=tuple(map(cut, inputs)),
+        )
+
+
+class Driven(NamedTuple):
+    """A `Linearisation` in segments, with many inputs.
+
+    A point reads only its own drive, so the recurrence runs once for each function of time, however
+    many spatial modes there are.
+
+    δz has the axes (segments, populations, points, drives, terms).
+    """
+
+    gains: Complex[Array, "length segments populations points"]
+    input_gains: tuple[Complex[Array, "length segments drives populations points"], ...]
+    output_gains: Complex[Array, "length segments outputs populations points"]
+    inputs: tuple[Float[Array, "length segments terms"], ...]
+
+    def spans(self) -> Spans:
+        """What becomes of δz under each input, from time 0 to each segment and to the end."""
 
         def carry_back(
             to_end: Array, step: tuple[Array, tuple[Array, ...]]
         ) -> tuple[Array, list[tuple[Array, Array]]]:
-            # `to_end` is the product of the gains of all later steps.
+            # `to_end` is the product of the gains of all later steps in the segment.
             gain, input_gains = step
             # The real and imaginary parts are taken inside the loop, because outside it XLA would
             # compute the input gains anew for each part.
-            carried = [(gains * to_end).ravel() for gains in input_gains]
+            carried = [jnp.moveaxis(gains, 1, -1) * to_end[..., None] for gains in input_gains]
             return to_end * gain, [(value.real, value.imag) for value in carried]
 
         one = jnp.ones_like(self.gains[0])
-        multiplier, parts = jax.lax.scan(
-            carry_back, one, (self.gains, self.input_gains), reverse=True
-        )
-        end = jnp.zeros(())
-        for table, (real, imag) in zip(inputs, parts, strict=True):
-            end += jax.lax.complex(table.T @ real, table.T @ imag)
-        return jnp.reshape(end, (-1, *self.input_gains[0].shape[1:])).swapaxes(0, 1), multiplier
+        gain, parts = jax.lax.scan(carry_back, one, (self.gains, self.input_gains), reverse=True)
+        push = jnp.zeros(())
+        for table, real_and_imag in zip(self.inputs, parts, strict=True):
+            real, imag = (jnp.einsum("kspnd,ksm->spndm", x, table) for x in real_and_imag)
+            push += jax.lax.complex(real, imag)
+        return Spans.of(Affine(gain=gain[..., None, None], push=push))
 
     def response(
         self,
-        inputs: Float[np.ndarray, "2 steps terms"],
-        start: Complex[Array, "drives terms populations points"],
-        project: Float[np.ndarray, "steps terms"],
+        starts: Complex[Array, "segments populations points drives terms"],
+        project: Float[Array | np.ndarray, "steps terms"],
         basis: Float[Array, "modes points"],
         weights: Float[Array, " points"],
         real: bool = True,
-    ) -> Inexact[Array, "outputs modes terms drives modes terms"]:
+    ) -> Response:
         """The change in the outputs' coefficients for each coefficient of the drive.
 
-        A point reads only its own drive, so the recurrence runs once for each function of time,
-        however many spatial modes there are. The feedthrough is left out.
+        The feedthrough is left out.
 
         Args:
-            inputs: The drive's functions of time, at the two Gauss nodes of each step.
-            start: δz at time 0, for each of those functions in each drive.
+            starts: δz at the start of each segment.
             project: Takes values at the ends of the steps to the outputs' coefficients in time.
             basis: The spatial modes at the points.
             weights: The points' weights in a mean.
@@ -195,25 +222,24 @@ class Linearisation(NamedTuple):
         # With few modes, summing over space inside the loop keeps the work in the cache.
         sum_in_loop = modes**2 <= points
 
-        # δz has the axes (populations, points, drives, terms), so that the sum over points is a
-        # plain matrix product, and the innermost loop has the same gains throughout.
-        def step(
-            dz: Array, row: tuple[Array, tuple[Array, ...], Array, tuple[Array, ...]]
-        ) -> tuple[Array, Array]:
-            gain, input_gains, output_gains, values = row
-            dz = gain[..., None, None] * dz
-            for gains, value in zip(input_gains, values, strict=True):
-                dz += times(value, jnp.moveaxis(gains, 0, -1)[..., None])
+        # In the loop the points come first, so that the sum over them is a plain matrix product.
+        def by_point(values: Inexact[Array, "segments ... points"]) -> Array:
+            return jnp.moveaxis(values, -1, 0)
+
+        def step(dz: Array, row: Driven) -> tuple[Array, Array]:
+            dz = by_point(row.gains)[..., None, None] * dz
+            for gains, values in zip(row.input_gains, row.inputs, strict=True):
+                dz += times(values[:, None, None], by_point(gains).mT[..., None])
             outputs = sum(
-                output_gains[:, population].T[..., None, None] * its_dz[:, None]
-                for population, its_dz in enumerate(dz)
+                by_point(row.output_gains)[..., population, None, None] * dz[:, :, population, None]
+                for population in range(dz.shape[2])
             )
             outputs = jnp.real(outputs) if real else jnp.asarray(outputs)
-            return dz, jnp.tensordot(pairs, outputs, 1) if sum_in_loop else outputs
+            return dz, (jnp.tensordot(pairs, outputs, 1) if sum_in_loop else outputs)
 
-        rows = (self.gains, self.input_gains, self.output_gains, tuple(inputs))
-        _, outputs = jax.lax.scan(step, start.transpose(2, 3, 0, 1), rows)
-        projected = jnp.tensordot(project.T, outputs, 1)
+        _, outputs = jax.lax.scan(step, jnp.moveaxis(starts, 2, 0), self)
+        outputs = outputs.swapaxes(1, 2)
+        projected = jnp.tensordot(project.T, end_to_end(outputs, len(project)), 1)
         by_pairs = projected if sum_in_loop else jnp.einsum("qn,lnodm->lqodm", pairs, projected)
         pair_of = np.zeros((modes, modes), int)
         pair_of[first, second] = np.arange(len(first))
@@ -266,6 +292,27 @@ def rest_gains(
     return gain.sum(axis=2) + (0.0 if feedthrough is None else feedthrough)
 
 
+def periodic_response(
+    linear: Linearisation,
+    harmonics: int,
+    basis: Float[Array, "modes points"],
+    weights: Float[Array, " points"],
+    real: bool = True,
+) -> Response:
+    """Some points' share of the outputs' response to each coefficient of a periodic drive."""
+    steps = len(linear.gains)
+    inputs = np.stack([time_table(phases, harmonics) for phases in Mesh.uniform(steps).phases])
+    project = projection(steps, harmonics, first=1)
+    driven = linear.under(inputs)
+    response = driven.response(driven.spans().periodic_starts(), project, basis, weights, real)
+    if linear.feedthrough is None:
+        return response
+    inputs_at_ends = steps * project
+    return response + feedthrough_response(
+        linear.feedthrough, inputs_at_ends, project, basis, weights
+    )
+
+
 def local_response(
     sites: Sites,
     weights: Float[Array, " points"],
@@ -274,7 +321,7 @@ def local_response(
     z: Complex[Array, "times populations points"],
     steps: int,
     exponent: Complex[Array, ""] | None = None,
-) -> Inexact[Array, "outputs modes terms drives modes terms"]:
+) -> Response:
     """One chunk's share of the outputs' response to each coefficient of the drive.
 
     With an `exponent`, both changes stand for their series times exp(exponent · t).
@@ -284,22 +331,10 @@ def local_response(
         gain = rest_gains(sites, series, exponent)
         matrix = jnp.einsum("odn,rn,sn->ords", gain * weights, sites.basis, sites.basis)
         return matrix[:, :, None, :, :, None]
-    mesh = Mesh.uniform(steps)
-    harmonics = harmonics_of(series)
-    linear = Linearisation.of(sites, series, period, mesh, z)
+    linear = Linearisation.of(sites, series, period, Mesh.uniform(steps), z)
     if exponent is not None:
         linear = linear.twinned(exponent * period / steps)
-    inputs = np.stack([time_table(phases, harmonics) for phases in mesh.phases])
-    end, multiplier = linear.endings(inputs)
-    project = projection(steps, harmonics, first=1)
-    start = end * (1 / (1 - multiplier))
-    response = linear.response(inputs, start, project, sites.basis, weights, real=exponent is None)
-    if linear.feedthrough is None:
-        return response
-    inputs_at_ends = steps * project
-    return response + feedthrough_response(
-        linear.feedthrough, inputs_at_ends, project, sites.basis, weights
-    )
+    return periodic_response(linear, harmonics_of(series), sites.basis, weights, exponent is None)
 
 
 def traced_response(

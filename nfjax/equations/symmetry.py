@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .. import _fourier
 from .._compile import lean_jit
+from .._tracing import namespace
 from ..coupling.modes import Modes, wavevectors
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import drive_pairs
@@ -65,7 +66,7 @@ def generators(
 ) -> list[Series]:
     """How the drive changes under a shift in time, a turn of z, and each translation."""
     in_time = _fourier.derivative(series, np.arange(1, harmonics_of(series) + 1))
-    in_phase = jnp.tensordot(turning, series, 1)
+    in_phase = namespace(turning, series).tensordot(turning, series, 1)
     return [in_time, in_phase, *space_generators(series, modes, directions)]
 
 
@@ -101,7 +102,6 @@ class PhaseConditions(NamedTuple):
         return self.active[2:]
 
 
-@lean_jit
 def phase_conditions(
     series: Series, modes: Modes, symmetries: Symmetries, least: float = 0.0
 ) -> PhaseConditions:
@@ -114,9 +114,12 @@ def phase_conditions(
     A drive that is smaller than `least` counts as that large, so that its rounding is not taken
     for a pattern.
     """
-    directions = len(symmetries.in_space)
-    moves = generators(series, modes, symmetries.turning, directions)
-    allowed = [symmetries.in_time, True, *symmetries.in_space]
+    xp = namespace(series, symmetries)
+    series = xp.asarray(series)
+    in_time, in_space, turning = map(xp.asarray, symmetries)
+    directions = len(in_space)
+    moves = generators(series, modes, turning, directions)
+    allowed = [in_time, True, *in_space]
     # The frame's speed must be solved for, however nearly a turn repeats the shift in time.
     least_shares = [_INDEPENDENT, 0.0] + [_INDEPENDENT] * directions
     rows = []
@@ -124,10 +127,10 @@ def phase_conditions(
     for generator, is_allowed, least_share in zip(moves, allowed, least_shares, strict=True):
         move = generator.ravel()
         new = move - sum((row @ move) * row for row in rows)
-        size = jnp.linalg.norm(new)
+        size = xp.linalg.norm(new)
         # The shift in time comes first, and counts however small the oscillation is.
-        floor = _UNIFORM * jnp.maximum(drive_scale(series), least) if rows else 0.0
-        is_active = is_allowed & (size > least_share * jnp.linalg.norm(move)) & (size > floor)
+        floor = _UNIFORM * xp.maximum(drive_scale(series), least) if rows else 0.0
+        is_active = is_allowed & (size > least_share * xp.linalg.norm(move)) & (size > floor)
         active.append(is_active)
-        rows.append(jnp.where(is_active, new / size, 0.0))
-    return PhaseConditions(rows=jnp.stack(rows), active=jnp.stack(active))
+        rows.append(xp.where(is_active, new / xp.where(is_active, size, 1), 0.0))
+    return PhaseConditions(rows=xp.stack(rows), active=xp.stack(active))

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._compile import lean_jit
+from .._compile import lean_jit, small_jit
+from .._records import record
 from .._tracing import namespace
 from ..coupling.synapses import nearest_delays
 from ..interface.field import AbstractField, forcing_period
@@ -48,7 +49,8 @@ class State(NamedTuple):
     period: Scalar
 
 
-class System(eqx.Module):
+@record
+class System:
     """The equations near a given guess."""
 
     line: Line
@@ -143,28 +145,35 @@ class System(eqx.Module):
             parameter=self.normal @ unknowns.pack() - self.level,
         ).pack()
 
-    def finish(self, unknowns: Unknowns[Array], outputs: Array) -> tuple[Vector, Nulls | None]:
-        """The whole residual, and at a bifurcation the null vectors that gave its condition."""
-        residual = self.close(unknowns, outputs)
-        if self.critical is None:
-            return residual, None
-        nulls = self.characteristic(unknowns).nulls(self.critical.borders)
-        parts = self.unpack(residual)
-        frequency = jnp.where(self.critical.free, nulls.g.imag, parts.frequency)
-        return parts._replace(second=nulls.g.real, frequency=frequency).pack(), nulls
-
     def residual(self, y: Vector) -> tuple[Vector, Moments]:
         """The residual at `y`, and the moments of the outputs there."""
-        unknowns = self.unpack(y)
-        model, series, period = self.state(unknowns)
+        model, series, period = state_at(self, y)
         moments = output_moments(model, self.grid, series, period, harmonics_of(series))
-        residual, _ = self.finish(unknowns, moments.outputs)
+        residual, _ = finish(self, y, moments.outputs)
         return residual, moments
 
     def unit(self, name: str) -> Vector:
         """The vector that picks the unknown "log_period" or "parameter", or its equation."""
         index = getattr(places(math.prod(self.shape), self.translations), name)
         return jnp.zeros_like(self.normal).at[index].set(1.0)
+
+
+@small_jit
+def state_at(system: System, y: Vector) -> State:
+    return system.state(system.unpack(y))
+
+
+@lean_jit
+def finish(system: System, y: Vector, outputs: Array) -> tuple[Vector, Nulls | None]:
+    """The whole residual, and at a bifurcation the null vectors that gave its condition."""
+    unknowns = system.unpack(y)
+    residual = system.close(unknowns, outputs)
+    if system.critical is None:
+        return residual, None
+    nulls = system.characteristic(unknowns).nulls(system.critical.borders)
+    parts = system.unpack(residual)
+    frequency = jnp.where(system.critical.free, nulls.g.imag, parts.frequency)
+    return parts._replace(second=nulls.g.real, frequency=frequency).pack(), nulls
 
 
 class Problem(NamedTuple):
@@ -193,7 +202,7 @@ class Problem(NamedTuple):
 
     def system(self, grid: Grid) -> System:
         """The equations on a grid, with the phase conditions of the guess."""
-        drive = unpack(self.y, self.translations).drive
+        drive = unpack(namespace(self.y).asarray(self.y), self.translations).drive
         series = drive.reshape(grid.layout.drives, grid.layout.size, -1)
         return System(
             line=self.line,

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compile import lean_jit
 from ..coupling.connection import synapse_of
 from ..coupling.kernels import AbstractKernel
 from ..coupling.modes import Modes
@@ -50,7 +50,7 @@ class _Arrays(NamedTuple):
     conducting: AbstractKernel | None
 
 
-@eqx.filter_jit
+@lean_jit
 def _arrays(model: AbstractField, modes: Modes | None) -> list[_Arrays]:
     """Compiled, since a model's `coupling` is slow to call outside `jit`."""
     found = []

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .._blocks import WORK, in_blocks
+from .._records import record
 from ..coupling.modes import Modes
 from ..coupling.transform import FEW_MODES, Transform
 from ..parameters.parts import Scalar
@@ -39,7 +40,8 @@ class Coefficients(NamedTuple):
         return self.c1 + 2 * self.c2 * z
 
 
-class Sites(eqx.Module):
+@record
+class Sites:
     """Some positions, with the model's profiles evaluated there.
 
     If the spatial modes are few, `basis` holds their values at the positions, and `spread` turns a

@@ -5,6 +5,7 @@ in a list. It can go on into an array, with an index, "real" or "imag".
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import TypeVar, cast
 
@@ -27,12 +28,17 @@ def _one_level(node: object) -> tuple[dict[str, object], Callable[[list[object]]
     return named, structure.unflatten
 
 
+@functools.cache
+def _field_names(kind: type[eqx.Module]) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
+
+
 def children(node: object) -> dict[str, object]:
     """What a module, a tuple, a dict or any other pytree holds, by name."""
     if node is None or isinstance(node, jax.Array | int | str):
         return {}
     if isinstance(node, eqx.Module):
-        return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+        return {name: object.__getattribute__(node, name) for name in _field_names(type(node))}
     if type(node) is tuple:
         return {str(index): item for index, item in enumerate(node)}
     named, _ = _one_level(node)

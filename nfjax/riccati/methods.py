@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
 from .._arguments import positive_number
-from .magnus import periodic_nodes, running_product
+from .._compile import lean_jit
+from .magnus import periodic_nodes
 from .mobius import Mobius
-from .step import GAUSS_NODES, Samples, StepSlopes
+from .step import GAUSS_NODES, Samples, StepSlopes, step_map
 from .stretch import Stretch
 
 # z at the start of each step, and the multiplier.
@@ -87,11 +88,10 @@ def by_magnus(scaled: Scaled, steps: int) -> Nodes:
     return _magnus(samples_at(GAUSS_NODES[0]), samples_at(GAUSS_NODES[1]))
 
 
-@jax.jit
+@lean_jit
 def _magnus(first: Samples, second: Samples) -> Nodes:
     z = periodic_nodes(first, second)
-    multiplier, _ = running_product(StepSlopes.at((first, second), z).gain)
-    return z, multiplier
+    return z, jnp.prod(StepSlopes.of(step_map(first, second), z).gain, axis=0)
 
 
 def by_trajectories(

@@ -18,10 +18,14 @@ def times(factor: Float[ArrayLike, "..."], z: Complex[Array, "..."]) -> Complex[
     return jax.lax.complex(factor * z.real, factor * z.imag)
 
 
+def _squared(z: Values) -> Float[Array, "*batch"]:
+    return z.real**2 + z.imag**2
+
+
 @jax.custom_jvp
 def reciprocal(z: Values) -> Values:
     """1/z without the guards of complex division, which keep it from vectorising."""
-    return times(1 / (z.real**2 + z.imag**2), z.conj())
+    return times(1 / _squared(z), z.conj())
 
 
 @reciprocal.defjvp
@@ -67,10 +71,9 @@ class Mobius(NamedTuple):
         # With the sign for which gap + root does not cancel, z₊ is the smaller fixed point. Unlike
         # attraction, that can be told in a nearly neutral map, so z₊ is taken unless it repels.
         root = jnp.where((gap.conj() * root).real < 0, -root, root)
-        repels = abs(trace - root) > (1 + _CLEARLY_REPELS) * abs(trace + root)
-        larger = (-gap - root) / (2 * self.c)
-        smaller = 2 * self.b / (gap + root)
-        return jnp.where(repels, larger, smaller)
+        repels = _squared(trace - root) > (1 + _CLEARLY_REPELS) ** 2 * _squared(trace + root)
+        numerator = jnp.where(repels, -gap - root, 2 * self.b)
+        return numerator * reciprocal(jnp.where(repels, 2 * self.c, gap + root))
 
     @classmethod
     def through(cls, z: Complex[Array, " 3"], w: Complex[Array, " 3"]) -> "Mobius":

@@ -114,33 +114,33 @@ class StepSlopes(NamedTuple):
     gain: Values
     # The derivatives of z_{k+1} in the three entries of Ω.
     by_exponent: Exponent
-    samples: tuple[Samples, Samples]
 
     @classmethod
-    def at(cls, samples: tuple[Samples, Samples], z: Values) -> "StepSlopes":
-        """Linearise each step about the z at its start. `samples` are those at the two nodes."""
+    def of(cls, steps: Step, z: Values) -> "StepSlopes":
+        """Linearise each step about the z at its start."""
 
         def advance(z: Values, omega: Exponent) -> Values:
             return _exponential(omega)(z)
 
         # The map is holomorphic and acts on each entry apart, so one reverse pass gives all four.
-        _, pull_back = jax.vjp(advance, z, _exponent(*samples))
+        omega = Exponent(diagonal=steps.diagonal, upper=steps.upper, lower=steps.lower)
+        _, pull_back = jax.vjp(advance, z, omega)
         gain, by_exponent = pull_back(jnp.ones_like(z))
-        return cls(gain=gain, by_exponent=by_exponent, samples=samples)
+        return cls(gain=gain, by_exponent=by_exponent)
 
-    def push(self, change: tuple[Samples, Samples]) -> Values:
+    def push(self, samples: tuple[Samples, Samples], change: tuple[Samples, Samples]) -> Values:
         """The change in each z_{k+1}, at fixed z_k, from a change in the samples at both nodes."""
-        _, omega_change = jax.jvp(_exponent, self.samples, change)
+        _, omega_change = jax.jvp(_exponent, samples, change)
         return self._push_from(omega_change)
 
-    def push_at(self, node: int, change: Samples) -> Values:
+    def push_at(self, samples: tuple[Samples, Samples], node: int, change: Samples) -> Values:
         """The change in each z_{k+1}, at fixed z_k, from a change at Gauss node 0 or 1 alone."""
-        first, second = self.samples
+        first, second = samples
 
         def exponent(varied: Samples) -> Exponent:
             return _exponent(varied, second) if node == 0 else _exponent(first, varied)
 
-        _, omega_change = jax.jvp(exponent, (self.samples[node],), (change,))
+        _, omega_change = jax.jvp(exponent, (samples[node],), (change,))
         return self._push_from(omega_change)
 
     def _push_from(self, omega_change: Exponent) -> Values:

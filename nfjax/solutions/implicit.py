@@ -3,6 +3,7 @@
 The residual R(y, θ) stays zero, so dy = −J⁻¹ ∂R/∂θ dθ, where J is the Jacobian in the unknowns y.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple, cast
 
@@ -96,7 +97,8 @@ def _by_newton(model: AbstractField, tangents: _Tangents, found: _Found, grid: G
         resolution = Resolution(
             points=int(grid.points), harmonics=harmonics_of(series), steps=grid.steps
         )
-        newtons_grid = Grid.of(model, resolution).by(grid.method)
+        usual_grid = Grid.of(model, resolution).by(grid.method)
+        newtons_grid = dataclasses.replace(usual_grid, fused=grid.fused)
         start = problem.unknowns(series, period, rotation, 0.0)
         lines = [Line(base=model, direction=along_leaf(model, number)) for number in varied]
         slopes = [_slopes(problem._replace(line=line), newtons_grid, start) for line in lines]

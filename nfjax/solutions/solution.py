@@ -124,7 +124,7 @@ class Solution(NamedTuple):
         return self.resolution.describe(self.model)
 
     def grid(self, *, fixed: bool = False) -> Grid:
-        return Grid.of(self.model, self.resolution, fixed=fixed)
+        return Grid.of(self.model, self.resolution, fixed=fixed).pinned(self.model, self.pinned)
 
     def problem(self) -> Problem:
         """The problem of solving this solution's own model, with it as the guess."""
@@ -206,7 +206,7 @@ class Solution(NamedTuple):
 
     def residual(self) -> float:
         """How far the drive is from causing itself, apart from the force that a grid exerts."""
-        return float(misfit(self.problem(), self.grid()))
+        return misfit(self.problem(), self.grid())
 
     def evaluate(
         self,

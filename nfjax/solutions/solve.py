@@ -5,7 +5,7 @@ import jax
 import numpy as np
 
 from .._tracing import detach, is_traced
-from ..equations.grid import Grid, check_size
+from ..equations.grid import check_size
 from ..equations.newton import Root, newton
 from ..equations.system import pose
 from ..interface.field import AbstractField, forcing_period
@@ -41,12 +41,12 @@ def solve_near(
         if forcing_period(guess.model) is None:
             cycles = start.cycles
     problem = pose(target, start.model, start.series, start.period, start.rotation, cycles)
-    root = newton(problem, Grid.of(model, resolution).by(method))
+    root = newton(problem, start.grid().by(method))
     solved = Solved(
         series=root.series, period=root.period, rotation=root.rotation, bifurcation=None
     )
     if is_traced(model):
-        grid = Grid.of(model, resolution, fixed=True).by(method)
+        grid = start.grid(fixed=True).by(method)
         solved = with_derivative(model, (problem, solved), grid)
     solution = Solution.of(
         model=model,

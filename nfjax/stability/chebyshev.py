@@ -29,20 +29,25 @@ class Tables(NamedTuple):
     project: Float[np.ndarray, "steps+1 terms"]
 
 
-def tables(steps: int, terms: int) -> Tables:
+def mesh(steps: int) -> Mesh:
+    """Equal steps in s."""
     even = Mesh.uniform(steps)
-    mesh = Mesh(
+    return Mesh(
         phases=np.sin(np.pi * even.phases / 2) ** 2,
         # d(t/T)/ds, times the step in s.
         widths=np.pi / 2 * np.sin(np.pi * even.phases) / steps,
         starts=np.sin(np.pi * even.starts / 2) ** 2,
     )
+
+
+def tables(steps: int, terms: int) -> Tables:
     degrees = np.pi * np.arange(terms)
     # A cosine series by the trapezoidal rule.
     project = 2 * np.cos(np.outer(np.arange(steps + 1) / steps, degrees)) / steps
     project[[0, -1]] /= 2
     project[:, 0] /= 2
-    return Tables(mesh=mesh, inputs=np.cos(even.phases[..., None] * degrees), project=project)
+    inputs = np.cos(Mesh.uniform(steps).phases[..., None] * degrees)
+    return Tables(mesh=mesh(steps), inputs=inputs, project=project)
 
 
 def at(phases: Float[np.ndarray, " times"], terms: int) -> Float[np.ndarray, "times terms"]:

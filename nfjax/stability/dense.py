@@ -3,7 +3,6 @@
 It differentiates the simulation's own vector field, and for an orbit Diffrax's steps on it.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._compile import lean_jit
 from .._errors import SizeLimitError
+from .._records import cached
 from ..interface.field import AbstractField
 from ..interface.layout import grid_transform
 from ..interface.links import time_constants
@@ -106,7 +106,7 @@ class DenseSolver(AbstractSolver):
         # The user has asked for it, so a problem that does not suit it gets an error.
         return True
 
-    @functools.cached_property
+    @cached
     def _linearised(self) -> _Linearised:
         problem = self.problem
         solution = problem.solution

@@ -1,16 +1,22 @@
 """The eigenpairs of a `Propagator` outside a circle, by Arnoldi's method or from its matrix."""
 
 import contextlib
+import weakref
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._arnoldi import ALIKE, BandArnoldi, Ritz
+from .._compile import lean_jit
 from .._display import progress_bar
 from .._errors import ConvergenceError
+from .._records import cached
+from .._schedule import schedule
+from .._threads import thread_count
 from .conditioning import Eigenpairs, condition, eigenpairs, groups_of_copies
 from .problem import MAX_MATRIX
-from .propagator import Propagator
+from .propagator import Propagator, Vectors
 from .roots import SearchRegion
 
 # The most numbers in Arnoldi's basis, which take 2 GB, and the most vectors.
@@ -22,6 +28,9 @@ CONVERGED = 1e-8
 _UNRELIABLE = 1e-6
 # The rough nanoseconds that a whole matrix may take, if it is only to show damped multipliers.
 _AFFORDABLE = 1e11
+# A GPU forms the matrix of a flow of up to this size, if a CPU would take at most this long for it.
+_SMALL_FLOW = 1280
+_SMALL_FLOW_COST = 2e11
 
 # A circle is tried this far across a gap between the moduli of Ritz values, if it is this wide.
 _ACROSS_GAP = 0.7
@@ -57,16 +66,42 @@ class Outside(NamedTuple):
         return bool(self.pairs.rounding.max(initial=0) <= _UNRELIABLE)
 
 
-class FlowMap(NamedTuple):
-    """The flow over some steps."""
+@lean_jit
+def _times(vectors: Vectors, matrix: Float[Array, "size size"]) -> Vectors:
+    return vectors @ matrix
 
-    propagator: Propagator
-    steps: int
-    # Rough nanoseconds for one vector.
-    cost: float
 
-    def __call__(self, vectors: np.ndarray) -> np.ndarray:
+class FlowMap:
+    """The flow over some steps, with the search that has been made of it so far.
+
+    Attributes:
+        cost: Rough nanoseconds for one vector on a CPU.
+        products_for_verdict: How many products the search took to reach its first circle.
+    """
+
+    def __init__(self, propagator: Propagator, steps: int, cost: float):
+        self.propagator = propagator
+        self.steps = steps
+        self.cost = cost
+        self.products_for_verdict = 0
+
+    @cached
+    def _matrix(self) -> Float[Array, "size size"] | None:
+        """A GPU forms a small flow's matrix in about the time that it carries one vector a step."""
+        size = self.propagator.size
+        is_small = size <= _SMALL_FLOW and size * self.cost <= _SMALL_FLOW_COST
+        pays = is_small and schedule().launches_are_dear
+        return self.propagator.matrix(self.steps) if pays else None
+
+    def __call__(self, vectors: Vectors) -> Vectors:
+        if self._matrix is not None:
+            return _times(vectors, self._matrix)
         return self.propagator.advance(vectors, self.steps).vectors
+
+    @cached
+    def arnoldi(self) -> BandArnoldi:
+        # A proxy, so that the two do not keep each other's memory alive.
+        return BandArnoldi(weakref.proxy(self), self.propagator.size, self.propagator.width)
 
 
 def _cleared_radius(search: BandArnoldi, ritz: Ritz, wanted: float) -> float | None:
@@ -113,26 +148,30 @@ def _ritz_pairs(search: BandArnoldi, ritz: Ritz, radius: float) -> Eigenpairs:
 def by_arnoldi(flow: FlowMap, wanted: float, region: SearchRegion) -> Outside:
     """The pairs outside the circle `wanted`, or a wider one if that would take long to reach.
 
-    A radius that the user gave is never widened.
+    A radius that the user gave is never widened. A second search goes on from the first.
     """
     size = flow.propagator.size
     width = flow.propagator.width
-    search = BandArnoldi(flow, size, width)
+    search = flow.arnoldi
+    most = min(_MOST_PRODUCTS, MAX_BASIS // size)
+    is_resumed = search.applied > 0
     patience = _ALONG_A_BRANCH if region.shallow else _USUAL
     best = None
-    products_for_verdict = 0
     with progress_bar(region.progress, "floquet", unit=" products") as bar:
-        while search.applied < min(_MOST_PRODUCTS, MAX_BASIS // size):
-            search.grow(max(2 * width, search.applied // 8))
+        while is_resumed or search.applied < most:
+            if not is_resumed:
+                search.grow(max(2 * width, search.applied // 8))
+            is_resumed = False
             bar.update(search.applied - bar.n)
             ritz = search.ritz()
             radius = _cleared_radius(search, ritz, wanted)
             if radius is None or (region.wanted is not None and radius > wanted):
                 continue
             best = ritz, radius
-            products_for_verdict = products_for_verdict or search.applied
+            flow.products_for_verdict = flow.products_for_verdict or search.applied
             stable = np.sum((radius < abs(ritz.values)) & (abs(ritz.values) < 1))
-            enough = stable > patience.multipliers or search.applied > 3 * products_for_verdict
+            has_tripled = search.applied > 3 * flow.products_for_verdict
+            enough = stable > patience.multipliers or has_tripled
             # The products, and the Ritz values of all the turns so far.
             spent = search.applied * flow.cost + 20 * search.applied**3
             if radius == wanted or (enough and spent > patience.cost):
@@ -149,13 +188,14 @@ def by_arnoldi(flow: FlowMap, wanted: float, region: SearchRegion) -> Outside:
 def _by_matrix(flow: FlowMap, radius: float, region: SearchRegion) -> Outside:
     """The pairs from the whole matrix, whose strongly connected parts are solved one by one."""
     size = flow.propagator.size
-    width = flow.propagator.width
+    # Each core can take a block.
+    width = flow.propagator.width * thread_count()
     columns = []
     with progress_bar(region.progress, "floquet", unit=" products", total=size) as bar:
         for first in range(0, size, width):
-            units = np.eye(min(width, size - first), size, first)
-            columns.append(flow(units))
-            bar.update(len(units))
+            units = np.eye(width, size, first)
+            columns.append(np.asarray(flow(units))[: size - first])
+            bar.update(len(columns[-1]))
     _, pairs = eigenpairs(np.vstack(columns).T, lambda values: abs(values) > radius)
     return Outside(pairs, radius)
 

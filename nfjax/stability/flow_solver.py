@@ -9,7 +9,7 @@ for any kernel but a local one. That is each point with its local loops closed, 
 decay.
 """
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -19,6 +19,7 @@ from jaxtyping import Complex, Float
 from scipy.optimize import linear_sum_assignment
 
 from .._errors import SizeLimitError
+from .._records import cached
 from ..equations.flow import Flow, LocalSystem, linear_flow
 from ..equations.grid import Grid
 from ..interface.links import filter_decays, time_constants
@@ -81,7 +82,7 @@ class FlowSolver(AbstractSolver):
     def cost(self, region: SearchRegion) -> float:
         return self._flow.cost(region) if isinstance(self._flow, _RestFlow) else COMPILATION_COST
 
-    @functools.cached_property
+    @cached
     def _flow(self) -> "_OrbitFlow | _RestFlow":
         return _OrbitFlow(self.problem) if self.problem.periodic else _RestFlow(self.problem)
 
@@ -100,7 +101,8 @@ def _linearised(problem: Eigenproblem, nodes: int) -> Flow:
             f"{MAX_FLOW_STEPS} and {MAX_TABLES}. Use a larger tol, or drop a very fast synapse."
         )
     grid = Grid.of(problem.model, solution.resolution._replace(steps=nodes), matrix_free=True)
-    return linear_flow(problem.model, grid, solution.series, solution.period)
+    flow = linear_flow(problem.model, grid, solution.series, solution.period)
+    return dataclasses.replace(flow, coupling=flow.coupling.with_shared_matrices())
 
 
 def _product_cost(problem: Eigenproblem, steps: float) -> float:
@@ -124,7 +126,7 @@ def _on_complex(
     lower = np.flatnonzero(np.imag(values) < 0)
     parts = np.real(vectors).copy()
     parts[lower] = np.imag(vectors[upper])
-    images = function(parts).astype(complex)
+    images = np.array(function(parts), complex)
     images[upper] += 1j * images[lower]
     images[lower] = images[upper].conj()
     return images
@@ -155,11 +157,17 @@ class _OrbitFlow:
         self.problem = problem
         self.period = float(problem.solution.period)
         self.steps = problem.flow_steps(max(problem.solution.resolution.steps, len(PHASES)))
+        self._last: Roots | None = None
 
-    @functools.cached_property
+    @cached
     def propagator(self) -> Propagator:
         flow = _linearised(self.problem, 2 * self.steps)
         return Propagator(flow, self.problem.links, self.period / self.steps)
+
+    @cached
+    def _over_period(self) -> FlowMap:
+        cost = _product_cost(self.problem, self.steps)
+        return FlowMap(self.propagator, steps=self.steps, cost=cost)
 
     def response(self) -> PointResponse:
         return PointResponse.of_orbit(jax.device_get(self.propagator.flow.system), self.period)
@@ -170,7 +178,7 @@ class _OrbitFlow:
         samples = []
         for first in range(0, self.steps, stride):
             parts, drives = self.propagator.advance(parts, stride, first=first)
-            samples.append(drives)
+            samples.append(np.asarray(drives))
         return np.stack(samples, axis=-1)
 
     def roots(self, region: SearchRegion) -> Roots:
@@ -184,9 +192,11 @@ class _OrbitFlow:
             essential = logs_of(np.exp(with_conjugates(uncoupled)))
         decays = self.period * np.array(filter_decays(problem.links))
         floor = np.exp(np.append(np.real(essential), decays).max())
-        flow = FlowMap(propagator, steps=self.steps, cost=_product_cost(problem, self.steps))
         wanted = region.radius(floor, problem.lag / self.period)
-        pairs, radius = multipliers_outside(flow, wanted, floor, region)
+        pairs, radius = multipliers_outside(self._over_period, wanted, floor, region)
+        if self._last is not None and self._last.edge == math.log(radius):
+            # A search for a smaller circle has come no further.
+            return self._last
         # A stable sort keeps conjugates in step, as `_on_complex` needs.
         pairs = pairs.only(np.argsort(-abs(pairs.values), kind="stable"))
 
@@ -200,7 +210,7 @@ class _OrbitFlow:
 
         values = pairs.values
         vectors = pairs.vectors.T
-        return Roots(
+        self._last = Roots(
             logs=logs_of(values),
             drives=_on_complex(lambda parts: self._drives(parts, phases), values, vectors),
             states=_states(propagator.flow, vectors),
@@ -214,6 +224,7 @@ class _OrbitFlow:
             depth=math.log(radius),
             band=max(2 * np.pi, abs(np.imag(uncoupled)).max()) / self.period,
         )
+        return self._last
 
 
 class _RestFlow:
@@ -251,7 +262,7 @@ class _RestFlow:
             if link.spread is not None:
                 strengths.append(link.spread.strength(-1 / longest if longest else 0.0))
             else:
-                gain = 1.0 if link.slow else flow.coupling.kernels[number].largest_gain()
+                gain = 1.0 if link.slow else flow.coupling.largest_gain(number)
                 strengths.append(np.e * gain if link.lag else gain)
         return np.array(strengths)
 
@@ -296,7 +307,7 @@ class _RestFlow:
         probe = np.random.default_rng(1).normal(size=(1, self.propagator.size))
 
         def grows_too_much(steps: int) -> bool:
-            return not abs(self.propagator.advance(probe, steps).vectors).max() < _MOST_GROWTH
+            return not np.abs(self.propagator.advance(probe, steps).vectors).max() < _MOST_GROWTH
 
         while steps > 2 and grows_too_much(steps):
             steps = 2 * (steps // 4)
@@ -334,7 +345,7 @@ class _RestFlow:
         pairs = found.pairs
         parts = np.where(np.imag(pairs.values) < 0, np.imag(pairs.vectors), np.real(pairs.vectors))
         basis, _ = np.linalg.qr(parts)
-        moved, drives = propagator.advance(basis.T, 1)
+        moved, drives = map(np.asarray, propagator.advance(basis.T, 1))
         factors, mixtures = np.linalg.eig(basis.T @ moved.T)
         vectors = (basis @ mixtures).T.astype(complex)
         _, matches = linear_sum_assignment(abs(factors[:, None] ** steps - pairs.values))

@@ -11,8 +11,7 @@ operator is small, or its rank is not low, all its eigenvalues are taken instead
 For an orbit the operator is the `Monodromy`. For a steady state it is the `RestLoop`.
 """
 
-import functools
-
+from .._records import cached
 from ..coupling.transform import FEW_MODES
 from .grid_error import with_grid_error
 from .monodromy import Monodromy
@@ -67,11 +66,11 @@ class LowRankSolver(AbstractSolver):
     def can_take_over(self) -> bool:
         return self.problem.periodic or self.problem.states <= MAX_MATRIX
 
-    @functools.cached_property
+    @cached
     def _monodromy(self) -> Monodromy:
         return Monodromy.resolved(self.problem)
 
-    @functools.cached_property
+    @cached
     def _loop(self) -> RestLoop:
         return RestLoop.of(self.problem)
 

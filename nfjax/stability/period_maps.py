@@ -16,15 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._compile import lean_jit
+from .._compile import rehearsed, small_jit
 from .._errors import SizeLimitError
+from .._threads import in_waves
 from ..equations.grid import Grid, Resolution
-from ..equations.local import Series, magnus_samples
+from ..equations.local import magnus_samples
+from ..equations.loop import Chunk, Nodes, sampled
 from ..equations.response import Linearisation, feedthrough_response
-from ..interface.field import AbstractField
 from ..interface.sites import Coefficients
-from ..parameters.parts import Scalar
-from ..riccati.magnus import periodic_nodes, running_product
+from ..riccati.segments import running_product
+from ..riccati.step import StepSlopes
 from . import chebyshev
 from .problem import Eigenproblem
 
@@ -68,46 +69,69 @@ class PeriodMaps(NamedTuple):
         )
 
 
-@lean_jit
-def _of_chunk(
-    model: AbstractField, grid: Grid, series: Series, period: Scalar, number: np.ndarray, terms: int
-) -> PeriodMaps:
-    """The maps of one chunk of points, and its share of V."""
-    sites, weights = grid.chunk(grid.sampled(model), number)
-    assert sites.basis is not None
-    mesh, inputs, project = chebyshev.tables(grid.steps, terms)
-    samples = magnus_samples(sites, series, period, mesh)
-    z = periodic_nodes(*samples)
-    linear = Linearisation.of(sites, series, period, mesh, z)
-    to_state, multipliers = linear.endings(inputs)
+class _Linearised(NamedTuple):
+    """All that the maps need of the model on one chunk."""
+
+    linear: Linearisation
+    turning: Float[Array, "populations points"]
+    basis: Float[Array, "modes points"]
+    weights: Float[Array, " points"]
+
+
+@small_jit
+def _linearised(chunk: Chunk, z: Nodes, steps: StepSlopes | None) -> _Linearised:
+    sites, weights = chunk.sites()
+    mesh = chebyshev.mesh(chunk.grid.steps)
+    samples = magnus_samples(sites, chunk.series, chunk.period, mesh)
+    # ∫ Im μ dt. It only sets sizes, and the angles of the gains would take a tenth of the time.
+    turning = jnp.sum(sum(Coefficients(*node).slope(z).imag / 2 for node in samples), axis=0)
+    return _Linearised(
+        linear=Linearisation.of(sites, chunk.series, chunk.period, mesh, z, steps),
+        turning=turning,
+        basis=jnp.asarray(sites.basis),
+        weights=weights,
+    )
+
+
+@small_jit
+def _maps(chunk: _Linearised, terms: int) -> PeriodMaps:
+    """The maps of one chunk of points, and its share of V. No model reaches this kernel."""
+    linear, turning, basis, weights = chunk
+    mesh, inputs, project = chebyshev.tables(len(linear.gains), terms)
+    driven = linear.under(inputs)
+    spans = driven.spans()
 
     def at_all_nodes(at_step_ends: Array) -> Array:
         # The orbit's own coefficients are periodic, so the last node serves as the first.
         return jnp.concatenate([at_step_ends[-1:], at_step_ends])
 
-    response = linear.response(inputs, jnp.zeros_like(to_state), project[1:], sites.basis, weights)
+    response = driven.response(spans.to_starts.push, project[1:], basis, weights)
     if linear.feedthrough is not None:
         polynomials = chebyshev.at(np.append(mesh.starts, 1), terms)
         feedthrough = at_all_nodes(linear.feedthrough)
-        response += feedthrough_response(feedthrough, polynomials, project, sites.basis, weights)
+        response += feedthrough_response(feedthrough, polynomials, project, basis, weights)
 
     # With no drive, δz at a node is δz(0) times the gains of the steps before it.
-    growth = jnp.concatenate([running_product(linear.gains)[1], multipliers[None]])
-    outputs = at_all_nodes(linear.output_gains) * growth[:, None]
+    growth = running_product(linear.gains)
+    outputs = jnp.concatenate([linear.output_gains[-1:], linear.output_gains * growth[:, None]])
     from_state = jax.lax.complex(
         jnp.einsum("km,kopn->ompn", project, outputs.real),
         jnp.einsum("km,kopn->ompn", project, outputs.imag),
     )
-    # ∫ Im μ dt. It only sets sizes, and the angles of the gains would take a tenth of the time.
-    turning = jnp.sum(sum(Coefficients(*node).slope(z).imag / 2 for node in samples), axis=0)
     return PeriodMaps(
         response=response,
-        multipliers=multipliers,
+        multipliers=growth[-1],
         turning=turning,
-        to_state=to_state,
+        to_state=spans.whole.push.transpose(2, 3, 0, 1),
         from_state=from_state,
-        basis=sites.basis,
+        basis=basis,
     )
+
+
+@rehearsed
+def _of_chunk(chunk: Chunk, terms: int) -> PeriodMaps:
+    solved = chunk.solved(chebyshev.mesh)
+    return _maps(_linearised(chunk, solved.z, solved.slopes()), terms)
 
 
 def period_maps(problem: Eigenproblem, terms: int) -> PeriodMaps:
@@ -124,14 +148,19 @@ def period_maps(problem: Eigenproblem, terms: int) -> PeriodMaps:
     # The mesh is π/2 times coarser in the middle of the period than an even one.
     steps = orbit.resolution.steps if problem.sizes.rough else 2 * orbit.resolution.steps
     steps = max(steps, 2 ** math.ceil(math.log2(2 * terms)))
-    resolution = Resolution(points=orbit.points, harmonics=0, steps=steps)
+    # A chunk must be wide enough for as many columns as so many harmonics have.
+    resolution = Resolution(points=orbit.points, harmonics=terms // 2 - 1, steps=steps)
     grid = Grid.of(orbit.model, resolution, matrix_free=False).shifted(problem.shift)
+    model = sampled(orbit.model, grid)
+
+    def maps_of(number: int) -> PeriodMaps:
+        chunk = Chunk(model, grid, np.array(number), series=orbit.series, period=orbit.period)
+        return PeriodMaps._make(map(np.asarray, _of_chunk(chunk, terms)))
 
     response = 0.0
     chunks = []
-    for number in range(int(grid.chunks(orbit.model))):
-        chunk = _of_chunk(orbit.model, grid, orbit.series, orbit.period, np.array(number), terms)
-        response += chunk.response
-        chunks.append(chunk[1:])
+    for maps in in_waves(maps_of, int(grid.chunks(orbit.model))):
+        response += maps.response
+        chunks.append(maps[1:])
     local = (np.concatenate(parts, -1)[..., : problem.count] for parts in zip(*chunks, strict=True))
     return PeriodMaps(np.asarray(response), *local)

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._fourier import tails
+from .._records import cached
 from ..equations.ladder import round_up
 from ..interface.field import AbstractField
 from ..interface.layout import Layout
@@ -112,7 +112,7 @@ class Eigenproblem:
         """The number of points in all."""
         return self.sizes.points**self.model.domain.dim
 
-    @functools.cached_property
+    @cached
     def layout(self) -> Layout:
         return self.solution.layout
 
@@ -121,7 +121,7 @@ class Eigenproblem:
         """The real numbers in a perturbation of z and of the filters, without its past."""
         return 2 * self.model.n_populations * self.count + self.layout.stages * self.layout.size
 
-    @functools.cached_property
+    @cached
     def links(self) -> list[Link]:
         """The connections, without the matrices of their kernels."""
         return links_of(self.model, waves=self.layout.modes)

@@ -1,13 +1,12 @@
 """Carrying perturbations forward in time, by equal Runge-Kutta steps on the linearised flow.
 
 With a delay, the state of a perturbation includes its past: the outputs that delayed connections
-read, at the start of earlier steps. The `age` of one of those is the number of steps since it was
-sent. Delayed signals are interpolated between them, so the map of a step is linear and fixed.
+read, at the start of earlier steps. `readers.py` interpolates between those.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -17,17 +16,15 @@ from jaxtyping import Array, Float, Int
 
 from .._compile import lean_jit
 from .._errors import SizeLimitError
-from ..coupling.modes import convolve, wave_of
+from .._threads import in_parallel
 from ..coupling.spread import Taps
 from ..equations.flow import Flow, Perturbation, Signal, Signals, runge_kutta
 from ..interface.links import Link, taps_of
-from ..parameters.parts import Scalar
+from .readers import STENCIL, Arrivals, Reader, lag_for_each_pair, lags_for_each_wave, one_lag
 
 # The most numbers in a perturbation with its past, and in the maps of all points' local loops.
 MAX_STATES = 2**22
 MAX_LOCAL_ENTRIES = 2**27
-# A delayed output is interpolated from this many steps, which keeps the order of the steps.
-_STENCIL = 6
 # A panel of conduction delays spans this many steps.
 _PANEL = 8
 # The length of the past is a multiple of this, so that compilations are few.
@@ -37,12 +34,13 @@ _AGES = 16
 _WIDE = 8
 _NARROW = 2
 _FEW_POINTS = 64
+# The matrices of all the segments hold at most this many numbers, and are at most this many.
+_SEGMENT_ENTRIES = 2**24
+_MOST_SEGMENTS = 64
 
 # The latest comes first, except during the steps, when it is a ring buffer.
 Past = Float[Array, "ages sources columns points"]
-Vectors = Float[np.ndarray, "vectors size"]
-# What a connection receives, from its source's past, its present, and the place of age 0.
-Reader = Callable[[Float[Array, "ages columns points"], Signal, Int[Array, ""]], Signal]
+Vectors = Float[Array | np.ndarray, "vectors size"]
 
 
 class _Source(NamedTuple):
@@ -62,99 +60,23 @@ def _sources(flow: Flow) -> dict[int, _Source]:
     }
 
 
-def _lagrange(
-    age: Float[Array, "*lags"],
-) -> tuple[Int[Array, "*lags stencil"], Float[Array, "*lags stencil"]]:
-    """The ages of the steps round a given age, and their weights in Lagrange's polynomial."""
-    youngest = jnp.maximum(jnp.floor(age) - (_STENCIL // 2 - 1), 0)
-    places = np.arange(_STENCIL)
-    same = np.eye(_STENCIL, dtype=bool)
-    gaps = np.where(same, 1, places[:, None] - places)
-    factors = ((age - youngest)[..., None, None] - places) / gaps
-    weights = jnp.where(same, 1.0, factors).prod(axis=-1)
-    return youngest.astype(int)[..., None] + places, weights
-
-
-def _one_lag(age: Float[Array, ""]) -> Reader:
-    ages, weights = _lagrange(age)
-    return lambda past, _, zero: jnp.tensordot(weights, past[(ages + zero) % len(past)], 1)
-
-
-class _Stencils(NamedTuple):
-    """How the signal at each lag of a kernel that conducts is read."""
-
-    ages: Int[Array, "rows #modes stencil"]
-    weights: Float[Array, "rows #modes stencil"]
-    # The weight of the signal that is sent now.
-    present: Float[Array, "rows #modes"]
-
-    @classmethod
-    def of(cls, taps: Taps, h: Scalar, ahead: float) -> "_Stencils":
-        """For a time `ahead` steps after age 0.
-
-        A lag shorter than that lies beyond the past, so the present is one more node of its
-        polynomial. In Newton's form, that adds a multiple of what the polynomial of the past
-        misses at the present.
-        """
-        age = jnp.asarray(taps.lags) / h - ahead
-        ages, weights = _lagrange(age)
-        if not ahead:
-            return cls(ages=ages, weights=weights, present=jnp.zeros_like(age))
-        places = np.arange(_STENCIL)
-        present = (age < 0) * jnp.prod((age[..., None] - places) / (-ahead - places), axis=-1)
-        _, extrapolation = _lagrange(jnp.array(-ahead))
-        return cls(ages=ages, weights=weights - present[..., None] * extrapolation, present=present)
-
-
-def _lag_for_each_pair(taps: Taps, stencils: _Stencils) -> Reader:
-    """The reader of a network, on which node i receives from each node j at a lag of its own."""
-    nodes = len(stencils.ages)
-    gains = stencils.weights * taps.even[..., None]
-    senders = np.arange(nodes)[:, None]
-
-    def read(past: Array, now: Signal, zero: Array) -> Signal:
-        by_age_and_node = past.swapaxes(1, 2).reshape(-1, past.shape[1])
-        sent = by_age_and_node[(stencils.ages + zero) % len(past) * nodes + senders]
-        return jnp.einsum("ijs,ijsc->ci", gains, sent) + now @ (stencils.present * taps.even).T
-
-    return read
-
-
-def _lags_for_each_wave(taps: Taps, stencils: _Stencils, length: int) -> Reader:
-    """The reader of a ring or a torus, on which each wave has a filter over the ages."""
-    gains = jnp.stack([taps.even, jnp.asarray(taps.odd)], axis=1)
-    waves = wave_of(2 * gains.shape[2] - 1)
-    filters = jnp.zeros((length, *gains.shape[1:]))
-    weighted = stencils.weights[:, 0, :, None, None] * gains[:, None]
-    filters = filters.at[stencils.ages[:, 0]].add(weighted)[..., waves]
-    at_once = jnp.tensordot(stencils.present[:, 0], gains, 1)[..., waves]
-    ones = np.ones(gains.shape[2])
-
-    def read(past: Array, now: Signal, zero: Array) -> Signal:
-        rolled = jnp.roll(filters, zero, axis=0)
-
-        def filtered(part: int) -> Signal:
-            earlier = jnp.sum(rolled[:, part, None] * past[..., : len(waves)], axis=0)
-            return earlier + at_once[part] * now[:, : len(waves)]
-
-        # The odd part turns each cosine into its sine.
-        return filtered(0) + convolve(filtered(1).T, 0 * ones, ones).T
-
-    return read
-
-
 class _Steps(NamedTuple):
     """Some equal steps. They are data, so one compilation serves any."""
 
     h: Float[Array | np.ndarray, ""]
     number: Int[np.ndarray, ""]
-    first_node: Int[np.ndarray, ""]
+    first_node: Int[Array | np.ndarray, ""]
     # The flow's nodes in half a step.
     stride: Int[np.ndarray, ""]
 
 
-@lean_jit
-def _advance(
+class Advanced(NamedTuple):
+    vectors: Vectors
+    # The drive before the steps.
+    drives: Float[Array | np.ndarray, "vectors drives modes"]
+
+
+def _stepped(
     flow: Flow, taps: Mapping[int, Taps], x: Perturbation, past: Past, steps: _Steps
 ) -> tuple[Perturbation, Past, Float[Array, "drives columns modes"]]:
     """The perturbation and its past after the steps, and the drive before them."""
@@ -165,17 +87,15 @@ def _advance(
     # With this factor, modes are as large in Arnoldi's norm as the values at the points are.
     scale = math.sqrt(flow.points)
 
-    def reader(number: int, halves: int) -> Reader:
-        """For a connection, at the time of `halves` half steps after age 0."""
+    def reader(number: int) -> Reader:
         path = flow.coupling.paths[number]
         if not path.conducts:
-            return _one_lag(jnp.asarray(path.lag) / h - halves / 2)
-        stencils = _Stencils.of(taps[number], h, halves / 2)
+            return one_lag(jnp.asarray(path.lag) / h)
         if taps[number].odd is None:
-            return _lag_for_each_pair(taps[number], stencils)
-        return _lags_for_each_wave(taps[number], stencils, ages)
+            return lag_for_each_pair(taps[number], h)
+        return lags_for_each_wave(taps[number], h, ages)
 
-    readers = {number: [reader(number, halves) for halves in range(3)] for number in source_of}
+    readers = {number: reader(number) for number in source_of}
 
     def node_at(step: Array, halves: int) -> Array:
         return (2 * step + halves) * steps.stride + steps.first_node
@@ -194,11 +114,19 @@ def _advance(
         now = [as_kept(source, outputs[source.output]) for source in sources]
         return past.at[(-step - 1) % ages].set(jnp.stack(now))
 
-    def rates(step: Array, halves: int, x: Perturbation, past: Past) -> tuple[Array, Signals]:
+    def read(step: Array, past: Past) -> dict[int, Arrivals]:
+        return {
+            number: readers[number].from_past(past[:, sources.index(source)], -step - 1)
+            for number, source in source_of.items()
+        }
+
+    def rates(
+        step: Array, halves: int, x: Perturbation, arrivals: dict[int, Arrivals]
+    ) -> tuple[Array, Signals]:
         def arriving(number: int, sent: Signal) -> Signal:
             source = source_of[number]
-            history = past[:, sources.index(source)]
-            signal = readers[number][halves](history, as_kept(source, sent), -step - 1)
+            at_once = readers[number].from_present(halves, as_kept(source, sent))
+            signal = arrivals[number][halves] + at_once
             return flow.transform.to_grid(signal) / scale if source.in_modes else signal
 
         return flow.rates(node_at(step, halves), x, arriving)
@@ -206,20 +134,49 @@ def _advance(
     def take(step: Array, state: tuple[Perturbation, Past]) -> tuple[Perturbation, Past]:
         x, past = state
         past = remembered(step, x, past)
-        return runge_kutta(lambda halves, x: rates(step, halves, x, past)[0], x, h), past
+        arrivals = read(step, past)
+        return runge_kutta(lambda halves, x: rates(step, halves, x, arrivals)[0], x, h), past
 
     start = jnp.zeros((), int)
-    _, drive = rates(start, 0, x, remembered(start, x, past))
+    _, drive = rates(start, 0, x, read(start, remembered(start, x, past)))
     x, past = jax.lax.fori_loop(0, steps.number, take, (x, past))
     if sources:
         past = jnp.roll(past, steps.number, axis=0)
     return x, past, flow.transform.to_modes(drive)
 
 
-class Advanced(NamedTuple):
-    vectors: Vectors
-    # The drive before the steps.
-    drives: Float[np.ndarray, "vectors drives modes"]
+@lean_jit
+def _advance(flow: Flow, taps: Mapping[int, Taps], vectors: Vectors, steps: _Steps) -> Advanced:
+    columns = len(vectors)
+    rows = jnp.reshape(vectors, (columns, -1, flow.points)).swapaxes(0, 1)
+    x, past = jnp.split(rows, [flow.rows])
+    sources = len(set(_sources(flow).values()))
+    past = past.reshape(len(past) // max(sources, 1), sources, columns, flow.points)
+    # Steps of twice the length read every other age.
+    past = jnp.where(steps.stride == 2, jnp.concatenate([past[1::2], 0 * past[1::2]]), past)
+    x, past, drives = _stepped(flow, taps, x, past, steps)
+    rows = jnp.concatenate([x, past.reshape(-1, columns, flow.points)])
+    return Advanced(vectors=rows.swapaxes(0, 1).reshape(columns, -1), drives=drives.swapaxes(0, 1))
+
+
+@lean_jit
+def _matrix(
+    flow: Flow, taps: Mapping[int, Taps], each: _Steps, segments: int, size: int
+) -> Float[Array, "size size"]:
+    """The images of the unit vectors, as rows, after some segments of `each` steps.
+
+    Every segment carries all the unit vectors at once, and then neighbours are multiplied in pairs.
+    """
+
+    def of_segment(number: Array) -> Array:
+        first_node = 2 * number * each.number
+        advanced = _advance(flow, taps, jnp.eye(size), each._replace(first_node=first_node))
+        return jnp.asarray(advanced.vectors)
+
+    matrices = jax.vmap(of_segment)(jnp.arange(segments))
+    while len(matrices) > 1:
+        matrices = matrices[::2] @ matrices[1::2]
+    return matrices[0]
 
 
 class Propagator:
@@ -236,13 +193,13 @@ class Propagator:
         self.flow = flow
         self.links = links
         self.h = h
-        self._sources = len(set(_sources(flow).values()))
-        self._ages = 0
-        if self._sources:
+        sources = len(set(_sources(flow).values()))
+        ages = 0
+        if sources:
             # With room for the stencil of a double step.
-            needed = max(link.reach for link in links) / h + 2 * _STENCIL
-            self._ages = _AGES * math.ceil(needed / _AGES)
-        self.size = (flow.rows + self._ages * self._sources) * flow.points
+            needed = max(link.reach for link in links) / h + 2 * STENCIL
+            ages = _AGES * math.ceil(needed / _AGES)
+        self.size = (flow.rows + ages * sources) * flow.points
         if self.size > MAX_STATES:
             raise SizeLimitError(
                 f"A perturbation with its past holds {self.size} numbers, beyond the limit of "
@@ -252,43 +209,46 @@ class Propagator:
         is_wide = flow.coupling.is_dense or flow.points <= _FEW_POINTS
         self.width = width or (_WIDE if is_wide else _NARROW)
 
+    def _steps(self, number: int, first: int, double: bool) -> _Steps:
+        stride = 2 if double else 1
+        return _Steps(
+            h=np.array(stride * self.h),
+            number=np.array(number // stride),
+            first_node=np.array(2 * first),
+            stride=np.array(stride),
+        )
+
     def advance(
         self, vectors: Vectors, steps: int, *, first: int = 0, double: bool = False
     ) -> Advanced:
         """Carry some vectors forward.
 
         Args:
-            vectors: Any number of them.
+            vectors: Any number of them. Just `width` of them stay on the device.
             steps: How many steps to take.
             first: The number of the first step in the period.
             double: Whether to take half as many steps of twice the length, to measure the error.
                 The past in the result then means nothing.
         """
-        stride = 2 if double else 1
-        plan = _Steps(
-            h=np.array(stride * self.h),
-            number=np.array(steps // stride),
-            first_node=np.array(2 * first),
-            stride=np.array(stride),
-        )
-        starts = range(0, max(len(vectors), 1), self.width)
-        blocks = [self._advance_block(vectors[n : n + self.width], plan) for n in starts]
+        plan = self._steps(steps, first, double)
+        if len(vectors) == self.width:
+            return _advance(self.flow, self._taps, vectors, plan)
+
+        def advance_block(start: int) -> Advanced:
+            some = np.asarray(vectors)[start : start + self.width]
+            padded = np.pad(some, ((0, self.width - len(some)), (0, 0)))
+            advanced = _advance(self.flow, self._taps, padded, plan)
+            return Advanced._make(np.asarray(part)[: len(some)] for part in advanced)
+
+        blocks = in_parallel(advance_block, range(0, max(len(vectors), 1), self.width))
         return Advanced._make(map(np.concatenate, zip(*blocks, strict=True)))
 
-    def _advance_block(self, vectors: Vectors, plan: _Steps) -> Advanced:
-        points = self.flow.points
-        block = np.zeros((self.width, self.size))
-        block[: len(vectors)] = vectors
-        x, past = np.vsplit(block.reshape(self.width, -1, points).swapaxes(0, 1), [self.flow.rows])
-        past = past.reshape(self._ages, self._sources, self.width, points)
-        if plan.stride == 2:
-            past = np.concatenate([past[1::2], 0 * past[1::2]])
-        x, past, drives = jax.device_get(_advance(self.flow, self._taps, x, past, plan))  # pyright: ignore
-        block = np.concatenate([x, past.reshape(-1, self.width, points)]).swapaxes(0, 1)
-        return Advanced(
-            vectors=block.reshape(self.width, -1)[: len(vectors)],
-            drives=drives.swapaxes(0, 1)[: len(vectors)],
-        )
+    def matrix(self, steps: int) -> Float[Array, "size size"]:
+        """The images of the unit vectors after some steps, as rows. It is parallel in time."""
+        affordable = 2 ** max(math.floor(math.log2(_SEGMENT_ENTRIES / self.size**2)), 0)
+        segments = math.gcd(steps, _MOST_SEGMENTS, affordable)
+        each = self._steps(steps // segments, first=0, double=False)
+        return _matrix(self.flow, self._taps, each, segments, self.size)
 
     def local_multipliers(self, steps: int) -> np.ndarray:
         """The multipliers of each point over some steps, with only its local loops closed."""
@@ -307,7 +267,8 @@ class Propagator:
                 f"limit of {MAX_LOCAL_ENTRIES} for stability. Use fewer points."
             )
         # The points do not meet, so one vector gives a column of every point's matrix.
-        columns = alone.advance(np.repeat(np.eye(states), points, axis=1), steps).vectors
+        units = np.repeat(np.eye(states), points, axis=1)
+        columns = np.asarray(alone.advance(units, steps).vectors)
         values = np.linalg.eigvals(columns.reshape(states, states, points).T)
         # A delay adds many that are small.
         largest = np.argsort(-abs(values))[:, : self.flow.rows]

@@ -6,7 +6,6 @@ direction of the flow is taken out of each propagator, and the product is never 
 matrix of S propagators has the S-th roots of the multipliers as its eigenvalues.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from .._compile import lean_jit
 from .._errors import SizeLimitError
 from .._fourier import derivative, fit, sample
+from .._records import cached
 from ..equations.flow import Flow, LocalSystem
 from ..equations.grid import is_small_ode
 from ..equations.local import harmonics_of, local_nodes
@@ -192,7 +192,7 @@ class SegmentSolver(AbstractSolver):
         # A rhythm is sharp if it has too many harmonics for Newton's method to form its matrix.
         return is_small_ode(orbit.model, orbit.points) and orbit.grid().matrix_free
 
-    @functools.cached_property
+    @cached
     def _segments(self) -> _Segments:
         orbit = self.problem.solution
         steps = self.problem.flow_steps(max(orbit.resolution.steps / 2, 2 * _SEGMENTS))

@@ -12,16 +12,14 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
-import threading
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import ThreadpoolController
 
 from .._errors import ConvergenceError, SizeLimitError
+from .._threads import one_blas_thread
 from ..solutions.solution import Solution
 from .flow_solver import FlowSolver
 from .low_rank import LowRankSolver
@@ -108,22 +106,3 @@ def _explained_failure() -> Iterator[None]:
             f"The linear algebra for the spectrum has failed: {error}. Move the parameters "
             "slightly, or use a smaller tol."
         ) from error
-
-
-_LIMITING_BLAS = threading.Lock()
-_thread_pools = functools.cache(ThreadpoolController)
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS to one thread.
-
-    The host's matrices are small. Threads gain little on them, and on a busy machine their waiting
-    for each other costs up to a factor of a hundred. The limit is the whole process's, so only one
-    thread at a time may set it: a second would take the first's limit for the one to restore.
-    """
-    with contextlib.ExitStack() as stack:
-        if _LIMITING_BLAS.acquire(blocking=False):
-            stack.callback(_LIMITING_BLAS.release)
-            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-        yield

@@ -14,7 +14,15 @@ from .._version import __version__
 # The newest format. A file gets the oldest one that can hold it, so older releases can open it.
 FORMAT = 3
 # The kinds of file that format 3 has added.
-_SINCE_FORMAT_3 = ("Model", "Event", "Sweep", "Spectrum", "Trajectory", "NetworkTrajectory")
+_SINCE_FORMAT_3 = (
+    "Model",
+    "Event",
+    "Sweep",
+    "Spectrum",
+    "Trajectory",
+    "NetworkTrajectory",
+    "Branches",
+)
 # The first bytes of a zip archive, which an `.npz` is.
 _ZIP_MAGIC = b"PK"
 

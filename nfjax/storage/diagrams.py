@@ -5,7 +5,7 @@ import numpy as np
 from ..curves.branch import Branch, unwrap_branch
 from ..curves.diagram import Diagram
 from .archive import Arrays
-from .branches import encode_branch
+from .branch_lists import encode_numbered, entries_of
 
 # The first format that had diagrams.
 _FIRST_FORMAT = 2
@@ -20,17 +20,10 @@ def encode_diagram(diagram: Diagram) -> Arrays:
         for number, branch in enumerate(diagram.branches)
         for place, event in enumerate(branch.events)
     }
-    encoded = [encode_branch(unwrap_branch(branch)) for branch in diagram.branches]
-    arrays = {
-        f"branches.{number}.{name}": array
-        for number, branch in enumerate(encoded)
-        for name, array in branch.items()
-        if name != "nfjax_format"
-    }
+    arrays = encode_numbered(dict(enumerate(map(unwrap_branch, diagram.branches))))
     origins = [_NO_ORIGIN if event is None else places[event] for event in diagram.origins]
-    formats = [branch.get("nfjax_format", 1) for branch in encoded]
     return arrays | {
-        "nfjax_format": max(_FIRST_FORMAT, *formats),
+        "nfjax_format": max(_FIRST_FORMAT, arrays["nfjax_format"]),
         "origins": np.array(origins, int),
         "failures": np.array(diagram.failures, str),
     }
@@ -38,12 +31,7 @@ def encode_diagram(diagram: Diagram) -> Arrays:
 
 def branch_arrays(arrays: Arrays) -> list[Arrays]:
     """Each branch as a file of its own would hold it."""
-    prefixes = [f"branches.{number}." for number in range(len(arrays["origins"]))]
-    return [
-        {"kind": "Branch", "nfjax_format": arrays["nfjax_format"]}
-        | {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
-        for prefix in prefixes
-    ]
+    return [entries_of(arrays, number) for number in range(len(arrays["origins"]))]
 
 
 def decode_diagram(arrays: Arrays, branches: tuple[Branch, ...]) -> Diagram:

@@ -18,6 +18,7 @@ from ..spiking.trajectory import NetworkTrajectory
 from ..stability.spectrum import Spectrum
 from . import records
 from .archive import Arrays, read, write
+from .branch_lists import encode_branch_list, listed_entries
 from .branches import decode_branch, encode_branch
 from .diagrams import branch_arrays, decode_diagram, encode_diagram
 from .equations import decode_checked_model, encode_checked_model
@@ -30,6 +31,7 @@ Saved = (
     Orbit
     | SteadyState
     | Branch
+    | list[Branch]
     | BifurcationCurve
     | Diagram
     | Event
@@ -48,8 +50,9 @@ def save(path: str | os.PathLike, thing: Saved) -> None:
 
     Args:
         path: The file's name, used exactly as given.
-        thing: An `Orbit`, a `SteadyState`, a `Branch`, a `BifurcationCurve`, a `Diagram`, an
-            `Event`, a `Sweep`, a `Spectrum`, a `Trajectory`, a `NetworkTrajectory` or a model.
+        thing: An `Orbit`, a `SteadyState`, a `Branch` or a list of them, a `BifurcationCurve`, a
+            `Diagram`, an `Event`, a `Sweep`, a `Spectrum`, a `Trajectory`, a `NetworkTrajectory`
+            or a model.
     """
     require_values("save", thing, "Return the result, and save it outside.")
     kind, arrays = _encode(thing)
@@ -76,6 +79,9 @@ def _encode(thing: Saved) -> tuple[str, Arrays]:
             return type(thing).__name__, encode_solution(read_solution(thing, "save"))
         case Branch():
             return "Branch", encode_branch(unwrap_branch(thing))
+        case list() if thing and all(isinstance(one, Branch) for one in thing):
+            numbered = dict(enumerate(map(unwrap_branch, thing)))
+            return "Branches", encode_branch_list(numbered, len(thing))
         case BifurcationCurve():
             return "BifurcationCurve", encode_branch(unwrap_curve(thing))
         case Diagram():
@@ -93,9 +99,9 @@ def _encode(thing: Saved) -> tuple[str, Arrays]:
         case AbstractField():
             return "Model", encode_checked_model(thing)
     raise TypeError(
-        "save(path, thing) takes an Orbit, a SteadyState, a Branch, a BifurcationCurve, a Diagram, "
-        "an Event, a Sweep, a Spectrum, a Trajectory, a NetworkTrajectory or a model; got "
-        f"{type(thing).__name__}."
+        "save(path, thing) takes an Orbit, a SteadyState, a Branch or a list of branches, a "
+        "BifurcationCurve, a Diagram, an Event, a Sweep, a Spectrum, a Trajectory, a "
+        f"NetworkTrajectory or a model; got {type(thing).__name__}."
     )
 
 
@@ -115,6 +121,10 @@ def _checked_branch(arrays: Arrays, like: AbstractField | None) -> BranchData:
     return branch
 
 
+def _checked_list(arrays: Arrays, like: AbstractField | None) -> list[Branch]:
+    return [wrap_branch(_checked_branch(part, like)) for part in listed_entries(arrays).values()]
+
+
 def _checked_diagram(arrays: Arrays, like: AbstractField | None) -> Diagram:
     branches = (wrap_branch(_checked_branch(part, like)) for part in branch_arrays(arrays))
     return decode_diagram(arrays, tuple(branches))
@@ -126,6 +136,7 @@ _DECODERS: dict[str, Callable[[Arrays, AbstractField | None], Saved]] = {
     "SteadyState": _checked_solution,
     "Branch": lambda arrays, like: wrap_branch(_checked_branch(arrays, like)),
     "BifurcationCurve": lambda arrays, like: wrap_curve(_checked_branch(arrays, like)),
+    "Branches": _checked_list,
     "Diagram": _checked_diagram,
     "Event": decode_event,
     "Sweep": decode_sweep,

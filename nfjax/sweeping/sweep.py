@@ -4,12 +4,12 @@ import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._arguments import UserArray, as_vector, read_array
+from .._devices import Device
 from .._display import progress_bar
 from .._errors import AccuracyWarning, SizeLimitError
 from .._tracing import require_values
@@ -28,7 +28,7 @@ def sweep(
     orbit: AbstractSolution,
     parameters: Mapping[str, UserArray],
     *,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     batch_size: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
@@ -45,7 +45,7 @@ def sweep(
             Several paths make a grid, with its axes in their order.
         devices: The JAX devices that share the work; by default all of them, on every host.
         batch_size: How many members each device solves at once. The default is 1 on a CPU, and
-            on an accelerator what fits in about 2 GiB, up to 64.
+            on an accelerator what fits in its memory, up to 64.
         checkpoint: A file that the sweep is saved to as it grows. If it exists, its members are
             kept and the sweep goes on from them. The grid may have gained values.
         progress: Whether a long sweep shows a progress bar.

@@ -1,0 +1,68 @@
+"""How many solutions each device works on at once."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from .._arguments import whole_number
+from .._devices import Device, memory_of
+from .._errors import SizeLimitError
+from .._schedule import schedule
+from ..equations.grid import matrix_entries, prefers_matrix
+from ..equations.krylov import cycle_length
+from .solution import Solution
+
+# A batch of the default size may take this share of a device's memory. The estimate is rough, and a
+# branch can refine its solution.
+_USUAL_SHARE = 0.4
+# It has at most this many members on each device, which fill a GPU.
+_MOST_MEMBERS = 64
+
+# Rough counts of the numbers that a solve holds.
+# For each population and time step at each point of one chunk, and with GMRES at every point too.
+_NUMBERS_PER_CHUNK_POINT = 64
+_NUMBERS_PER_POINT = 32
+# The vectors of unknowns, besides a Krylov basis.
+_WORK_VECTORS = 40
+# The copies of the model, as its line, its state and their derivatives.
+_MODEL_COPIES = 6
+_BYTES_PER_NUMBER = 8
+
+
+def member_bytes(start: Solution) -> int:
+    """Roughly what one solve holds: its Jacobian, or its linearisation and a Krylov basis."""
+    model = start.model
+    resolution = start.resolution
+    samples_at_a_point = max(resolution.steps, 1) * model.n_populations
+    numbers = _NUMBERS_PER_CHUNK_POINT * samples_at_a_point * start.grid().width
+    numbers += _MODEL_COPIES * sum(np.size(leaf) for leaf in jax.tree.leaves(model))
+    if prefers_matrix(model, resolution):
+        numbers += matrix_entries(model, resolution)
+    else:
+        unknowns = start.series.size
+        numbers += unknowns * (2 * cycle_length(unknowns, resolution.harmonics) + _WORK_VECTORS)
+        numbers += _NUMBERS_PER_POINT * samples_at_a_point * resolution.points**model.domain.dim
+    return _BYTES_PER_NUMBER * numbers
+
+
+def members_per_device(
+    start: Solution, members: int, devices: Sequence[Device], batch_size: int | None
+) -> int:
+    """The user's `batch_size` or its default, cut down to each device's share of the members."""
+    own = [device for device in devices if device.process_index == jax.process_index()]
+    memory = min(map(memory_of, own or jax.local_devices()))
+    if batch_size is None:
+        # In a batch every member pays for the slowest. Only a saving in launches wins that back.
+        batch_size = 1
+        if schedule(devices[0].platform).launches_are_dear:
+            fitting = int(_USUAL_SHARE * memory / member_bytes(start))
+            batch_size = max(1, min(fitting, _MOST_MEMBERS))
+    batch_size = min(whole_number("batch_size", batch_size), math.ceil(members / len(devices)))
+    if batch_size > 1 and batch_size * member_bytes(start) > memory:
+        raise SizeLimitError(
+            f"batch_size = {batch_size} needs about {batch_size * member_bytes(start) / 2**30:.0f} "
+            f"GiB on each device, which has {memory / 2**30:.0f}. Ask for a smaller one."
+        )
+    return batch_size
