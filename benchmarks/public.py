@@ -11,20 +11,20 @@ from .timing import Result, warm
 SIZES = {"points": 256, "harmonics": 10, "steps": 64}
 
 
-def _theta(eta0: float = -0.7, gamma: float = 0.01, **options: object) -> nf.ThetaField:
+def theta(eta0: float = -0.7, gamma: float = 0.01, **options: object) -> nf.ThetaField:
     return nf.ThetaField(eta0, gamma, 1.0, nf.CosineKernel(-5.0), **options)
 
 
-def _bump(x: np.ndarray) -> np.ndarray:
+def bump(x: np.ndarray) -> np.ndarray:
     return -0.3 + 0.6 * np.sin(x)
 
 
-def _spot(position: np.ndarray) -> np.ndarray:
+def spot(position: np.ndarray) -> np.ndarray:
     return -0.3 + 0.35 * np.sin(position[0]) + 0.25 * np.sin(position[1])
 
 
 def readme() -> Result:
-    model = _theta()
+    model = theta()
     orbit = nf.find_orbit(model, lambda x: -0.3 + 0.6 * jnp.sin(x), progress=False)
     stable = nf.floquet(orbit).stable
     branch = nf.continue_branch(orbit, "eta0", bounds=(-1.5, -0.5), progress=False)
@@ -46,8 +46,8 @@ def inhibitory_diagram() -> Result:
 
 
 def warm_calls() -> Result:
-    def find(start: object = _bump, model: nf.ThetaField | None = None, **sizes: int) -> nf.Orbit:
-        return nf.find_orbit(model or _theta(), start, progress=False, **sizes)
+    def find(start: object = bump, model: nf.ThetaField | None = None, **sizes: int) -> nf.Orbit:
+        return nf.find_orbit(model or theta(), start, progress=False, **sizes)
 
     def branch(start: nf.Orbit | None = None, end: float = -0.7, **options: object) -> np.ndarray:
         start = orbit if start is None else start
@@ -60,8 +60,8 @@ def warm_calls() -> Result:
 
     orbit, usual = find(**SIZES), find()
     large = find(orbit, points=1024, harmonics=40, steps=256)
-    plane = _theta(-0.4, 0.1, synapse=nf.ExponentialSynapse(0.1), domain=nf.Torus())
-    torus = find(find(_spot, plane, points=32), plane, points=128)
+    plane = theta(-0.4, 0.1, synapse=nf.ExponentialSynapse(0.1), domain=nf.Torus())
+    torus = find(find(spot, plane, points=32), plane, points=128)
     varied = nf.solve(orbit.model.replace(eta0=np.full(256, -0.7)), orbit)
     slope = jax.jit(jax.grad(lambda eta0: nf.solve(orbit.model.replace(eta0=eta0), varied).period))
     calls = {
@@ -88,7 +88,7 @@ def _pacemaker(kernel: object, eta: object, domain: object) -> nf.QIFField:
     return nf.QIFField([nf.Population(eta, 0.5, gap=1.0)], [link], domain=domain)
 
 
-def _network(nodes: int, eta: float, delays: bool = False) -> nf.QIFField:
+def network(nodes: int, eta: float, delays: bool = False) -> nf.QIFField:
     i = np.arange(nodes)
     weights = np.sin(np.outer(i + 1, i + 2)) ** 8
     distances = 0.3 * abs(np.cos(np.outer(i + 1, i + 3))) if delays else None
@@ -111,13 +111,13 @@ def large_calls() -> Result:
 
     kernel = nf.ExponentialKernel(1.0)
     ring = rhythm(_pacemaker(kernel, lambda x: 5 + 0.5 * np.cos(x), nf.Ring()), points=64)
-    nodes = rhythm(_network(100, 5.0))
-    delayed = rhythm(_network(12, 5.0, delays=True))
+    nodes = rhythm(network(100, 5.0))
+    delayed = rhythm(network(12, 5.0, delays=True))
     mass = rhythm(_pacemaker(nf.UniformKernel(), 5.0, nf.Ring()), harmonics=1024)
-    resting = nf.find_steady_state(_network(300, -3.0), 0.0)
+    resting = nf.find_steady_state(network(300, -3.0), 0.0)
     uniform = nf.find_steady_state(_pacemaker(kernel, -1.0, nf.Ring()), 0.0)
-    bump = nf.find_steady_state(_theta(-2.0, 0.1), _bump)
-    fold = nf.continue_branch(bump, "eta0", bounds=(-4.0, -2.0), progress=False).events[0]
+    steady = nf.find_steady_state(theta(-2.0, 0.1), bump)
+    fold = nf.continue_branch(steady, "eta0", bounds=(-4.0, -2.0), progress=False).events[0]
 
     def simulated(orbit: nf.Orbit) -> jax.Array:
         return nf.simulate(orbit.model, orbit, 20.0, progress=False).firing_rate()[-1].mean()
@@ -141,7 +141,7 @@ def large_calls() -> Result:
         "`floquet`, that mass": lambda: leading(mass),
         "`floquet`, 300 nodes at rest": lambda: leading(resting),
         "`floquet`, a uniform state": lambda: leading(uniform),
-        "`floquet`, a steady bump": lambda: leading(bump),
+        "`floquet`, a steady bump": lambda: leading(steady),
         "`simulate`, that ring": lambda: simulated(ring),
         "`simulate`, 12 nodes with delays": lambda: simulated(delayed),
         "`simulate_network`, that ring": spiking,

@@ -1,5 +1,6 @@
 """Each measurement runs in a process of its own, so that its cold time and memory are its own."""
 
+import functools
 import importlib
 import json
 import os
@@ -14,14 +15,22 @@ ROOT = Path(__file__).parent.parent
 
 
 def measure(
-    case: str, cache: Path | None = None, package: Path = ROOT, **arguments: Any
+    case: str,
+    cache: Path | None = None,
+    package: Path = ROOT,
+    *,
+    variables: dict[str, str] | None = None,
+    cores: int | None = None,
+    **arguments: Any,
 ) -> dict[str, Any]:
     """The result of a function, named as "module.function", with the peak memory in MB.
 
     "process" is the time of the whole process. `package` is the folder whose nfjax is used.
+    `variables` add to its environment. It gets every core, or on Linux only so many `cores`.
     """
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     environment["PYTHONPATH"] = os.pathsep.join(map(str, [package, ROOT]))
+    environment |= variables or {}
     if cache is not None:
         environment["JAX_COMPILATION_CACHE_DIR"] = str(cache)
         environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
@@ -35,7 +44,12 @@ def measure(
     ]
     print(f"  {case} {arguments}", file=sys.stderr, flush=True)
     began = time.perf_counter()
-    done = subprocess.run(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, check=True)
+    limit = None
+    if cores is not None:
+        limit = functools.partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores])
+    done = subprocess.run(
+        command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, check=True, preexec_fn=limit
+    )
     return json.loads(done.stdout.splitlines()[-1]) | {"process": time.perf_counter() - began}
 
 

@@ -295,12 +295,23 @@ class Runner(Protocol):
     """What takes over the calls of kernels, as a batch of branches does."""
 
     # Whether it takes a `staged` function as one kernel.
-    whole: bool
+    @property
+    def whole(self) -> bool: ...
 
     def __call__(self, call: Call) -> Split: ...
 
 
 runner = contextvars.ContextVar[Runner | None]("runner", default=None)
+
+
+class Fused(NamedTuple):
+    """The `Runner` for work that repays compiling every `staged` function whole."""
+
+    run: Callable[[Call], Split] = Call.run
+    whole: bool = True
+
+    def __call__(self, call: Call) -> Split:
+        return self.run(call)
 
 
 def _as_kernel(function: Callable[P, T], one_core: bool, in_place: bool = False) -> Callable[P, T]:
@@ -379,25 +390,28 @@ def _rehearse(function: Callable[P, object], *args: P.args, **kwargs: P.kwargs) 
     contextvars.copy_context().run(on_zeros)
 
 
+def runs_in_stages(arguments: object) -> bool:
+    """Whether a `staged` function would run as plain Python on these arguments."""
+    taken_over = runner.get()
+    return (taken_over is None or not taken_over.whole) and runs_now(arguments)
+
+
 def staged(function: Callable[P, T], rehearsed: bool = False) -> Callable[P, T]:
     """Mark a function that calls kernels, and does its own arithmetic with `namespace`.
 
     Outside a trace it runs as plain Python, so nothing is compiled but those kernels, and they
     serve other callers too. Under a trace it is one kernel with the others inside.
     """
-    whole = lean_jit(function)
+    whole = small_jit(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        taken_over = runner.get()
-        if taken_over is not None and taken_over.whole:
+        if not runs_in_stages((args, kwargs)):
             return whole(*args, **kwargs)
         if is_tracing():
-            if not runs_now((args, kwargs)):
-                return whole(*args, **kwargs)
             with eval_context():
                 return call(*args, **kwargs)
-        if rehearsed and taken_over is None and thread_count() > 1:
+        if rehearsed and runner.get() is None and thread_count() > 1:
             _rehearse(function, *args, **kwargs)
         return function(*args, **kwargs)
 

@@ -66,20 +66,20 @@ def while_loop(unfinished: Callable[[T], Flag], step: Callable[[T], T], state: T
     return state
 
 
-def total(term: Callable[[Number], T], count: int | Number) -> T:
-    """The sum of `term(number)` over the numbers below `count`.
+def total(term: Callable[[Number], T], count: int | Number, first: int | Number = 0) -> T:
+    """The sum of `term(number)` over `count` numbers from `first` on.
 
     Outside a trace, threads compute the terms, and the host adds them up in order.
     """
     if not is_tracing():
         if count == 1:
-            return term(np.zeros((), int))
-        terms = in_waves(lambda number: _on_host(term(np.array(number))), int(count))
+            return term(np.array(first))
+        terms = in_waves(lambda number: _on_host(term(np.array(first + number))), int(count))
         sums = next(terms)
         for one in terms:
             sums = jax.tree.map(np.add, sums, one)
         return sums
-    first = jnp.zeros((), int)
+    first = jnp.asarray(first, int)
     if isinstance(count, int) and count == 1:
         return term(first)
     # Jitted, so that finding its shapes and running it share one trace.

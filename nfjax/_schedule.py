@@ -16,10 +16,13 @@ class Schedule(NamedTuple):
     name: str
     # A period is cut into segments of this many steps, which are worked on side by side.
     segment_steps: int
-    # The points × populations × steps of a chunk. They should fit a cache, or fill a GPU.
-    chunk_samples: int
-    # The same on a large grid, which has enough chunks to share however large they are.
-    large_chunk_samples: int
+    # The points × populations × steps of a chunk whose stages are called one by one. On a CPU they
+    # must be worth a call from Python.
+    staged_samples: int
+    # The same within a fused kernel, where on a CPU they should fit the cache.
+    fused_samples: int
+    # The same on a large grid, where on a GPU they should fill it.
+    large_samples: int
     # A Jacobian carries many changes in z through each step. It cuts the period only until it has
     # this many points × segments, since more of those changes would leave a cache.
     response_lanes: int
@@ -30,16 +33,18 @@ class Schedule(NamedTuple):
 CPU = Schedule(
     name="cpu",
     segment_steps=32,
-    chunk_samples=2**15,
-    large_chunk_samples=2**16,
+    staged_samples=2**15,
+    fused_samples=2**14,
+    large_samples=2**14,
     response_lanes=128,
     launches_are_dear=False,
 )
 GPU = Schedule(
     name="gpu",
     segment_steps=4,
-    chunk_samples=2**16,
-    large_chunk_samples=2**21,
+    staged_samples=2**16,
+    fused_samples=2**16,
+    large_samples=2**20,
     response_lanes=2**14,
     launches_are_dear=True,
 )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 
-from .._compile import Call, runner
+from .._compile import Call, Fused, Runner, runner
 from .._devices import Device, mesh_of
 from .._lockstep import Lockstep
 from .._threads import as_on_this_thread, cores_are_busy, one_blas_thread, thread_count
@@ -24,6 +24,8 @@ from .walker import Walker
 
 # The first thread looks at the checkpoint and the progress this often.
 _TICK_SECONDS = 0.2
+# This many branches repay the compilation of fused kernels.
+_MANY = 8
 
 
 class Outcome(NamedTuple):
@@ -85,13 +87,13 @@ class Growth:
         latest[number] = walker.branch()
         return Outcome(walker.branch(), doubts_about(walker))
 
-    def _work(self, queue: collections.deque[int], lockstep: Lockstep | None, busy: bool) -> None:
+    def _work(self, queue: collections.deque[int], kernels: Runner | None, busy: bool) -> None:
         """Grow one branch after another, until none is left."""
         cores_are_busy.set(busy)
+        runner.set(kernels)
         with contextlib.ExitStack() as stack:
-            if lockstep is not None:
-                stack.enter_context(lockstep.driving())
-                runner.set(lockstep)
+            if isinstance(kernels, Lockstep):
+                stack.enter_context(kernels.driving())
             try:
                 while not self.interrupted:
                     with self._reporting:
@@ -119,13 +121,16 @@ class Growth:
         threads = min(thread_count() if size == 1 else size, len(numbers))
         if not threads:
             return
+        kernels = runner.get()
+        run = Call.run if kernels is None else kernels
         if size > 1:
-            outer = runner.get()
-            lockstep = Lockstep(mesh_of(devices), size, Call.run if outer is None else outer)
+            kernels = lockstep = Lockstep(mesh_of(devices), size, run)
             lockstep.expect(threads)
-        work = functools.partial(
-            self._work, collections.deque(numbers), lockstep, busy=threads >= thread_count()
-        )
+        elif len(numbers) >= _MANY:
+            # Fewer calls also leave Python's lock free for the other threads.
+            kernels = Fused(run)
+        busy = threads >= thread_count()
+        work = functools.partial(self._work, collections.deque(numbers), kernels, busy)
         on_device = contextlib.nullcontext()
         if devices[0] != jax.local_devices()[0]:
             on_device = jax.default_device(devices[0])

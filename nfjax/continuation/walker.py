@@ -29,6 +29,9 @@ UNFINISHED = End(
 _BEYOND = 1e-3
 # With fewer time steps than this for each harmonic, a pinned point is given more.
 _LEAST_STEPS_PER_HARMONIC = 4
+# A lower resolution can turn out too coarse, which wastes a solve. So it is tried only after this
+# many points that suggest it.
+_POINTS_BEFORE_LOWERING = 3
 
 
 class Rules(NamedTuple):
@@ -205,7 +208,7 @@ class Walker:
         path = half.path.with_spectra(curve) if self.rules.stability else half.path
         points = path.points
         last = points[-1]
-        tip = self._pinned(last)
+        tip = self._pinned(self._lowered(points))
         before = points[-2] if len(points) > 1 else None
 
         if before is not None:
@@ -253,6 +256,17 @@ class Walker:
             or goal.period > rules.max_period
             or len(points) >= rules.max_steps
         )
+
+    def _lowered(self, points: Sequence[Point]) -> Point:
+        """The last point, at a lower resolution if the last few points all had some to spare."""
+        recent = points[-_POINTS_BEFORE_LOWERING:]
+        last = points[-1]
+        has_room = all(p.coarser is not None and p.resolution == last.resolution for p in recent)
+        # Its multipliers may be what has needed the finer one.
+        is_settled = last.certain or not self.rules.stability
+        if last.coarser is None or len(recent) < _POINTS_BEFORE_LOWERING:
+            return last
+        return self.curve.resized(last, last.coarser) if has_room and is_settled else last
 
     def _pinned(self, tip: Point) -> Point:
         """The last point, at the sizes that a resumed run has pinned."""

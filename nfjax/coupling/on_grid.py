@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -75,6 +76,14 @@ def _part(
     impulse = transform.to_modes(jnp.eye(1, transform.points**domain.dim)[0])
     response = transform.to_grid(kernel.apply(domain, transform.modes, impulse))
     return "bins", jnp.fft.rfftn(response.reshape((transform.points,) * domain.dim))
+
+
+def _through_matrix(matrix: Float[Array, "nodes nodes"], signal: Values) -> Values:
+    """signal @ matrixᵀ. With the matrix on the left, XLA's CPU backend takes as little as half the
+    time for a few signals. The barriers keep it from turning the product round again.
+    """
+    columns = jax.lax.optimization_barrier(jnp.moveaxis(signal, -1, 0))
+    return jnp.moveaxis(jax.lax.optimization_barrier(jnp.tensordot(matrix, columns, 1)), 0, -1)
 
 
 def _multiple(matrix: Array | None, of: Array | None) -> Float[np.ndarray, ""] | None:
@@ -159,7 +168,7 @@ class GridCoupling(AbstractCoupling):
             if kernel.matrix is not None:
                 sharing = [n for n, owner in self.owners if owner == number]
                 others = (jnp.multiply(self.kernels[n].multiple, signals[n]) for n in sharing)
-                total += sum(others, signal) @ kernel.matrix.T
+                total += _through_matrix(kernel.matrix, sum(others, signal))
             if kernel.bins is not None:
                 cube = signal.reshape(*signal.shape[:-1], *self.sides)
                 spectra.append(kernel.bins * jnp.fft.rfftn(cube, axes=axes))

@@ -1,5 +1,6 @@
 """The corrector, which brings a guess onto a curve of solutions."""
 
+from collections import Counter
 from typing import cast
 
 import numpy as np
@@ -8,6 +9,7 @@ from .._errors import ConvergenceError, SizeLimitError
 from ..equations.accuracy import Defects, Errors, Lost, defects, weigh
 from ..equations.detail import find_detail
 from ..equations.grid import Grid, Resolution
+from ..equations.ladder import coarser
 from ..equations.line import Line, along
 from ..equations.local import Series
 from ..equations.newton import Root, newton, tangent_at, unfolding_rates
@@ -34,6 +36,9 @@ JACOBIANS_NEAR_BIFURCATION = 12
 _STEP_TOL = 1e-9
 # In `refine` it stops at a tenth of the tolerance, but never at a longer step than this.
 _LOOSEST_STEP_TOL = 1e-6
+# After this many short solves at one resolution, calls from Python have cost a good part of what
+# compiling Newton's method whole would, so that takes over.
+_OFTEN = 400
 # One point is refined at most this many times.
 _MOST_REFINEMENTS = 12
 # Defects below this share of the drive's scale can be rounding alone.
@@ -71,15 +76,19 @@ class Curve(Geometry):
             direction=directions[0],
             across=directions[1] if len(directions) > 1 else None,
         )
-        self._grids: dict[Resolution, Grid] = {}
+        self._grids: dict[tuple[Resolution, bool], Grid] = {}
+        # The solves at each resolution whose turns are short, since they need no GMRES.
+        self._short_solves: Counter[Resolution] = Counter()
         # The most that sampling has lost at a point where that put the setting's tol out of reach.
         self.lost = Lost()
 
     def grid(self, resolution: Resolution) -> Grid:
-        if resolution not in self._grids:
-            model = self.setting.model
-            self._grids[resolution] = Grid.of(model, resolution).pinned(model, self.setting.pinned)
-        return self._grids[resolution]
+        often = (
+            resolution.is_fixed_by(self.setting.pinned) or self._short_solves[resolution] > _OFTEN
+        )
+        if (resolution, often) not in self._grids:
+            self._grids[resolution, often] = Grid.of(self.setting.model, resolution, often=often)
+        return self._grids[resolution, often]
 
     def reuses_jacobian(self, resolution: Resolution) -> bool:
         """Whether Newton's method keeps a factored Jacobian from one step to the next."""
@@ -116,6 +125,7 @@ class Curve(Geometry):
     ) -> tuple[Point, Root]:
         """Run Newton's method at the guess's resolution, or raise `ConvergenceError`."""
         problem = self.problem(guess, max_jacobians, step_tol)
+        self._short_solves[guess.resolution] += self.reuses_jacobian(guess.resolution)
         root = newton(problem, self.grid(guess.resolution))
         if not np.asarray(root.converged):
             failure = Unfolded if int(root.status) == Status.UNFOLDED else ConvergenceError
@@ -147,6 +157,7 @@ class Curve(Geometry):
             tangent=tangent / self.length(tangent, x),
             resolution=guess.resolution,
             error=guess.error,
+            coarser=guess.coarser,
         )
 
     def _estimate(self, point: Point, root: Root, scale: float) -> tuple[Defects, Errors]:
@@ -200,8 +211,7 @@ class Curve(Geometry):
         model = self.setting.model
         pinned = self.setting.pinned
         tol = tol or self.setting.tol
-        sizes = len(Resolution._fields) if guess.resolution.periodic else 1
-        all_pinned = len(pinned) == sizes
+        all_pinned = guess.resolution.is_fixed_by(pinned)
         most_points = max(MAX_POINTS ** (1 / model.domain.dim), guess.resolution.points)
         lowest_error = np.inf
         for _ in range(_MOST_REFINEMENTS):
@@ -215,7 +225,7 @@ class Curve(Geometry):
             if error <= errors.goal(tol):
                 if misses_tol(errors, self.setting.tol, pinned):
                     self.lost = max(self.lost, errors.lost, key=Lost.total)
-                return point
+                return point._replace(coarser=coarser(model, point.resolution, errors, tol, pinned))
             if error > worst:
                 raise ConvergenceError("The equations are singular there.")
             defect = abs(np.asarray(point_defects.residuals)).max() / scale

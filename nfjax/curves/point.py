@@ -81,6 +81,8 @@ class Point(NamedTuple):
     certain: bool = False
     # This is not saved, and is computed again on resuming.
     spectrum: PointSpectrum | None = None
+    # A lower resolution that the error estimate suggests for the next point. It is not saved.
+    coarser: Resolution | None = None
     # On a curve of bifurcations: approximate right and left null vectors.
     borders: Complex[np.ndarray, "2 multiplicity size"] | None = None
     test_functions: TestFunctions | None = None

@@ -1,6 +1,7 @@
 """The discretisation: its sizes and limits, and how work on its points is split into chunks."""
 
 import dataclasses
+import enum
 import math
 from collections.abc import Callable
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar, cast
@@ -37,10 +38,10 @@ _MAX_MATRIX_ENTRIES = 2**27
 # A chunk outgrows the cache only up to this many points, and points × populations × steps.
 _WIDEST = 256
 _MOST_SAMPLES = 2**19
-# From this many points × populations × steps on, a grid gets the schedule's large chunks.
-_LARGE_GRID = 2**20
+# From this many points × populations × steps on, a pass over the grid is always one kernel.
+_LARGE_GRID = 2**19
 # A point of a steady state gets the room of this many steps.
-_STEADY_STEPS = 128
+_STEADY_STEPS = 64
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -66,6 +67,10 @@ class Resolution(NamedTuple):
         """Whether the basis in time is a Fourier series, and not a constant."""
         return self.steps > 0
 
+    def is_fixed_by(self, pinned: tuple[str, ...]) -> bool:
+        """Whether every size is pinned. A steady state has only its points."""
+        return set(pinned) >= set(self._fields if self.periodic else ["points"])
+
     def describe(self, model: AbstractField) -> str:
         text = model.domain.describe(self.points)
         return f"{text}, {self.harmonics} harmonics, {self.steps} steps" if self.periodic else text
@@ -80,10 +85,22 @@ def _samples_at_a_point(model: AbstractField, steps: int) -> int:
     return model.n_populations * max(steps or _STEADY_STEPS, CPU.segment_steps)
 
 
-def chunk_width(model: AbstractField, points: int, steps: int, least: int = 1) -> int:
+def _is_large(model: AbstractField, points: int, steps: int) -> bool:
+    return points**model.domain.dim * _samples_at_a_point(model, steps) >= _LARGE_GRID
+
+
+def chunk_width(
+    model: AbstractField,
+    points: int,
+    steps: int,
+    *,
+    least: int = 1,
+    fused: bool = True,
+    plan: Schedule | None = None,
+) -> int:
     """How many points to work on at once.
 
-    A grid that fills a CPU's chunk has one of two widths, however many points it has, so that
+    Once a grid fills a CPU's chunk, more points do not change the width until the grid is large, so
     refining it seldom compiles anything. A GPU changes its width at the same sizes. Its chunks are
     wider, and so may hold mostly padding.
 
@@ -92,16 +109,18 @@ def chunk_width(model: AbstractField, points: int, steps: int, least: int = 1) -
         points: The points along a side.
         steps: The steps in a period, or 0 for a steady state.
         least: The fewest points that are worth what a chunk does once for all its points.
+        fused: Whether one kernel does all the work on a chunk.
+        plan: The schedule, if not the present one.
     """
-    count = points**model.domain.dim
-    samples = _samples_at_a_point(model, steps)
-    is_large = count * samples >= _LARGE_GRID
 
     def width_for(plan: Schedule) -> int:
-        filling = (plan.large_chunk_samples if is_large else plan.chunk_samples) // samples
-        return max(filling, min(least, _widest(model, steps)))
+        samples = plan.fused_samples if fused else plan.staged_samples
+        if _is_large(model, points, steps):
+            samples = plan.large_samples
+        return max(samples // _samples_at_a_point(model, steps), min(least, _widest(model, steps)))
 
-    return count if count < width_for(CPU) else width_for(schedule())
+    count = points**model.domain.dim
+    return count if count < width_for(CPU) else width_for(plan or schedule())
 
 
 def check_size(model: AbstractField, resolution: Resolution) -> None:
@@ -172,6 +191,17 @@ def prefers_matrix(model: AbstractField, resolution: Resolution) -> bool:
     return matrix_cost < products * product_cost
 
 
+class Fusion(enum.Enum):
+    """How much is compiled as one kernel. More takes longer to compile, and less time to run."""
+
+    # A few small kernels hold the model. Every model shares the others.
+    STAGES = enum.auto()
+    # A pass over some chunks is one kernel. That suits a large grid, as its work stays in cache.
+    PASSES = enum.auto()
+    # So is all of Newton's method. That suits one chunk, where calls from Python cost the most.
+    NEWTON = enum.auto()
+
+
 @record
 class Grid:
     """The points and time steps that a kernel runs on, in chunks of points.
@@ -191,6 +221,7 @@ class Grid:
     points: int | Int[Array | np.ndarray, ""]
     # How far the points are moved, in cells. Comparing two shifts measures aliasing.
     shift: Float[Array | np.ndarray, " dim"] | None
+    dim: int = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     # The number of points in a chunk.
     width: int = eqx.field(static=True)
@@ -198,9 +229,9 @@ class Grid:
     matrix_free: bool = eqx.field(static=True)
     # Whether the model has parameters that vary in space.
     has_profiles: bool = eqx.field(static=True)
-    # Whether Newton's method is compiled as one kernel. That takes longer, but saves the calls from
-    # Python. It pays if the sizes are pinned and one chunk leaves threads nothing to share.
-    fused: bool = eqx.field(static=True, default=False)
+    fusion: Fusion = eqx.field(static=True)
+    # The first chunk of a pass, and the one after its last, if a pass is to leave some out.
+    part: Int[Array | np.ndarray, " 2"] | None = None
     # How each point's periodic solution is found, if not by Magnus steps.
     method: ThreeTrajectories | None = None
 
@@ -212,6 +243,7 @@ class Grid:
         *,
         fixed: bool = False,
         matrix_free: bool | None = None,
+        often: bool = False,
     ) -> "Grid":
         """The grid for a resolution.
 
@@ -220,46 +252,48 @@ class Grid:
             resolution: The sizes.
             fixed: Whether the number of points must be static, as reverse mode needs.
             matrix_free: Which kind of grid to make. By default `prefers_matrix` decides.
+            often: Whether it will be used often enough to repay a longer compilation.
         """
         points, harmonics, steps = resolution
         if matrix_free is None:
             matrix_free = not prefers_matrix(model, resolution)
+        # Projecting a chunk's response in time costs as much as about this many points do.
+        least = 1 << (2 * harmonics).bit_length()
+        fits_a_chunk = chunk_width(model, points, steps, plan=CPU) == points**model.domain.dim
+        if often and fits_a_chunk:
+            fusion = Fusion.NEWTON
+        elif not matrix_free and (not steps or _is_large(model, points, steps)):
+            fusion = Fusion.PASSES
+        else:
+            fusion = Fusion.STAGES
         if matrix_free:
             width = _equal_width(model, points, steps)
         else:
-            # Projecting a chunk's response in time costs as much as about this many points do.
-            width = chunk_width(model, points, steps, least=1 << (2 * harmonics).bit_length())
+            fused = fixed or fusion is not Fusion.STAGES
+            width = chunk_width(model, points, steps, least=least, fused=fused)
         with_profiles = has_profiles(model)
         is_static = fixed or matrix_free or with_profiles
         return cls(
             points=points if is_static else np.array(points),
             shift=None,
+            dim=model.domain.dim,
             layout=layout(model, points),
             width=width,
             steps=steps,
             matrix_free=matrix_free,
             has_profiles=with_profiles,
+            fusion=fusion,
         )
 
     def with_twice_the_steps(self) -> "Grid":
         """This grid with Magnus steps of half the length. Its chunks hold as many samples."""
         width = math.ceil(self.width / 2) if self.steps else self.width
-        return dataclasses.replace(
-            self, steps=2 * self.steps, width=width, method=None, fused=False
-        )
+        return dataclasses.replace(self, steps=2 * self.steps, width=width, method=None)
 
     @property
     def by_magnus(self) -> bool:
         """Whether z comes from Magnus steps, and so from kernels that every model shares."""
         return self.steps > 0 and self.method is None
-
-    def pinned(self, model: AbstractField, sizes: tuple[str, ...]) -> "Grid":
-        """This grid for a solution in which the user has fixed these sizes."""
-        free = set(Resolution._fields if self.steps else ["points"]) - set(sizes)
-        if free:
-            return self
-        samples = int(self.points) ** model.domain.dim * model.n_populations * self.steps
-        return dataclasses.replace(self, fused=samples <= CPU.chunk_samples)
 
     def shifted(self, shift: Float[Array | np.ndarray, " dim"]) -> "Grid":
         """This grid with its points moved by `shift` cells."""
@@ -281,10 +315,10 @@ class Grid:
     def transform(self, model: AbstractField) -> Transform:
         return Transform.of(model.domain, self.layout.modes, cast(int, self.points), self.shift)
 
-    def chunks(self, model: AbstractField) -> int | Int[Array | np.ndarray, ""]:
+    @property
+    def chunks(self) -> int | Int[Array | np.ndarray, ""]:
         """The number of chunks."""
-        count = self.points**model.domain.dim
-        return -(-count // self.width)
+        return -(-(self.points**self.dim) // self.width)
 
     def sampled(self, model: AbstractField) -> AbstractField:
         """The model with its profiles on this grid."""
@@ -318,7 +352,7 @@ class Grid:
     def sum(self, model: AbstractField, function: Callable[[Sites, Array], T]) -> T:
         """The sum of `function(sites, weights)` over all chunks."""
         sampled = self.sampled(model)
-        return total(lambda number: function(*self.chunk(sampled, number)), self.chunks(model))
+        return total(lambda number: function(*self.chunk(sampled, number)), self.chunks)
 
     def shares(
         self,
@@ -343,7 +377,7 @@ class Grid:
         A piece is the least part of the grid whose results can go to the modes on their own. That
         is a chunk, or the whole of a matrix-free grid, since an FFT needs every point.
         """
-        return term(jnp.zeros((), int)) if self.matrix_free else total(term, self.chunks(model))
+        return term(jnp.zeros((), int)) if self.matrix_free else total(term, self.chunks)
 
     def piece_operator(
         self,
@@ -418,7 +452,7 @@ def _equal_width(model: AbstractField, points: int, steps: int) -> int:
         return count
     plan = schedule()
     # The number of points is static here, so a GPU can have its large chunks with no padding.
-    samples = plan.large_chunk_samples if plan.launches_are_dear else plan.chunk_samples
+    samples = max(plan.staged_samples, plan.large_samples)
     width = max(samples // _samples_at_a_point(model, steps), 1)
     return math.ceil(count / math.ceil(count / width))
 

@@ -26,6 +26,8 @@ _LARGE_BASIS = 2**26
 _SHORTEST_CYCLE = 40
 # The work of orthogonalising grows as the square of a cycle's length, so that is capped.
 _LONGEST_CYCLE = 300
+# With a preconditioner a few products usually do, and clearing a long cycle would cost more.
+_PRECONDITIONED_CYCLE = 60
 
 # Eigenvalues of the Jacobian within this distance of zero count in the size of its determinant.
 _SMALL = 0.25
@@ -155,8 +157,9 @@ class KrylovInverse:
     harmonics: int = eqx.field(static=True)
 
     def _room(self, unknowns: int) -> int:
-        # With a preconditioner, a sharp rhythm needs no longer cycles than any other.
-        return cycle_length(unknowns, self.harmonics if self.preconditioner is None else 0)
+        if self.preconditioner is None:
+            return cycle_length(unknowns, self.harmonics)
+        return min(unknowns, _PRECONDITIONED_CYCLE)
 
     def solve(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
         return _gmres(self.operator, b, rtol, self._room(len(b)), self.preconditioner)

@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ..interface.field import AbstractField
+from ..interface.first_grid import default_points
 from ..interface.layout import layout
 from .accuracy import Errors
 from .grid import MAX_HARMONICS, Resolution, is_small_ode
+from .linear import TINY
 
 # The harmonics on the rungs of a small problem. Each such number is called a stride.
 _STRIDES = (20, 40, 80, 160)
@@ -38,6 +40,8 @@ _MOST_GROWTH = 4
 _LARGEST_ERROR = 0.5
 # A grid grows by at least this factor, so that rounding up takes it to the next size.
 _LEAST_GROWTH = 1.01
+# A lower resolution must promise an error this many times below the tolerance, so that it lasts.
+_ROOM_TO_LOWER = 3
 
 
 def round_up(size: float) -> int:
@@ -143,8 +147,43 @@ def finer(
     if "steps" in too_coarse:
         steps = _more_steps(steps, errors, tol)
     pins = {name: getattr(now, name) for name in pinned}
+    return _on_ladder(model, points, harmonics, steps, pins)
+
+
+def _on_ladder(
+    model: AbstractField, points: int, harmonics: float, steps: float, pins: dict[str, int]
+) -> Resolution:
+    """`rung`, for a solution that has been found. A sharp neural mass has a ladder of its own."""
     chosen = rung(model, points, harmonics, steps, pins)
-    beyond_first_rung = "harmonics" not in pinned and chosen.harmonics > _MASS_STRIDES[0]
+    beyond_first_rung = "harmonics" not in pins and chosen.harmonics > _MASS_STRIDES[0]
     if beyond_first_rung and is_small_ode(model, points):
         return _on_mass_ladder(chosen)
     return chosen
+
+
+def coarser(
+    model: AbstractField, now: Resolution, errors: Errors, tol: float, pinned: tuple[str, ...]
+) -> Resolution | None:
+    """A much cheaper resolution that should meet `tol` with room to spare, if there is one."""
+    goal = tol / _ROOM_TO_LOWER
+    lower = now
+    # The error falls geometrically with the points, so half of them leave its square root.
+    is_too_fine = float(errors.points) < (goal / _PARTS) ** 2 and not errors.finest
+    can_halve = "points" not in pinned and model.domain.translations and now.points % 2 == 0
+    if is_too_fine and can_halve and now.points >= 2 * default_points(model):
+        lower = now._replace(points=now.points // 2)
+    if now.periodic and "steps" not in pinned:
+        tails = np.asarray(errors.tails)
+        magnification = max(float(errors.harmonics) / (tails[now.harmonics] + TINY), 1.0)
+        needed = harmonics_for(tails, goal / _PARTS / magnification)
+        harmonics = min(max(needed, 1), now.harmonics)
+        pins = {name: getattr(now, name) for name in pinned}
+        steps = min(_more_steps(now.steps, errors, goal), now.steps)
+        rung_below = _on_ladder(model, lower.points, harmonics, steps, pins)
+        if is_small_ode(model, now.points) and rung_below.harmonics < _MASS_STRIDES[0]:
+            # A mass would compile that rung for a few points at most.
+            return None
+        halves_the_work = 2 * rung_below.harmonics * rung_below.steps <= now.harmonics * now.steps
+        if halves_the_work and np.less_equal(rung_below, now).all():
+            lower = rung_below
+    return None if lower == now else lower

@@ -4,22 +4,29 @@ The model meets a chunk of points in two small kernels: one forms the maps of th
 the other sums the outputs. Between them lie the kernels of `riccati/`, which every model shares.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_context
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._compile import lean_jit, small_jit, staged
+from .._compile import lean_jit, runs_in_stages, small_jit, staged
 from .._control import Number, map_tiles, total
+from .._schedule import schedule
 from ..interface.field import AbstractField
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..riccati.magnus import Lanes, periodic_under, step_slopes
 from ..riccati.step import StepSlopes
-from .grid import Grid, OnModes, OnPoints, Tiles
+from .grid import Fusion, Grid, OnModes, OnPoints, Tiles
 from .local import Mesh, Series, local_nodes, magnus_samples, signals_at
+
+# A fused pass is cut into this many parts on any CPU, so that its rounding is the same on all.
+_PARTS = 8
 
 T = TypeVar("T")
 Subject = TypeVar("Subject")
@@ -148,7 +155,8 @@ def over_chunks(
         on_grid, tiles = _on_points(model, grid, series)
         return map_tiles(on_chunk, tiles)
     on_grid = sampled(model, grid)
-    return total(lambda number: on_chunk(number, series), grid.chunks(model))
+    first, stop = (0, grid.chunks) if grid.part is None else grid.part
+    return total(lambda number: on_chunk(number, series), stop - first, first)
 
 
 def pass_over_points(
@@ -156,14 +164,28 @@ def pass_over_points(
 ) -> Callable[Concatenate[Subject, Grid, P], T]:
     """Mark a function that goes `over_chunks` of the grid that is its second argument.
 
-    With Magnus steps it is `staged`. Otherwise no kernel could be shared, so it is compiled whole.
+    It runs in stages if it can share kernels and the grid's `fusion` allows it. Otherwise it is one
+    kernel, which threads call for parts of the grid. Their results are added up.
     """
     in_stages = staged(function)
     whole = lean_jit(function)
+    on_a_part = small_jit(function)
 
     @functools.wraps(function)
     def call(subject: Subject, grid: Grid, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return (in_stages if grid.by_magnus else whole)(subject, grid, *args, **kwargs)
+        if grid.by_magnus and grid.fusion is Fusion.STAGES:
+            return in_stages(subject, grid, *args, **kwargs)
+        if grid.matrix_free or not runs_in_stages((subject, args)):
+            return whole(subject, grid, *args, **kwargs)
+        chunks = int(grid.chunks)
+        parts = 1 if schedule().launches_are_dear else min(chunks, _PARTS)
+
+        def of_part(number: Number) -> T:
+            part = dataclasses.replace(grid, part=(number + np.arange(2)) * chunks // parts)
+            return on_a_part(subject, part, *args, **kwargs)
+
+        with eval_context():
+            return total(of_part, parts)
 
     return call
 
@@ -199,7 +221,7 @@ def _coupled(model: AbstractField, grid: Grid, outputs: Array, period: Scalar) -
     return grid.coupling(model).periodic(outputs, period)
 
 
-@pass_over_points
+@staged
 def caused_drive(
     model: AbstractField,
     grid: Grid,

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._compile import lean_jit, rehearsed, small_jit
 from .._tracing import is_tracing, namespace
 from ..parameters.parts import Scalar
-from .grid import Grid
+from .grid import Fusion, Grid
 from .iterations import AbstractNewton, Progress
 from .jacobian import linear_solver
 from .linear import Inverse, Vector, solve_with
@@ -66,7 +66,7 @@ def _residual(y: Vector, system: System) -> tuple[Vector, Moments]:
 
 def newton(problem: Problem, grid: Grid, start: Vector | None = None) -> Root:
     """Solve the problem, from its guess or from `start`. `solve` attaches the derivative."""
-    run = _fused_newton if grid.fused else _staged_newton
+    run = _fused_newton if grid.fusion is Fusion.NEWTON else _staged_newton
     return run(problem, grid, problem.y if start is None else start)
 
 

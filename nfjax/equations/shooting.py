@@ -10,6 +10,7 @@ whose starts are the unknowns of one small matrix, so that fast growth does no h
 unknowns of the Jacobian are eliminated by its Schur complement.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -35,7 +36,8 @@ Segmented = Float[Array, "steps rows columns segments"]
 
 
 def _product(a: Matrices, b: Matrices) -> Matrices:
-    return jnp.sum(a[:, :, None] * b, axis=1)
+    # Written out, since XLA's CPU backend is very slow at a sum along so short an axis.
+    return functools.reduce(jnp.add, (a[:, inner, None] * b[inner] for inner in range(len(b))))
 
 
 def _by_step(values: Matrices) -> tuple[Matrices, Matrices, Matrices]:
@@ -150,7 +152,7 @@ class Shooting(NamedTuple):
             matching=DenseInverse.of(jnp.eye(len(onward)) - onward),
             h=h,
         )
-        solved_columns = jax.lax.map(periodic, columns[:size].T)
+        solved_columns = jax.vmap(periodic)(columns[:size].T)
         return cls(
             periodic=periodic,
             rows=rows,

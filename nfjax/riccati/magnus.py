@@ -134,7 +134,7 @@ def _in_a_usual_shape(maps: Step) -> Step:
     """The maps with any idle lanes that spare Diffrax a compilation."""
     size = maps.mean.size
     usual = max(1 << (size - 1).bit_length(), _FEWEST_SAMPLES)
-    if usual == size or size > CPU.chunk_samples:
+    if usual == size or size > CPU.staged_samples:
         return maps
     return _padded(maps, (usual - size) // len(maps.mean))
 

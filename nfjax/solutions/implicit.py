@@ -3,7 +3,6 @@
 The residual R(y, θ) stays zero, so dy = −J⁻¹ ∂R/∂θ dθ, where J is the Jacobian in the unknowns y.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple, cast
 
@@ -15,7 +14,7 @@ from jax.core import eval_context
 from jaxtyping import Array, Float
 
 from .._tracing import is_traced
-from ..equations.grid import Grid, Resolution
+from ..equations.grid import Fusion, Grid, Resolution
 from ..equations.jacobian import linear_solver, linearise
 from ..equations.line import Line, along_leaf
 from ..equations.linear import EXACT, Inverse, Vector
@@ -97,8 +96,8 @@ def _by_newton(model: AbstractField, tangents: _Tangents, found: _Found, grid: G
         resolution = Resolution(
             points=int(grid.points), harmonics=harmonics_of(series), steps=grid.steps
         )
-        usual_grid = Grid.of(model, resolution).by(grid.method)
-        newtons_grid = dataclasses.replace(usual_grid, fused=grid.fused)
+        often = grid.fusion is Fusion.NEWTON
+        newtons_grid = Grid.of(model, resolution, often=often).by(grid.method)
         start = problem.unknowns(series, period, rotation, 0.0)
         lines = [Line(base=model, direction=along_leaf(model, number)) for number in varied]
         slopes = [_slopes(problem._replace(line=line), newtons_grid, start) for line in lines]

@@ -124,7 +124,9 @@ class Solution(NamedTuple):
         return self.resolution.describe(self.model)
 
     def grid(self, *, fixed: bool = False) -> Grid:
-        return Grid.of(self.model, self.resolution, fixed=fixed).pinned(self.model, self.pinned)
+        """Sizes that are all pinned are never left, so they repay a longer compilation."""
+        often = self.resolution.is_fixed_by(self.pinned)
+        return Grid.of(self.model, self.resolution, fixed=fixed, often=often)
 
     def problem(self) -> Problem:
         """The problem of solving this solution's own model, with it as the guess."""
@@ -138,7 +140,7 @@ class Solution(NamedTuple):
         """Estimate the errors anew, with the Jacobian of a `root` at this solution."""
         model = self.framed().model
         return weigh(
-            defects=defects(model, self.grid(), self.series, self.period),
+            defects=defects(model, Grid.of(model, self.resolution), self.series, self.period),
             detail=find_detail(model, self.resolution, self.series, self.period),
             root=root,
             series=self.series,

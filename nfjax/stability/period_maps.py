@@ -19,7 +19,7 @@ from jaxtyping import Array, Complex, Float
 from .._compile import rehearsed, small_jit
 from .._errors import SizeLimitError
 from .._threads import in_waves
-from ..equations.grid import Grid, Resolution
+from ..equations.grid import Fusion, Grid, Resolution
 from ..equations.local import magnus_samples
 from ..equations.loop import Chunk, Nodes, sampled
 from ..equations.response import Linearisation, feedthrough_response
@@ -128,10 +128,13 @@ def _maps(chunk: _Linearised, terms: int) -> PeriodMaps:
     )
 
 
-@rehearsed
 def _of_chunk(chunk: Chunk, terms: int) -> PeriodMaps:
     solved = chunk.solved(chebyshev.mesh)
     return _maps(_linearised(chunk, solved.z, solved.slopes()), terms)
+
+
+_in_stages = rehearsed(_of_chunk)
+_fused = small_jit(_of_chunk)
 
 
 def period_maps(problem: Eigenproblem, terms: int) -> PeriodMaps:
@@ -153,13 +156,15 @@ def period_maps(problem: Eigenproblem, terms: int) -> PeriodMaps:
     grid = Grid.of(orbit.model, resolution, matrix_free=False).shifted(problem.shift)
     model = sampled(orbit.model, grid)
 
+    of_chunk = _in_stages if grid.fusion is Fusion.STAGES else _fused
+
     def maps_of(number: int) -> PeriodMaps:
         chunk = Chunk(model, grid, np.array(number), series=orbit.series, period=orbit.period)
-        return PeriodMaps._make(map(np.asarray, _of_chunk(chunk, terms)))
+        return PeriodMaps._make(map(np.asarray, of_chunk(chunk, terms)))
 
     response = 0.0
     chunks = []
-    for maps in in_waves(maps_of, int(grid.chunks(orbit.model))):
+    for maps in in_waves(maps_of, int(grid.chunks)):
         response += maps.response
         chunks.append(maps[1:])
     local = (np.concatenate(parts, -1)[..., : problem.count] for parts in zip(*chunks, strict=True))

@@ -105,7 +105,7 @@ class RestLoop:
         grid = Grid.of(state.model, state.resolution, matrix_free=False).shifted(problem.shift)
         chunks = [
             _of_chunk(state.model, grid, state.series, np.array(number))
-            for number in range(int(grid.chunks(state.model)))
+            for number in range(int(grid.chunks))
         ]
         system, basis = jax.tree.map(
             lambda *parts: np.concatenate(parts, axis=-1)[..., : problem.count], *chunks
