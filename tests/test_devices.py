@@ -1,6 +1,6 @@
 """Several devices, several processes, and what a GPU would be given to run.
 
-Run as a program, this file is one process of a sweep.
+Run as a program, this file is one process of a sweep and of a list of branches.
 """
 
 import os
@@ -16,6 +16,7 @@ import pytest
 from cases import theta
 from numpy.testing import assert_allclose
 from recorded import kernel_calls
+from test_many_branches import assert_same_branches, bumps_near, many
 
 import nfjax as nf
 from nfjax.equations.grid import Resolution
@@ -34,7 +35,8 @@ def numbers(orbit, **options):
     return result.map(lambda member: np.append(member.coefficients, member.period))
 
 
-def main(folder, rank, port=None):
+def join(rank, port=None):
+    """Become one of two processes, or without a port one process with two devices."""
     jax.config.update("jax_enable_x64", True)
     if port is not None:
         address = f"127.0.0.1:{port}"
@@ -46,9 +48,15 @@ def main(folder, rank, port=None):
             cluster_detection_method="deactivate",
         )
     assert jax.device_count() == 2 and jax.local_device_count() == (1 if port else 2)
+
+
+def main(folder, rank, port=None):
+    join(rank, port)
     saved = np.load(f"{folder}/start.npz")
     orbit = wrap(Solution.of(theta(), saved["series"], saved["period"], Resolution(256, 10, 64)))
     np.save(f"{folder}/{rank}.npy", numbers(orbit))
+    branches = many(bumps_near(nf.load(f"{folder}/bump.npz")), checkpoint=f"{folder}/run.npz")
+    nf.save(f"{folder}/branches-{rank}.npz", branches)
 
 
 def free_port():
@@ -57,23 +65,33 @@ def free_port():
         return listener.getsockname()[1]
 
 
-@pytest.mark.parametrize("processes", [1, 2])
-def test_two_devices_give_the_numbers_of_one(coarse, tmp_path, processes):
-    np.savez(tmp_path / "start.npz", series=coarse.coefficients, period=coarse.period)
+def run_on_two_devices(program, folder, processes, timeout=600):
+    """Run a file that calls `join`, in one process or in two."""
     # A proxy would take the connection to the coordinator elsewhere.
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(2 // processes)}
     port = [str(free_port())] if processes == 2 else []
     workers = [
-        subprocess.Popen([sys.executable, __file__, tmp_path, str(rank), *port], env=environment)
+        subprocess.Popen([sys.executable, program, folder, str(rank), *port], env=environment)
         for rank in range(processes)
     ]
     try:
-        assert [worker.wait(timeout=600) for worker in workers] == [0] * processes
+        assert [worker.wait(timeout=timeout) for worker in workers] == [0] * processes
     finally:
         for worker in workers:
             worker.kill()
             worker.wait()
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_two_devices_give_the_numbers_of_one(coarse, steady_bump, tmp_path, processes):
+    np.savez(tmp_path / "start.npz", series=coarse.coefficients, period=coarse.period)
+    nf.save(tmp_path / "bump.npz", steady_bump)
+    run_on_two_devices(__file__, tmp_path, processes)
+    branches = many(bumps_near(steady_bump))
+    for name in ["run", *(f"branches-{rank}" for rank in range(processes))]:
+        assert_same_branches(nf.load(tmp_path / f"{name}.npz"), branches)
+    assert not list(tmp_path.glob("run.npz.*"))
     expected = numbers(coarse, devices=jax.devices()[:1])
     assert np.isfinite(expected[:3]).all() and np.isnan(expected[3]).all()
     for rank in range(processes):

@@ -96,7 +96,6 @@ def chunk_width(
     *,
     least: int = 1,
     fused: bool = True,
-    plan: Schedule | None = None,
 ) -> int:
     """How many points to work on at once.
 
@@ -110,17 +109,25 @@ def chunk_width(
         steps: The steps in a period, or 0 for a steady state.
         least: The fewest points that are worth what a chunk does once for all its points.
         fused: Whether one kernel does all the work on a chunk.
-        plan: The schedule, if not the present one.
     """
+
+    count = points**model.domain.dim
+    at_a_point = _samples_at_a_point(model, steps)
 
     def width_for(plan: Schedule) -> int:
         samples = plan.fused_samples if fused else plan.staged_samples
-        if _is_large(model, points, steps):
+        if not steps or _is_large(model, points, steps):
             samples = plan.large_samples
-        return max(samples // _samples_at_a_point(model, steps), min(least, _widest(model, steps)))
+        # More steps must not cost a GPU more chunks, and so more launches, until it is full.
+        fewest = _WIDEST if plan.launches_are_dear else least
+        return max(samples // at_a_point, min(fewest, _widest(model, steps)))
 
-    count = points**model.domain.dim
-    return count if count < width_for(CPU) else width_for(plan or schedule())
+    width = width_for(schedule())
+    if count >= width or count < width_for(CPU):
+        return min(count, width)
+    # Padding saves a compilation only where a finer grid would keep the same kernels.
+    has_fixed_shape = not has_profiles(model) and not layout(model, points).truncated
+    return width if model.domain.translations and has_fixed_shape else count
 
 
 def check_size(model: AbstractField, resolution: Resolution) -> None:
@@ -259,7 +266,8 @@ class Grid:
             matrix_free = not prefers_matrix(model, resolution)
         # Projecting a chunk's response in time costs as much as about this many points do.
         least = 1 << (2 * harmonics).bit_length()
-        fits_a_chunk = chunk_width(model, points, steps, plan=CPU) == points**model.domain.dim
+        in_cache = max(CPU.fused_samples // _samples_at_a_point(model, steps), 1)
+        fits_a_chunk = points**model.domain.dim <= in_cache
         if often and fits_a_chunk:
             fusion = Fusion.NEWTON
         elif not matrix_free and (not steps or _is_large(model, points, steps)):
