@@ -6,7 +6,8 @@ import platform
 import tempfile
 from pathlib import Path
 
-from .sections import RELEASE, SECTIONS, Context
+from .sections import RELEASE, SECTIONS
+from .tables import Context
 from .worker import measure
 
 
@@ -14,7 +15,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"), metavar="DIR")
-    parser.add_argument("--against", default=RELEASE, metavar="COMMIT", help="for `commit`")
+    parser.add_argument(
+        "--against", default=RELEASE, metavar="COMMIT", help="for `commit` and `programs`"
+    )
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:

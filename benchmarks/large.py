@@ -138,13 +138,13 @@ def oscillon() -> Result:
     return branch_facts(branch, seconds)
 
 
-def _adapting(eta: float) -> nf.QIFField:
+def adapting(eta: float) -> nf.QIFField:
     slow = nf.Connection(0, 0, -10, synapse=nf.AlphaSynapse(10))
     return nf.QIFField([nf.Population(eta, 2)], [nf.Connection(0, 0, 15 * np.sqrt(2)), slow])
 
 
 def burst() -> Result:
-    found, orbit = once(lambda: nf.find_orbit(_adapting(-2), 0, progress=False))
+    found, orbit = once(lambda: nf.find_orbit(adapting(-2), 0, progress=False))
     assert_allclose(orbit.period, 47.462671, rtol=1e-6)
     return _facts(orbit, found) | {"value": float(orbit.period)}
 
@@ -152,7 +152,7 @@ def burst() -> Result:
 def cycles() -> Result:
     """From one Hopf point of the adapting population to the other."""
     options = {"bounds": (-8, 5), "progress": False}
-    steady = nf.continue_branch(nf.find_steady_state(_adapting(-8), 0), ETA, **options)
+    steady = nf.continue_branch(nf.find_steady_state(adapting(-8), 0), ETA, **options)
     first = nf.switch_branch(steady.events[-1])
     (cold, _), (seconds, branch) = (
         once(lambda: nf.continue_branch(first, ETA, **options)) for _ in range(2)

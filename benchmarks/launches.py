@@ -13,6 +13,7 @@ h100.install()
 
 import nfjax as nf  # noqa: E402
 
+from .device import family  # noqa: E402
 from .public import bump, network, theta  # noqa: E402
 
 
@@ -58,12 +59,12 @@ def solve(steps: int) -> Result:
 
 def step(branches: int) -> Result:
     """A step of some branches that go at once, each with its own γ."""
-    orbit = nf.find_orbit(theta(gamma=0.02), bump, progress=False)
-    starts = [nf.solve(theta(gamma=gamma), orbit) for gamma in np.linspace(0.02, 0.03, branches)]
+    starts = family(branches)
 
     def steps() -> int:
-        options = {"bounds": (-0.9, -0.7), "progress": False}
-        found = nf.continue_branches(starts, "eta0", batch_size=branches, **options)
+        options = {"bounds": (-0.8, -0.7), "max_steps": 5, "progress": False}
+        with warnings.catch_warnings(action="ignore"):
+            found = nf.continue_branches(starts, "eta0", batch_size=branches, **options)
         return round(np.mean([len(branch) for branch in found]))
 
     return _counted(steps)

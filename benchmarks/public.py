@@ -23,28 +23,6 @@ def spot(position: np.ndarray) -> np.ndarray:
     return -0.3 + 0.35 * np.sin(position[0]) + 0.25 * np.sin(position[1])
 
 
-def readme() -> Result:
-    model = theta()
-    orbit = nf.find_orbit(model, lambda x: -0.3 + 0.6 * jnp.sin(x), progress=False)
-    stable = nf.floquet(orbit).stable
-    branch = nf.continue_branch(orbit, "eta0", bounds=(-1.5, -0.5), progress=False)
-    nf.plot.branch(branch)
-    slope = jax.grad(lambda eta0: nf.solve(model.replace(eta0=eta0), orbit).period)(-0.7)
-    values = orbit.period, stable, slope, *(event.parameter for event in branch.events)
-    return {"name": "The README's example, cold", "values": [float(x) for x in values]}
-
-
-def inhibitory_diagram() -> Result:
-    link = nf.Connection(0, 0, -21.0, synapse=nf.ExponentialSynapse(0.05))
-    rest = nf.find_steady_state(nf.QIFField([nf.Population(4.0, 0.35)], [link]), 0.0)
-    path, along = "connections.0.synapse.tau", {"bounds": (0.05, 6.0), "progress": False}
-    steady = nf.continue_branch(rest, path, **along)
-    cycles = nf.continue_branch(nf.switch_branch(steady.events[0]), path, **along)
-    values = [event.parameter for event in steady.events]
-    assert cycles.stable[1:-1].all() and np.ptp(cycles.parameter) > 0.99 * np.ptp(values)
-    return {"name": "An inhibitory population's diagram, cold", "values": values}
-
-
 def warm_calls() -> Result:
     def find(start: object = bump, model: nf.ThetaField | None = None, **sizes: int) -> nf.Orbit:
         return nf.find_orbit(model or theta(), start, progress=False, **sizes)

@@ -15,12 +15,18 @@ def _returns(orbit: nf.Orbit, atol: float) -> None:
     assert_allclose(run.z[-1], turn * orbit.z(0.0), atol=atol)
 
 
-def connectome() -> Result:
-    """The pacemaker on 90 nodes with 8100 different delays, along the conduction speed."""
+def connectome_model() -> tuple[nf.QIFField, str]:
+    """The pacemaker on 90 nodes with 8100 different delays, and the path of its speed."""
     distances = np.random.default_rng(0).uniform(0.1, 1.0, (90, 90))
     assert len(np.unique(distances)) == distances.size
     speed = "connections.0.kernel.speed"
-    model = pacemaker("90").replace({"connections.0.kernel.distances": distances, speed: 2.0})
+    changes = {"connections.0.kernel.distances": distances, speed: 2.0}
+    return pacemaker("90").replace(changes), speed
+
+
+def connectome() -> Result:
+    """That model's branch along the conduction speed."""
+    model, speed = connectome_model()
     orbit = nf.find_orbit(model, model.state(rate=0.3, voltage=-1.0), progress=False)
     seconds, branch = once(lambda: nf.continue_branch(orbit, speed, bounds=(1, 4), progress=False))
     assert branch.stable.all() and [end.kind for end in branch.ends] == ["bound", "bound"]

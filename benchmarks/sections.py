@@ -1,16 +1,15 @@
 """The benchmarks, each a function that measures and returns a Markdown table."""
 
-import shutil
-import subprocess
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from nfjax.equations.grid import Resolution
 
+from .engine import cores, device, launches, programs
 from .peers import auto
+from .tables import Context, checkout, megabytes, seconds, table
 from .worker import ROOT, measure
 
 RELEASE = "7aa8b57"
@@ -22,25 +21,6 @@ _SIX_DIGITS = {
     "100": ({"harmonics": 16, "steps": 64}, {"points": 100, "steps": 96}),
     "1000": ({"harmonics": 16, "steps": 64}, {"points": 1000, "steps": 96}),
 }
-
-
-class Context(NamedTuple):
-    start: Path
-    scratch: Path
-    out: Path
-    flops: float
-    found: dict[str, dict]
-    # The commit that the section `commit` compares with.
-    against: str
-
-
-def table(*rows: tuple) -> str:
-    head, *body = ("| " + " | ".join(map(str, row)) + " |" for row in rows)
-    return "\n".join([head, "|" + "---|" * len(rows[0]), *body])
-
-
-def seconds(value: float) -> str:
-    return f"{1e3 * value:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
 
 
 def numpy(context: Context) -> str:
@@ -224,29 +204,21 @@ def integrator(context: Context) -> str:
 
 
 def commit(context: Context) -> str:
-    """Against another commit, which must give the same values"""
-    old, archive = context.scratch / "release", context.scratch / "release.tar"
-    command = ["git", "archive", "-o", str(archive), context.against, "nfjax"]
-    if subprocess.run(command, cwd=ROOT, check=False).returncode:
+    """Warm calls against another commit, which must give the same values"""
+    old = checkout(context)
+    if old is None:
         return f"Skipped: it needs a git clone that holds {context.against}."
-    shutil.unpack_archive(archive, old)
     rows = [("", context.against, "Now", "Then ÷ now")]
-    # The cold cases get no compilation cache.
-    cases = dict.fromkeys(["readme", "inhibitory_diagram"])
-    cases |= dict.fromkeys(["warm_calls", "large_calls"], context.scratch / "both")
-    for case, cache in cases.items():
+    cache = context.scratch / "both"
+    for case in ("warm_calls", "large_calls"):
         # In turns, and the better of two, since a process's speed varies.
         runs = [measure(f"public.{case}", cache, package) for package in (old, ROOT) * 2]
         np.testing.assert_allclose(runs[1]["values"], runs[0]["values"], rtol=1e-6)
-        times = [run.get("times") or {run["name"]: run["process"]} for run in runs]
+        times = [run["times"] for run in runs]
         for name in times[0]:
             then, now = (min(run[name] for run in times[i::2]) for i in (0, 1))
             rows.append((name, seconds(then), seconds(now), f"{then / now:.2f}"))
     return table(*rows)
-
-
-def _megabytes(result: dict) -> str:
-    return f"{result['memory']:.0f} MB"
 
 
 def _pacemaker(context: Context, name: str) -> tuple[Path, dict]:
@@ -262,7 +234,7 @@ def sizes(context: Context) -> str:
     results = {_PLACES[name]: _pacemaker(context, name)[1] for name in _PLACES}
     rows = [
         (place, r["sizes"], f"{r['value']:.8g}", seconds(r["found"]), seconds(r["verdict"]))
-        + (_megabytes(r),)
+        + (megabytes(r),)
         for place, r in (results | {"Burst": measure("large.burst")}).items()
     ]
     return table(
@@ -291,7 +263,7 @@ def growth(context: Context) -> str:
     for name, size in (*cases, ("torus", (256, 24, 96))):
         file, pins = _pacemaker(context, name)[0], dict(zip(names, size, strict=True))
         r = measure("large.nearby", name=name, file=file, sizes=pins)
-        rows.append((_PLACES[name], r["sizes"], seconds(r["time"]), _megabytes(r)))
+        rows.append((_PLACES[name], r["sizes"], seconds(r["time"]), megabytes(r)))
     return table(*rows)
 
 
@@ -306,7 +278,7 @@ def branches(context: Context) -> str:
     }
     results = {case: measure(case) for case in names}
     rows = [
-        (names[case], r["points"], seconds(r["time"]), _megabytes(r), r["events"])
+        (names[case], r["points"], seconds(r["time"]), megabytes(r), r["events"])
         for case, r in results.items()
     ]
     bursts = results["large.cycles"]
@@ -326,7 +298,7 @@ def structures(context: Context) -> str:
     return table(
         ("Structures", "Time", "Peak memory", "Drops")
         + ("Peak maps", "Limit", "Maps a structure", "Maps if all were kept"),
-        (r["structures"], seconds(r["time"]), _megabytes(r), r["drops"], *maps),
+        (r["structures"], seconds(r["time"]), megabytes(r), r["drops"], *maps),
     )
 
 
@@ -334,4 +306,5 @@ SECTIONS = {
     f.__name__: f
     for f in (race, numpy, startup, scaling, jacobian, stability, gradient, torus, curve, commit)
     + (methods, sizes, shooting, growth, branches, integrator, structures)
+    + (programs, cores, launches, device)
 }

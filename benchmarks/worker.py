@@ -12,6 +12,12 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
+_STARTED = "NFJAX_BENCHMARK_STARTED"
+
+
+def process_start() -> float:
+    """When `measure` started this process, as `time.time` gives it."""
+    return float(os.environ[_STARTED])
 
 
 def measure(
@@ -25,7 +31,7 @@ def measure(
 ) -> dict[str, Any]:
     """The result of a function, named as "module.function", with the peak memory in MB.
 
-    "process" is the time of the whole process. `package` is the folder whose nfjax is used.
+    `package` is the folder whose nfjax is used.
     `variables` add to its environment. It gets every core, or on Linux only so many `cores`.
     """
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
@@ -43,14 +49,14 @@ def measure(
         json.dumps(arguments, default=str),
     ]
     print(f"  {case} {arguments}", file=sys.stderr, flush=True)
-    began = time.perf_counter()
+    environment[_STARTED] = str(time.time())
     limit = None
     if cores is not None:
         limit = functools.partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores])
     done = subprocess.run(
         command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, check=True, preexec_fn=limit
     )
-    return json.loads(done.stdout.splitlines()[-1]) | {"process": time.perf_counter() - began}
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def _main(case: str, arguments: str) -> None:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import nfjax as nf
 from nfjax.continuation import plan
 
-OPTIONS = {"bounds": (-3.2, -1.9), "progress": False}
+OPTIONS = {"bounds": (-3.2, -1.9), "max_step": 0.3, "progress": False}
 
 
 def assert_same_branches(found, expected):

@@ -19,6 +19,11 @@ def rhythm(model, **sizes):
     return find(model, cases.pacemaker_start(model), **sizes)
 
 
+def every_mode():
+    model = cases.pacemaker(nf.Ring(), lambda x: 5 + 0.5 * np.cos(x), nf.ExponentialKernel(1.0))
+    return rhythm(model, points=32, tol=1e-7)
+
+
 def delayed_nodes():
     distances = 0.3 * abs(np.cos(np.outer(np.arange(1, 6), np.arange(3, 8))))
     return rhythm(cases.pacemaker_network(5).replace({"connections.0.kernel.distances": distances}))
@@ -29,7 +34,7 @@ KINDS = {
     "orbit with few modes": ("alternating", "eta0"),
     "orbit with a delay": ("delayed", "synapse.tau"),
     "steady state": ("steady_bump", "eta0"),
-    "every mode": (lambda: rhythm(cases.pacemaker_ring(), points=48), "connections.0.weight"),
+    "every mode": (every_mode, "connections.0.weight"),
     "torus": (lambda: find(cases.torus(), cases.spot, points=16), "eta0"),
     "nodes with delays": (delayed_nodes, "connections.0.weight"),
     "bursts": (lambda: find(cases.bursting()), "populations.0.eta"),
@@ -48,7 +53,7 @@ def measures(solution, path):
         return (nf.solve(model.replace({path: value}), solution).coefficients ** 2).sum()
 
     moved = nf.solve(model.replace({path: value}), solution)
-    spectrum = nf.floquet(moved, progress=False)
+    spectrum = nf.floquet(moved, tol=1e-4, progress=False)
     return moved.coefficients, moved.error, jax.grad(size)(value), spectrum
 
 

@@ -12,7 +12,7 @@ from .._compile import lean_jit
 from .._display import progress_bar
 from .._errors import ConvergenceError
 from .._records import cached
-from .._schedule import schedule
+from .._schedule import default_platform, schedule
 from .._threads import thread_count
 from .conditioning import Eigenpairs, condition, eigenpairs, groups_of_copies
 from .problem import MAX_MATRIX
@@ -29,8 +29,10 @@ _UNRELIABLE = 1e-6
 # The rough nanoseconds that a whole matrix may take, if it is only to show damped multipliers.
 _AFFORDABLE = 1e11
 # A GPU forms the matrix of a flow of up to this size, if a CPU would take at most this long for it.
-_SMALL_FLOW = 1280
-_SMALL_FLOW_COST = 2e11
+_SMALL_FLOW = 2048
+_SMALL_FLOW_COST = 1e12
+# A CPU that runs a GPU's schedule does so only up to this size, or tests would take hours.
+_SMALL_FLOW_ON_A_CPU = 320
 
 # A circle is tried this far across a gap between the moduli of Ritz values, if it is this wide.
 _ACROSS_GAP = 0.7
@@ -87,9 +89,10 @@ class FlowMap:
 
     @cached
     def _matrix(self) -> Float[Array, "size size"] | None:
-        """A GPU forms a small flow's matrix in about the time that it carries one vector a step."""
+        """A GPU forms a small flow's matrix in less time than it carries one vector through."""
         size = self.propagator.size
-        is_small = size <= _SMALL_FLOW and size * self.cost <= _SMALL_FLOW_COST
+        largest = _SMALL_FLOW_ON_A_CPU if default_platform() == "cpu" else _SMALL_FLOW
+        is_small = size <= largest and size * self.cost <= _SMALL_FLOW_COST
         pays = is_small and schedule().launches_are_dear
         return self.propagator.matrix(self.steps) if pays else None
 
