@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex, Float
 from numpy.testing import assert_allclose
 
 import nfjax as nf
-from nfjax._compile import count_maps, map_limit
+from nfjax._kernel_cache import count_maps, map_limit
 
 from .timing import Result, once
 

@@ -158,14 +158,14 @@ def multiply(
     Both arrays start at m = 0, the constant term, where `odd` has no effect.
     """
     xp = _library_of(series, even, odd)
-    even = xp.asarray(even)
-    odd = xp.asarray(odd)
+    even_part = xp.asarray(even)
+    odd_part = xp.asarray(odd)
     cos = series[..., 1::2]
     sin = series[..., 2::2]
     return join(
-        mean=even[0] * series[..., :1],
-        cos=even[1:] * cos + odd[1:] * sin,
-        sin=even[1:] * sin - odd[1:] * cos,
+        mean=even_part[0] * series[..., :1],
+        cos=even_part[1:] * cos + odd_part[1:] * sin,
+        sin=even_part[1:] * sin - odd_part[1:] * cos,
     )
 
 

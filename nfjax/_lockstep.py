@@ -11,13 +11,15 @@ import contextlib
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Array
 
-from ._compile import Call, Split, batched
+from ._compile import Call, batched
 from ._devices import MEMBERS, place
+from ._kernel import Split
 
 # A batch does not wait longer than this for a driver, which may itself be waiting for a lock.
 _PATIENCE_SECONDS = 1.0
@@ -97,10 +99,11 @@ class Lockstep:
 
     def _answers(self, calls: Sequence[Call]) -> list[Split]:
         # Copies of the last member fill the batch.
-        members = [*calls, *calls[-1:] * (self._size - len(calls))]
+        members = [*calls, *[calls[-1]] * (self._size - len(calls))]
         by_argument = zip(*(member.arrays for member in members), strict=True)
         stacked = place([np.stack(arrays) for arrays in by_argument], self._mesh, MEMBERS)
-        results, skeleton = self._run(batched(calls[0], stacked))
+        results, skeleton = self._run(batched(calls[0], cast(list[Array], stacked)))
         on_host = [np.asarray(result) for result in results]
         # Copies, since a view would keep the whole batch alive.
-        return [([np.array(rows[n]) for rows in on_host], skeleton) for n in range(len(calls))]  # pyright: ignore
+        by_member = [[np.array(rows[n]) for rows in on_host] for n in range(len(calls))]
+        return [(cast(list[Array], arrays), skeleton) for arrays in by_member]

@@ -29,7 +29,7 @@ settings.register_profile(
 )
 settings.load_profile("nfjax")
 
-FLAGS = """from nfjax._compile import lean_options
+FLAGS = """from nfjax._kernel import lean_options
 print(*(f"--{name}={value}".lower() for name, value in lean_options().items()), end="")"""
 
 

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nfjax import _compile
+from nfjax import _compile, _kernel_cache
 from nfjax.storage.archive import write
 from nfjax.storage.compilation_cache import remove_damaged_entries
 
-on_linux = pytest.mark.skipif(not _compile.count_maps(), reason="Only Linux lists memory maps.")
+on_linux = pytest.mark.skipif(
+    not _kernel_cache.count_maps(), reason="Only Linux lists memory maps."
+)
 
 
 class Powers:
@@ -34,12 +36,12 @@ class Powers:
         self.kernel = power
         self.check(1)
         gc.collect()
-        count, before = _compile.count_maps, _compile.count_maps()
+        count, before = _kernel_cache.count_maps, _kernel_cache.count_maps()
         self.maps = lambda: count() - before
-        monkeypatch.setattr(_compile, "_cache", _compile.KernelCache())
-        monkeypatch.setattr(_compile, "_SECONDS_BETWEEN_COUNTS", 0.0)
-        monkeypatch.setattr(_compile, "count_maps", lambda: self.maps())
-        monkeypatch.setattr(_compile, "map_limit", lambda: spare)
+        monkeypatch.setattr(_compile, "_cache", _kernel_cache.KernelCache())
+        monkeypatch.setattr(_kernel_cache, "_SECONDS_BETWEEN_COUNTS", 0.0)
+        monkeypatch.setattr(_kernel_cache, "count_maps", lambda: self.maps())
+        monkeypatch.setattr(_kernel_cache, "map_limit", lambda: spare)
         # The other tests' kernels must stay, and they make a full collection slow.
         monkeypatch.setattr(jax, "clear_caches", self.clear)
         gc.freeze()
@@ -72,8 +74,8 @@ def test_old_kernels_are_dropped_and_one_in_use_is_kept(powers):
 
 def test_kernels_can_be_dropped_during_a_trace_and_from_other_threads(powers, monkeypatch):
     # With these, each count drops all kernels.
-    monkeypatch.setattr(_compile, "_CROWDED", -1.0)
-    monkeypatch.setattr(_compile, "_ROOMY", -1.0)
+    monkeypatch.setattr(_kernel_cache, "_CROWDED", -1.0)
+    monkeypatch.setattr(_kernel_cache, "_ROOMY", -1.0)
     powers.maps = lambda: 0
     x = np.linspace(1, 2, 5)
     gradient = jax.grad(lambda x: powers.kernel(x, 2) + powers.kernel(x, 3))
@@ -94,9 +96,9 @@ def test_maps_that_cannot_be_freed_do_not_drop_kernels_again_and_again(powers):
 
 
 def test_a_system_that_does_not_list_its_maps_has_no_limit(monkeypatch, tmp_path):
-    monkeypatch.setattr(_compile, "Path", lambda name: tmp_path / "absent")
-    monkeypatch.setattr(_compile, "_cache", _compile.KernelCache())
-    assert (_compile.count_maps(), _compile.map_limit()) == (0, np.inf)
+    monkeypatch.setattr(_kernel_cache, "Path", lambda name: tmp_path / "absent")
+    monkeypatch.setattr(_compile, "_cache", _kernel_cache.KernelCache())
+    assert (_kernel_cache.count_maps(), _kernel_cache.map_limit()) == (0, np.inf)
     assert _compile.lean_jit(lambda x, label: (label, -x))(np.ones(()), "a") == ("a", -1)
 
 

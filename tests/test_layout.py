@@ -19,6 +19,8 @@ ORDER = [
         "_schedule",
         "_threads",
         "_blocks",
+        "_kernel",
+        "_kernel_cache",
         "_compile",
         "_control",
         "_devices",

@@ -46,7 +46,7 @@ def exchanged(own: Mapping[int, Outcome], plans: Sequence[Plan]) -> dict[int, Ou
     arrays = encode_branch_list({n: outcome.branch for n, outcome in own.items()}, len(plans))
     doubts = {f"doubts.{n}": np.array(outcome.doubts, str) for n, outcome in own.items()}
     buffer = io.BytesIO()
-    np.savez(buffer, **arrays, **doubts)
+    np.savez(buffer, **arrays, **doubts)  # pyright: ignore[reportArgumentType]
     outcomes = {}
     for message in _from_every_process(buffer.getvalue()):
         with np.load(io.BytesIO(message), allow_pickle=False) as archive:

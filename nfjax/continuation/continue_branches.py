@@ -4,6 +4,7 @@ import collections
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -142,15 +143,15 @@ def _read_plans(starts: object, parameter: str, bounds: object, options: Options
 
 
 def _bounds_for_each(bounds: object, count: int) -> list[Bounds]:
-    given = list(bounds) if isinstance(bounds, Iterable) else [bounds]
+    given: list = list(bounds) if isinstance(bounds, Iterable) else [bounds]
     if not given or not all(np.ndim(one) == 1 for one in given):
         # One pair, which `read_bounds` checks.
-        return [tuple(given)] * count  # pyright: ignore[reportReturnType]
+        return [cast(Bounds, tuple(given))] * count
     if len(given) != count:
         raise ValueError(
             f"bounds has {len(given)} pairs for {count} starts. Give one, or one each."
         )
-    return given  # pyright: ignore[reportReturnType]
+    return given
 
 
 def _named_doubts(outcomes: Mapping[int, Outcome]) -> Iterator[str]:

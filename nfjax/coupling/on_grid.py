@@ -7,7 +7,7 @@ keeps apart what each point feeds back to itself, which the essential spectrum n
 import dataclasses
 import itertools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -167,7 +167,7 @@ class GridCoupling(AbstractCoupling):
                 total += kernel.mean * signal.mean(axis=-1, keepdims=True)
             if kernel.matrix is not None:
                 sharing = [n for n, owner in self.owners if owner == number]
-                others = (jnp.multiply(self.kernels[n].multiple, signals[n]) for n in sharing)
+                others = (cast(Array, self.kernels[n].multiple) * signals[n] for n in sharing)
                 total += _through_matrix(kernel.matrix, sum(others, signal))
             if kernel.bins is not None:
                 cube = signal.reshape(*signal.shape[:-1], *self.sides)

@@ -234,7 +234,7 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
     scale = drive_scale(series)
     return Defects(
         residuals=xp.stack([x[..., :terms].ravel() for x in (of_points, of_harmonics, of_steps)]),
-        tails=tails(with_tail) / scale,
+        tails=xp.asarray(tails(with_tail) / scale),
         outer=shortest_waves(series, grid) / scale,
         tail=tail_of(with_tail),
     )

@@ -385,7 +385,9 @@ class Grid:
         A piece is the least part of the grid whose results can go to the modes on their own. That
         is a chunk, or the whole of a matrix-free grid, since an FFT needs every point.
         """
-        return term(jnp.zeros((), int)) if self.matrix_free else total(term, self.chunks)
+        if self.matrix_free:
+            return term(jnp.zeros((), int))
+        return total(lambda number: term(cast(Array, number)), self.chunks)
 
     def piece_operator(
         self,

@@ -55,8 +55,10 @@ ComplexRows = Complex[Array, "m size"]
 class Operator(Protocol):
     """A Jacobian, as the map from a vector to its product with it."""
 
-    # The Jacobian's columns for the unknowns besides the drive.
-    columns: Float[Array, "unknowns extras"]
+    @property
+    def columns(self) -> Float[Array, "unknowns extras"]:
+        """The Jacobian's columns for the unknowns besides the drive."""
+        ...
 
     def __call__(self, v: Vector) -> Vector: ...
 

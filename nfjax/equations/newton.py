@@ -1,7 +1,6 @@
 """Newton's method on a `Problem`, in Optimistix."""
 
 import functools
-import itertools
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -88,18 +87,20 @@ def _iterate(solver: AbstractNewton, system: System, y: Vector) -> _End:
         state = solution.state
         return _End(solution.value, solution.aux, state.progress, state.inverse)
     common = {"fn": _residual, "args": system, "options": {}, "tags": frozenset()}
-    y = np.asarray(y)
+    y = cast(Vector, np.asarray(y))
     state = solver.init(y=y, f_struct=None, aux_struct=None, **common)
     step = functools.partial(solver.step, **common)
     terminate = functools.partial(solver.terminate, **common)
     # As in a kernel, a failure leaves NaN, which the verdict then reports.
     with np.errstate(all="ignore"):
-        for turn in itertools.count(1):
-            y, state, moments = step(y=y, state=state)
+        y, state, moments = step(y=y, state=state)
+        for _ in range(_MOST_TURNS - 1):
             done, _ = terminate(y=y, state=state)
-            if done or turn == _MOST_TURNS:
-                return _End(y=y, moments=moments, progress=state.progress, inverse=state.inverse)
+            if done:
+                break
             state = solver.lightened(state)
+            y, state, moments = step(y=y, state=state)
+    return _End(y=y, moments=moments, progress=state.progress, inverse=state.inverse)
 
 
 def _newton(problem: Problem, grid: Grid, start: Vector) -> Root:
@@ -177,6 +178,6 @@ def misfit(problem: Problem, grid: Grid) -> float:
     """The size of the guess's residual, less what the unfoldings can take up."""
     system = problem.system(grid)
     whole, _ = system.residual(problem.y)
-    residual = system.unpack(np.asarray(whole)).drive
+    residual = system.unpack(cast(Vector, np.asarray(whole))).drive
     rows = system.phases.in_space
     return float(np.nan_to_num(np.linalg.norm(residual - rows @ residual @ rows), nan=np.inf))

@@ -66,7 +66,7 @@ def running(maps: Maps, after: Callable[[Maps, Maps], Maps], identity: Maps) -> 
     def doubled(maps: Maps, span: Array) -> tuple[Maps, None]:
         return after(maps, delayed(maps, span, identity)), None
 
-    return jax.lax.scan(doubled, maps, spans)[0]
+    return jax.lax.scan(doubled, maps, jnp.asarray(spans))[0]
 
 
 class Affine(NamedTuple):

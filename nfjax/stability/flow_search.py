@@ -2,7 +2,7 @@
 
 import contextlib
 import weakref
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -104,7 +104,8 @@ class FlowMap:
     @cached
     def arnoldi(self) -> BandArnoldi:
         # A proxy, so that the two do not keep each other's memory alive.
-        return BandArnoldi(weakref.proxy(self), self.propagator.size, self.propagator.width)
+        operator = cast(FlowMap, weakref.proxy(self))
+        return BandArnoldi(operator, self.propagator.size, self.propagator.width)
 
 
 def _cleared_radius(search: BandArnoldi, ritz: Ritz, wanted: float) -> float | None:

@@ -27,7 +27,7 @@ from .flow_search import CONVERGED, FlowMap, by_arnoldi, multipliers_outside
 from .grid_error import with_grid_error
 from .loops import loop_gain
 from .problem import COMPILATION_COST, MAX_FLOW_STEPS, MAX_MATRIX, AbstractSolver, Eigenproblem
-from .propagator import Propagator
+from .propagator import Propagator, Vectors
 from .roots import (
     PHASES,
     TINY,
@@ -138,7 +138,7 @@ def _step_errors(
     """The error of each multiplier, from steps of twice the length, which have 16 times as much."""
 
     def by_double_steps(parts: np.ndarray) -> np.ndarray:
-        return propagator.advance(parts, steps, double=True).vectors
+        return np.asarray(propagator.advance(parts, steps, double=True).vectors)
 
     present = slice(propagator.flow.rows * propagator.flow.points)
     misses = _on_complex(by_double_steps, values, vectors) - values[:, None] * vectors
@@ -172,7 +172,7 @@ class _OrbitFlow:
     def response(self) -> PointResponse:
         return PointResponse.of_orbit(jax.device_get(self.propagator.flow.system), self.period)
 
-    def _drives(self, parts: Float[np.ndarray, "roots size"], phases: int) -> np.ndarray:
+    def _drives(self, parts: Vectors, phases: int) -> np.ndarray:
         """The drives of some real vectors, at evenly spaced phases."""
         stride = self.steps // phases
         samples = []

@@ -108,7 +108,7 @@ def lag_for_each_pair(taps: Taps, h: Scalar) -> Reader:
         def fetch(first: Array) -> Array:
             return jax.lax.dynamic_slice_in_dim(by_node_and_age, first, STENCIL + 1)
 
-        sent = jax.vmap(fetch)((ages * np.arange(nodes) + youngest).ravel())
+        sent = jax.vmap(fetch)((ages * jnp.arange(nodes) + youngest).ravel())
         return (gains @ sent.reshape(nodes, -1, columns)).transpose(1, 2, 0)
 
     def from_present(time: int, now: Signal) -> Signal | float:
