@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ._tracing import namespace
+from ._tracing import StagedArray, namespace
 
 # A small matrix product beats an FFT, which needs the axis of time moved last and back. A table of
 # the basis counts as small if it has at most this many harmonics,
@@ -31,10 +31,10 @@ def _library_of(*arrays: object) -> ModuleType:
 
 
 def join(
-    mean: Inexact[Array, "*batch 1"],
-    cos: Inexact[Array, "*batch waves"],
-    sin: Inexact[Array, "*batch waves"],
-) -> Inexact[Array, "*batch size"]:
+    mean: Inexact[StagedArray, "*batch 1"],
+    cos: Inexact[StagedArray, "*batch waves"],
+    sin: Inexact[StagedArray, "*batch waves"],
+) -> Inexact[StagedArray, "*batch size"]:
     """Put a constant term and the terms of the cosines and sines in the order of the basis."""
     xp = _library_of(mean, cos, sin)
     pairs = xp.stack([cos, sin], axis=-1).reshape(*cos.shape[:-1], 2 * cos.shape[-1])
@@ -149,10 +149,10 @@ def host_fit(
 
 
 def multiply(
-    series: Inexact[Array, "*batch size"],
+    series: Inexact[StagedArray, "*batch size"],
     even: Inexact[ArrayLike, " count"],
     odd: Inexact[ArrayLike, " count"],
-) -> Inexact[Array, "*batch size"]:
+) -> Inexact[StagedArray, "*batch size"]:
     """Apply a convolution to a series: multiply each exp(±iθ_m) by even[m] ± i·odd[m].
 
     Both arrays start at m = 0, the constant term, where `odd` has no effect.
@@ -170,8 +170,8 @@ def multiply(
 
 
 def derivative(
-    series: Float[Array, "*batch size"], wavenumbers: ArrayLike
-) -> Float[Array, "*batch size"]:
+    series: Float[StagedArray, "*batch size"], wavenumbers: ArrayLike
+) -> Float[StagedArray, "*batch size"]:
     """Differentiate a series in x, where `wavenumbers` holds dθ_m/dx from m = 1."""
     odd = np.concatenate([[0.0], np.asarray(wavenumbers, float)])
     return multiply(series, np.zeros_like(odd), odd)

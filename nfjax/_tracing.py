@@ -1,7 +1,7 @@
 """Telling known values from the tracers that stand for them under `jit`, `vmap` and `grad`."""
 
 from types import ModuleType
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,13 @@ from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
+
+# An array in a `staged` function, which may be NumPy's outside a trace. Such code uses only what
+# the two have in common, so the type checker takes it for JAX's.
+if TYPE_CHECKING:
+    StagedArray = jax.Array
+else:
+    StagedArray = jax.Array | np.ndarray
 
 
 def concrete(value: object) -> np.ndarray | None:

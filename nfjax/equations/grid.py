@@ -17,6 +17,7 @@ from .._control import Number, map_tiles, total
 from .._errors import SizeLimitError
 from .._records import record
 from .._schedule import CPU, Schedule, schedule
+from .._tracing import StagedArray
 from ..coupling.operator import Coupling
 from ..coupling.transform import FEW_MODES, Transform
 from ..interface.field import AbstractField
@@ -46,8 +47,8 @@ _STEADY_STEPS = 64
 T = TypeVar("T")
 P = ParamSpec("P")
 # A series in time for each spatial mode, for each point of one chunk, and for all chunks.
-OnModes = Inexact[Array, "rows modes terms"]
-OnPoints = Inexact[Array, "rows width terms"]
+OnModes = Inexact[StagedArray, "rows modes terms"]
+OnPoints = Inexact[StagedArray, "rows width terms"]
 Tiles = Inexact[Array, "chunks rows width terms"]
 
 

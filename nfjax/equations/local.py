@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .._fourier import sample, time_basis, time_table
-from .._tracing import namespace
+from .._tracing import StagedArray, namespace
 from ..interface.sites import Coefficients, Sites
 from ..parameters.parts import Scalar
 from ..riccati.magnus import periodic_nodes
@@ -23,7 +23,7 @@ from ..riccati.mobius import equilibrium, times
 from ..riccati.step import GAUSS_NODES, Samples
 
 # The drive's coefficients in the spatial basis and the Fourier basis in time.
-Series = Float[Array, "drives modes terms"]
+Series = Float[StagedArray, "drives modes terms"]
 # Errors are measured against the drive's size, but a drive that vanishes counts as this large.
 _LEAST_DRIVE = 1e-3
 # The steps have order 4, so halving them removes 15/16 of their error. The whole error is therefore

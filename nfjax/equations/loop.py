@@ -17,6 +17,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from .._compile import lean_jit, runs_in_stages, small_jit, staged
 from .._control import Number, map_tiles, total
 from .._schedule import schedule
+from .._tracing import StagedArray
 from ..interface.field import AbstractField
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
@@ -31,14 +32,15 @@ _PARTS = 8
 T = TypeVar("T")
 Subject = TypeVar("Subject")
 P = ParamSpec("P")
-Nodes = Complex[Array, "times populations points"]
+Nodes = Complex[StagedArray, "times populations points"]
+Period = Float[StagedArray, ""]
 
 
 def loop_matrix(
     model: AbstractField,
     grid: Grid,
     response: Inexact[Array, "outputs modes terms drives modes terms"],
-    period: Scalar,
+    period: Period,
     exponent: Complex[Array, ""] | None = None,
 ) -> Inexact[Array, "size size"]:
     """The matrix B that takes a change in the drive to the change in the drive that it causes.
@@ -72,7 +74,7 @@ class Chunk(NamedTuple):
     number: Number
     # In the form that `sites.spread` reads.
     series: OnModes | OnPoints
-    period: Scalar
+    period: Period
 
     def sites(self) -> tuple[Sites, Float[Array, " points"]]:
         """The points, and their weights in a mean."""
@@ -140,7 +142,7 @@ def sampled(model: AbstractField, grid: Grid) -> AbstractField:
 
 
 def over_chunks(
-    function: Callable[[Chunk], T], model: AbstractField, grid: Grid, series: Series, period: Scalar
+    function: Callable[[Chunk], T], model: AbstractField, grid: Grid, series: Series, period: Period
 ) -> T:
     """`function` of each chunk under the drive `series`.
 
@@ -200,7 +202,7 @@ def output_moments(
     model: AbstractField,
     grid: Grid,
     series: Series,
-    period: Scalar,
+    period: Period,
     harmonics: int,
     nodes: Callable[[Chunk], Nodes] = Chunk.nodes,
 ) -> Moments:
@@ -217,7 +219,7 @@ def output_moments(
 
 
 @small_jit
-def _coupled(model: AbstractField, grid: Grid, outputs: Array, period: Scalar) -> Series:
+def _coupled(model: AbstractField, grid: Grid, outputs: Array, period: Period) -> Series:
     return grid.coupling(model).periodic(outputs, period)
 
 
@@ -226,10 +228,10 @@ def caused_drive(
     model: AbstractField,
     grid: Grid,
     series: Series,
-    period: Scalar,
+    period: Period,
     harmonics: int,
     nodes: Callable[[Chunk], Nodes] = Chunk.nodes,
-) -> Float[Array, "drives new_modes new_terms"]:
+) -> Float[StagedArray, "drives new_modes new_terms"]:
     """The drive that the drive `series` causes. The arguments are those of `output_moments`."""
     outputs = output_moments(model, grid, series, period, harmonics, nodes).outputs
     return _coupled(model, grid, outputs, period)

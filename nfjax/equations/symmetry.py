@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .. import _fourier
 from .._compile import lean_jit
-from .._tracing import namespace
+from .._tracing import StagedArray, namespace
 from ..coupling.modes import Modes, wavevectors
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import drive_pairs
@@ -47,11 +47,11 @@ def find_symmetries(model: AbstractField, periodic: bool) -> Symmetries:
 
 
 def space_generators(
-    series: Inexact[Array, "drives modes terms"], modes: Modes, directions: int
-) -> list[Inexact[Array, "drives modes terms"]]:
+    series: Inexact[StagedArray, "drives modes terms"], modes: Modes, directions: int
+) -> list[Inexact[StagedArray, "drives modes terms"]]:
     """How the drive changes under a shift along each direction."""
 
-    def derivative(axis: int) -> Array:
+    def derivative(axis: int) -> StagedArray:
         wavenumbers = wavevectors(modes, directions)[1:, axis]
         return _fourier.derivative(series.swapaxes(1, 2), wavenumbers).swapaxes(1, 2)
 

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-Values = Complex[Array, "*batch"]
+from .._tracing import StagedArray
+
+Values = Complex[StagedArray, "*batch"]
 
 # A fixed point counts as repelling only if the ratio of the map's eigenvalues exceeds 1 by this
 # much. In a nearly neutral map, rounding decides which of the two is the larger.
@@ -43,7 +45,7 @@ class Mobius(NamedTuple):
     c: Values
     d: Values
 
-    def __call__(self, z: Values) -> Values:
+    def __call__(self, z: Complex[Array, "..."]) -> Values:
         return (self.a * z + self.b) * reciprocal(self.c * z + self.d)
 
     def after(self, first: "Mobius") -> "Mobius":
