@@ -261,11 +261,11 @@ class Walker:
         """The last point, at a lower resolution if the last few points all had some to spare."""
         recent = points[-_POINTS_BEFORE_LOWERING:]
         last = points[-1]
+        if last.coarser is None or len(recent) < _POINTS_BEFORE_LOWERING:
+            return last
         has_room = all(p.coarser is not None and p.resolution == last.resolution for p in recent)
         # Its multipliers may be what has needed the finer one.
         is_settled = last.certain or not self.rules.stability
-        if last.coarser is None or len(recent) < _POINTS_BEFORE_LOWERING:
-            return last
         return self.curve.resized(last, last.coarser) if has_room and is_settled else last
 
     def _pinned(self, tip: Point) -> Point:

@@ -92,8 +92,8 @@ class FunctionKernel(AbstractWrappedKernel):
         tabulated = abs(k).max(axis=1) < self.gains.shape[1]
         # A wave beyond the table reads its first entry, and then gets no gain.
         places = k.T * tabulated
-        even, odd = tabulated * self.gains[:, *places]
-        return even, odd
+        even, odd = self.gains[:, *places]
+        return tabulated * even, tabulated * odd
 
     def gain_beyond(self, domain: AbstractDomain, mode: Int[Array | np.ndarray, ""]) -> Scalar:
         """The largest gain in the table of any wave that has a component beyond `mode`.

@@ -101,9 +101,10 @@ def chunk_slopes(
         remaining = iter(values)
         return chunk._replace(model=map_profiles(model, lambda _: next(remaining)), period=period)
 
-    def samples(chunk: Chunk) -> tuple[Samples, Samples]:
-        sites, _ = chunk.sites()
-        return magnus_samples(sites, chunk.series, chunk.period, Mesh.uniform(chunk.grid.steps))
+    def samples(place: tuple[Extras, Profiles]) -> tuple[Samples, Samples]:
+        moved = chunk_at(place)
+        sites, _ = moved.sites()
+        return magnus_samples(sites, moved.series, moved.period, Mesh.uniform(moved.grid.steps))
 
     def outputs(place: tuple[Extras, Profiles], z: Nodes) -> Outputs:
         return chunk_moments(chunk_at(place), z, harmonics_of(chunk.series)).outputs
@@ -111,8 +112,8 @@ def chunk_slopes(
     def slope(move: tuple[Extras, Profiles]) -> Outputs:
         if steps is not None:
             # This uses the z that is known. A JVP of `nodes` would run the Riccati pass again.
-            _, change = jax.jvp(lambda place: samples(chunk_at(place)), (here,), (move,))
-            pushes = steps.push(samples(chunk), change)
+            values, change = jax.jvp(samples, (here,), (move,))
+            pushes = steps.push(values, change)
             dz = jnp.roll(periodic_recurrence(steps.gain, pushes), 1, axis=0)
         else:
             _, dz = jax.jvp(lambda place: chunk_at(place).nodes(), (here,), (move,))

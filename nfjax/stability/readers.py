@@ -143,7 +143,8 @@ def lags_for_each_wave(taps: Taps, h: Scalar, length: int) -> Reader:
         return jnp.stack([joined(filtered(one[:, 0]), filtered(one[:, 1])) for one in filters])
 
     def from_present(time: int, now: Signal) -> Signal:
-        even, odd = at_once[time][:, None] * now[:, : len(waves)]
-        return joined(even, odd)
+        even_gains, odd_gains = at_once[time]
+        sent = now[:, : len(waves)]
+        return joined(even_gains * sent, odd_gains * sent)
 
     return Reader(from_past=from_past, from_present=from_present)
