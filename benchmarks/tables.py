@@ -1,5 +1,6 @@
 """What the sections share: the facts of a run, and how they print their figures."""
 
+import compileall
 import shutil
 import subprocess
 from pathlib import Path
@@ -26,6 +27,9 @@ def checkout(context: Context) -> Path | None:
     if subprocess.run(command, cwd=ROOT, check=False).returncode:
         return None
     shutil.unpack_archive(archive, folder)
+    # An installed package has its bytecode, so neither side's cold time includes making that.
+    for package in (folder, ROOT):
+        compileall.compile_dir(package / "nfjax", quiet=1)
     return folder
 
 

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from ._kernel import Kernel, Key
 
@@ -28,6 +29,18 @@ _ROOMY = 0.4
 _SECONDS_BETWEEN_COUNTS = 1.0
 # Whatever the system allows, no more kernels are kept than JAX keeps traces of one function.
 _MOST_KERNELS = 4096
+# The largest block from which glibc's allocator learns is just under 32 MiB.
+_LARGEST_BLOCK = 2**25 - 2**16
+
+
+def _keep_freed_memory() -> None:
+    """Let the allocator keep the kernels' work arrays, and not fetch new pages for each call.
+
+    glibc hands free memory back to the system once there is twice as much as the largest block that
+    was ever freed. The stages' arrays are small, and fetching their pages took a seventh of their
+    time. So one large block is freed. It is never written, so it takes no memory.
+    """
+    np.empty(_LARGEST_BLOCK, np.uint8)
 
 
 def count_maps() -> int:
@@ -50,6 +63,7 @@ class KernelCache:
     """The kernels of this process. One that is dropped compiles again when it is next called."""
 
     def __init__(self):
+        _keep_freed_memory()
         self._kernels: dict[Key, Kernel] = {}
         self._seen: set[Hashable] = set()
         self._calls = itertools.count()

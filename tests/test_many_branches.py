@@ -1,11 +1,16 @@
 """`continue_branches` gives what a call of `continue_branch` for each start does."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import nfjax as nf
 from nfjax.continuation import plan
+from nfjax.curves.branch import unwrap_branch
+from nfjax.storage.archive import write
+from nfjax.storage.branch_lists import encode_branch_list
 
 OPTIONS = {"bounds": (-3.2, -1.9), "max_step": 0.3, "progress": False}
 
@@ -76,7 +81,11 @@ def test_an_interrupted_run_goes_on_from_its_checkpoint(starts, singly, tmp_path
 
     with pytest.warns(UserWarning, match="Interrupted"):
         so_far = many(starts, checkpoint=file, callback=interrupt, batch_size=batch_size)
-    assert len(so_far) == 3 and 6 <= sum(map(len, nf.load(file))) < sum(map(len, singly))
+    with warnings.catch_warnings():
+        # How many branches have been started depends on the number of cores.
+        warnings.filterwarnings("ignore", "This checkpoint holds")
+        saved = nf.load(file)
+    assert len(so_far) == 3 and 6 <= sum(map(len, saved)) < sum(map(len, singly))
     assert any(end.kind == "interrupted" for branch in so_far for end in branch.ends)
     for branch, expected in zip(many(starts, checkpoint=file), singly, strict=True):
         assert [end.kind for end in branch.ends] == [end.kind for end in expected.ends]
@@ -88,6 +97,13 @@ def test_an_interrupted_run_goes_on_from_its_checkpoint(starts, singly, tmp_path
     with pytest.raises(ValueError, match="another model"):
         many(starts[::-1], checkpoint=file)
     assert file.read_bytes() == before
+
+
+def test_a_checkpoint_that_lacks_a_branch_says_which_it_holds(singly, tmp_path):
+    file = tmp_path / "branches.npz"
+    write(file, "Branches", encode_branch_list({2: unwrap_branch(singly[2])}, count=3))
+    with pytest.warns(UserWarning, match=r"starts \[2\] only, out of 3"):
+        assert_same_branches(nf.load(file), singly[2:])
 
 
 def test_a_callback_stops_its_own_branch_and_its_error_stops_all(starts, singly):

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import nfjax as nf
 from nfjax.solutions.results import unwrap
 from nfjax.stability.contour import PoleSum, count_outside, half_circle, on_some_contour, zeros_in
+from nfjax.stability.largest import nearest
 from nfjax.stability.monodromy import Monodromy
 from nfjax.stability.problem import Eigenproblem, Sizes
 from nfjax.stability.trivial import _pick
@@ -48,15 +49,14 @@ def low_rank_problem(seed, copies):
     rng = np.random.default_rng(seed)
     poles = 0.7 * rng.uniform(size=15) * np.exp(2j * np.pi * rng.uniform(size=15))
     left, right = 0.25 * (rng.normal(size=(2, 15, 2)) + 1j * rng.normal(size=(2, 15, 2)))
-    poles, left, right = (np.concatenate([x, x.conj()]) for x in (poles, left, right))
     left, right = (np.kron(np.eye(copies), x) for x in (left, right))
-    loop = PoleSum(np.tile(poles, copies), left, right.T)
+    loop = PoleSum.with_conjugates(np.tile(poles, copies), left, right.T)
 
     def characteristic(z):
         value, slope, reach = loop(z)
         return np.eye(2 * copies) - value, -slope, reach
 
-    return characteristic, np.linalg.eigvals(np.diag(loop.poles) + left @ right.T)
+    return characteristic, np.linalg.eigvals(np.diag(loop.poles) + loop.left @ loop.right)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 2), st.sampled_from([-1e-7, 1e-7, 0.1]))
@@ -64,6 +64,20 @@ def test_count_sees_simple_and_double_roots_next_to_the_circle(seed, copies, off
     characteristic, values = low_rank_problem(seed, copies)
     radius = max(np.abs(values).max() - offset, 0.72)
     assert count_outside(half_circle(characteristic, radius)) == np.sum(np.abs(values) > radius)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.99, -1.2]))
+def test_the_search_beside_one_gives_all_that_are_outside_or_nothing(seed, second):
+    rng = np.random.default_rng(seed)
+    values = np.append([1.0, second, 0.89], rng.uniform(-0.5, 0.5, 40))
+    vectors = np.eye(43) + 0.05 * rng.normal(size=(43, 43))
+    matrix = vectors * values @ np.linalg.inv(vectors)
+    resolvent = np.linalg.inv(1.006 * np.eye(43) - matrix)
+    pairs = nearest(matrix.dot, resolvent.dot, shift=1.006, size=43, count=2, least=0.9)
+    if second < 0:
+        assert pairs is None
+    else:
+        np.testing.assert_allclose(np.sort(pairs.values), [0.99, 1.0], atol=1e-11)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 2))

@@ -93,6 +93,8 @@ class Geometry:
 
     def delay_rates(self, point: Point) -> Axes:
         """For each parameter, the largest derivative of any delay with respect to it."""
+        if not self.layout(point.resolution).delayed:
+            return np.zeros(len(self.scales))
         key = point.values.tobytes()
         last_key, rates = self._last_delay_rates
         if last_key != key:

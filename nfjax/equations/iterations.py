@@ -191,7 +191,9 @@ class QuasiNewton(AbstractNewton):
         # The first turn forms a Jacobian, so the inverse and the step only give the shapes.
         xp = _library()
         size = len(y)
-        blank = DenseInverse(lu=xp.zeros((size, size)), pivots=xp.zeros(size, np.int32))
+        blank = DenseInverse(
+            lu=xp.zeros((size, size)), order=xp.zeros(size, np.int32), swaps=xp.zeros((), int)
+        )
         return _BroydenState(
             broyden=_Broyden.of(blank, size),
             step=y,

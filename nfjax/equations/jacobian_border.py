@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._compile import lean_jit
 from ..interface.frame import rotates
@@ -43,8 +43,8 @@ class Border(NamedTuple):
     columns: Float[Array, "unknowns extras"]
 
 
-def _local_extras(system: System) -> Float[np.ndarray, "local extras"]:
-    """A unit vector for each extra that changes the equation at a point."""
+def _local_places(system: System) -> list[np.ndarray]:
+    """The place among the extras of each that changes the equation at a point."""
     index = places(0, system.translations)
     chosen = [index.log_period]
     if system.line.direction is not None:
@@ -53,7 +53,19 @@ def _local_extras(system: System) -> Float[np.ndarray, "local extras"]:
         chosen.append(index.second)
     if rotates(system.line.base):
         chosen.append(index.rotation)
-    return np.eye(count_extras(system.translations))[chosen]
+    return chosen
+
+
+def _local_extras(system: System) -> Float[np.ndarray, "local extras"]:
+    """A unit vector for each of those."""
+    return np.eye(count_extras(system.translations))[_local_places(system)]
+
+
+def extras_in_drive(system: System) -> Int[np.ndarray, " some"]:
+    """The places of the extras that enter the drive's equations. One mode needs no unfolding."""
+    has_waves = system.grid.layout.size > 1
+    unfoldings = places(0, system.translations).unfoldings if has_waves else []
+    return np.array([*_local_places(system), *unfoldings])
 
 
 def _extras_of(unknowns: Unknowns[Array]) -> Extras:

@@ -21,6 +21,7 @@ from .jacobian_border import (
     ProfileSlopes,
     border,
     chunk_slopes,
+    extras_in_drive,
     profile_slopes,
 )
 from .krylov import KrylovInverse
@@ -36,7 +37,7 @@ from .loop import (
     pass_over_points,
 )
 from .response import Linearisation, fits_in_memory
-from .shooting import Shooting
+from .shooting import Shooting, node_stride
 from .system import System, finish, state_at
 from .unknowns import unpack
 
@@ -106,11 +107,12 @@ def _linearised(
     linear = None
     if grid.by_magnus and fits_in_memory(model, grid):
         linear = Linearisation.of(sites, series, period, Mesh.uniform(grid.steps), z, steps)
-    # A Runge-Kutta step of the preconditioner spans two steps of the grid.
+    # A Runge-Kutta step of the preconditioner spans an even number of the grid's steps.
     has_whole_steps = grid.steps > 0 and grid.steps % 2 == 0
     local_system = None
     if has_whole_steps and is_small_ode(system.line.base, cast(int, grid.points)):
-        local_system = LocalSystem.of(sites, series, period, z)
+        stride = node_stride(grid.steps, harmonics_of(series))
+        local_system = LocalSystem.of(sites, series, period, z[::stride])
     slopes = chunk_slopes(system, y, profiles, chunk, z, steps)
     return _Linearised(slopes=slopes, linear=linear, local_system=local_system)
 
@@ -134,7 +136,8 @@ def _assembled(system: System, y: Vector, moments: Moments, chunks: _Linearised)
     around = border(system, y, moments.outputs, slopes, nulls)
     preconditioner = None
     if chunks.local_system is not None:
-        preconditioner = Shooting.of(Flow.of(model, grid, chunks.local_system), period, *around)
+        flow = Flow.of(model, grid, chunks.local_system)
+        preconditioner = Shooting.of(flow, period, *around, extras_in_drive(system))
     return _Assembled(
         residual=residual,
         moments=moments,

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple, Protocol, cast
 
+import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as linalg
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, ArrayLike, Float, Int
+from scipy.linalg.blas import dtrsv  # pyright: ignore[reportAttributeAccessIssue]
 
 from .._compile import lean_jit
 from .._tracing import is_traced, namespace
@@ -43,27 +44,39 @@ class Inverse(Protocol):
 class DenseInverse(NamedTuple):
     """The `Inverse` that solves by the LU factors of the whole matrix."""
 
+    # L below the diagonal, without its ones, and U on and above it.
     lu: Matrix
-    pivots: Int[Array, " unknowns"]
+    # The order of the matrix's rows in L U.
+    order: Int[Array, " unknowns"]
+    # How many swaps have put them in that order.
+    swaps: Int[Array, ""]
 
     @classmethod
     def of(cls, matrix: Matrix) -> "DenseInverse":
-        lu, pivots = linalg.lu_factor(matrix)
-        return cls(lu=lu, pivots=pivots)
+        lu, pivots, order = jax.lax.linalg.lu(matrix)
+        return cls(lu=lu, order=order, swaps=jnp.sum(pivots != np.arange(len(lu)), dtype=int))
 
     def solve(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
-        return linalg.lu_solve((self.lu, self.pivots), b)
+        b = linalg.solve_triangular(self.lu, b[self.order], lower=True, unit_diagonal=True)
+        return linalg.solve_triangular(self.lu, b)
 
     def solve_transposed(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
-        return linalg.lu_solve((self.lu, self.pivots), b, trans=1)
+        b = linalg.solve_triangular(self.lu, b, trans=1)
+        x = linalg.solve_triangular(self.lu, b, trans=1, lower=True, unit_diagonal=True)
+        return jnp.zeros_like(x).at[self.order].set(x, unique_indices=True)
+
+    def solve_on_host(self, b: Float[np.ndarray, " unknowns"]) -> Float[np.ndarray, " unknowns"]:
+        # BLAS reads a matrix by columns, so it takes the transpose without a copy.
+        transposed = np.asarray(self.lu).T
+        b = dtrsv(transposed, b[np.asarray(self.order)], lower=0, trans=1, diag=1)
+        return dtrsv(transposed, b, lower=1, trans=1)
 
     def solve_differentiably(self, b: Vector) -> Vector:
         return self.solve(b)
 
     def determinant(self) -> tuple[float, float]:
         diagonal = np.diagonal(np.asarray(self.lu))
-        swapped_rows = np.asarray(self.pivots) != np.arange(len(diagonal))
-        flips = np.sum(diagonal < 0) + np.sum(swapped_rows)
+        flips = np.sum(diagonal < 0) + int(self.swaps)
         sign = -1.0 if flips % 2 else 1.0
         return sign, float(np.sum(np.log(abs(diagonal) + TINY)))
 
@@ -78,6 +91,5 @@ def solve_with(
 ) -> Vector:
     """`Inverse.solve` for the drivers. LU factors are used on the host, which compiles nothing."""
     if isinstance(inverse, DenseInverse) and not is_traced((inverse, b)):
-        factors = np.asarray(inverse.lu), np.array(inverse.pivots)
-        return cast(Vector, scipy.linalg.lu_solve(factors, np.asarray(b), check_finite=False))
+        return cast(Vector, inverse.solve_on_host(np.asarray(b)))
     return _solve(inverse, b, namespace(rtol).asarray(rtol, float))

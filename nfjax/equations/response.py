@@ -43,6 +43,8 @@ _MAX_KEPT = 2**26
 
 # The derivative of each coefficient of the outputs in each coefficient of the drive.
 Response = Inexact[Array, "outputs modes terms drives modes terms"]
+# δz in each segment of the period, under each input.
+Changes = Complex[Array, "segments populations points drives terms"]
 
 
 class Linearisation(NamedTuple):
@@ -166,8 +168,6 @@ class Driven(NamedTuple):
 
     A point reads only its own drive, so the recurrence runs once for each function of time, however
     many spatial modes there are.
-
-    δz has the axes (segments, populations, points, drives, terms).
     """
 
     gains: Complex[Array, "length segments populations points"]
@@ -196,15 +196,22 @@ class Driven(NamedTuple):
             push += jax.lax.complex(real, imag)
         return Spans.of(Affine(gain=gain[..., None, None], push=push))
 
+    def starts_from_rest(self) -> Changes:
+        """δz at the start of each segment, if it is zero at time 0."""
+        _, segments, drives, *equations = self.input_gains[0].shape
+        if segments == 1:
+            return jnp.zeros((1, *equations, drives, self.inputs[0].shape[-1]), complex)
+        return self.spans().to_starts.push
+
     def response(
         self,
-        starts: Complex[Array, "segments populations points drives terms"],
+        starts: Changes,
         project: Float[Array | np.ndarray, "steps terms"],
         basis: Float[Array, "modes points"],
         weights: Float[Array, " points"],
         real: bool = True,
-    ) -> Response:
-        """The change in the outputs' coefficients for each coefficient of the drive.
+    ) -> tuple[Response, Changes]:
+        """The change in the outputs' coefficients under each input, and δz at the segments' ends.
 
         The feedthrough is left out.
 
@@ -237,14 +244,14 @@ class Driven(NamedTuple):
             outputs = jnp.real(outputs) if real else jnp.asarray(outputs)
             return dz, (jnp.tensordot(pairs, outputs, 1) if sum_in_loop else outputs)
 
-        _, outputs = jax.lax.scan(step, jnp.moveaxis(starts, 2, 0), self)
+        ends, outputs = jax.lax.scan(step, jnp.moveaxis(starts, 2, 0), self)
         outputs = outputs.swapaxes(1, 2)
         projected = jnp.tensordot(project.T, end_to_end(outputs, len(project)), 1)
         by_pairs = projected if sum_in_loop else jnp.einsum("qn,lnodm->lqodm", pairs, projected)
         pair_of = np.zeros((modes, modes), int)
         pair_of[first, second] = np.arange(len(first))
         pair_of[second, first] = np.arange(len(first))
-        return jnp.einsum("lrsodm->orldsm", by_pairs[:, pair_of])
+        return jnp.einsum("lrsodm->orldsm", by_pairs[:, pair_of]), jnp.moveaxis(ends, 0, 2)
 
 
 def fits_in_memory(model: AbstractField, grid: Grid, copies: int = 1) -> bool:
@@ -304,7 +311,7 @@ def periodic_response(
     inputs = np.stack([time_table(phases, harmonics) for phases in Mesh.uniform(steps).phases])
     project = projection(steps, harmonics, first=1)
     driven = linear.under(inputs)
-    response = driven.response(driven.spans().periodic_starts(), project, basis, weights, real)
+    response, _ = driven.response(driven.spans().periodic_starts(), project, basis, weights, real)
     if linear.feedthrough is None:
         return response
     inputs_at_ends = steps * project

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._fourier import fit, sample
 from ..parameters.parts import Scalar
@@ -33,6 +33,15 @@ _DAMPING = 1e-6
 Matrices = Float[Array, "rows columns *batch"]
 # Such matrices for each step of each segment.
 Segmented = Float[Array, "steps rows columns segments"]
+
+
+def node_stride(steps: int, harmonics: int) -> int:
+    """How many of a grid's steps lie between the preconditioner's nodes.
+
+    A Runge-Kutta step spans two of those gaps. With fewer than two such steps for each harmonic,
+    GMRES needs more products, and with more it needs no fewer.
+    """
+    return 2 if steps % 4 == 0 and steps >= 8 * harmonics else 1
 
 
 def _product(a: Matrices, b: Matrices) -> Matrices:
@@ -68,9 +77,10 @@ def in_segments(steps: Matrices, segments: int) -> Segmented:
     return jnp.moveaxis(steps.reshape(*steps.shape[:2], segments, -1), -1, 0)
 
 
-def propagators(steps: Segmented) -> Float[Array, "n n segments"]:
-    """The product of the steps in each segment."""
-    return jax.lax.scan(lambda total, step: (_product(step, total), None), steps[0], steps[1:])[0]
+def propagators(steps: Segmented) -> tuple[Float[Array, "n n segments"], Segmented]:
+    """The products of the steps in each segment: of them all, and of those before each step."""
+    identity = jnp.broadcast_to(jnp.eye(steps.shape[1])[..., None], steps.shape[1:])
+    return jax.lax.scan(lambda total, step: (_product(step, total), total), identity, steps)
 
 
 def cyclic(
@@ -87,18 +97,20 @@ class _PeriodicSolve(NamedTuple):
 
     flow: FlowMatrices
     steps: Segmented
+    # From the start of its segment to the start of each step.
+    from_start: Segmented
     # The equations by which each segment starts where the one before ends.
     matching: DenseInverse
     h: Scalar
 
-    def _integrate(self, starts: Matrices, responses: Segmented) -> tuple[Matrices, Segmented]:
-        """The state at the end of each segment, and at the start of each of its steps."""
+    def _from_rest(self, responses: Segmented) -> tuple[Matrices, Segmented]:
+        """The state at the end of each segment and at the start of each step, from x = 0."""
 
         def step(x: Matrices, given: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
             matrix, response = given
             return _product(matrix, x) + response, x
 
-        return jax.lax.scan(step, starts, (self.steps, responses))
+        return jax.lax.scan(step, jnp.zeros_like(responses[0]), (self.steps, responses))
 
     def __call__(self, r: Float[Array, " size"]) -> Float[Array, " size"]:
         states, inputs, nodes = self.flow.b.shape
@@ -107,10 +119,10 @@ class _PeriodicSolve(NamedTuple):
         responses = _step_responses(self.flow.a, _product(self.flow.b, forcing), self.h)
         responses = in_segments(responses, self.steps.shape[-1])
 
-        # Once from rest, to find where the segments must start, and then from there.
-        ends, _ = self._integrate(jnp.zeros_like(responses[0]), responses)
+        # Where the segments end from rest shows where they must start.
+        ends, x = self._from_rest(responses)
         starts = self.matching.solve(jnp.roll(ends[:, 0].T, 1, axis=0).ravel())
-        _, x = self._integrate(starts.reshape(-1, states).T[:, None], responses)
+        x += jax.vmap(_product, (0, None))(self.from_start, starts.reshape(-1, states).T[:, None])
 
         x = jnp.moveaxis(x, 0, -1).reshape(states, 1, -1)
         drive = _product(self.flow.to_drive, jnp.concatenate([x, forcing[..., ::2]]))[:, 0]
@@ -136,7 +148,9 @@ class Shooting(NamedTuple):
         period: Scalar,
         rows: Float[Array, "extras size"],
         columns: Float[Array, "unknowns extras"],
+        in_drive: Int[np.ndarray, " some"],
     ) -> "Shooting":
+        """From the Jacobian's border. Only the extras `in_drive` enter the drive's equations."""
         nodes = len(flow.system.mu)
         size = rows.shape[1]
         h = 2 * period / nodes
@@ -144,15 +158,18 @@ class Shooting(NamedTuple):
         # What is too fast for the steps is slowed down. It only has to be roughly right.
         matrices = flow.no_faster_than(h / 2).matrices()
         steps = in_segments(step_matrices(matrices.a, h), segments)
-        onward = cyclic(propagators(steps)) * (1 - _DAMPING / segments)
+        to_end, from_start = propagators(steps)
+        onward = cyclic(to_end) * (1 - _DAMPING / segments)
         periodic = _PeriodicSolve(
             # The drive is needed only at the start of each step.
             flow=matrices._replace(to_drive=matrices.to_drive[..., ::2]),
             steps=steps,
+            from_start=from_start,
             matching=DenseInverse.of(jnp.eye(len(onward)) - onward),
             h=h,
         )
-        solved_columns = jax.vmap(periodic)(columns[:size].T)
+        solved = jax.vmap(periodic)(columns[:size, in_drive].T)
+        solved_columns = jnp.zeros_like(rows).at[in_drive].set(solved)
         return cls(
             periodic=periodic,
             rows=rows,

@@ -50,9 +50,15 @@ def tables(steps: int, terms: int) -> Tables:
     return Tables(mesh=mesh(steps), inputs=inputs, project=project)
 
 
+def _angles(phases: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
+    """πs, in a form that keeps its digits at both ends. Rounding can put a phase just outside."""
+    phases = np.clip(phases, 0, 1)
+    return 2 * np.arctan2(np.sqrt(phases), np.sqrt(1 - phases))
+
+
 def at(phases: Float[np.ndarray, " times"], terms: int) -> Float[np.ndarray, "times terms"]:
     """The polynomials at these fractions of the period."""
-    return chebyshev.chebvander(1 - 2 * phases, terms - 1)
+    return np.cos(np.multiply.outer(_angles(phases), np.arange(terms)))
 
 
 @functools.lru_cache(maxsize=8)
@@ -78,14 +84,23 @@ def _delay(periods: float, terms: int) -> list[Float[np.ndarray, "terms terms"]]
     return [fit @ (values * (back == n)[:, None]) for n in range(back.max() + 1)]
 
 
+@functools.lru_cache(maxsize=2)
+def _one_degree_more(
+    terms: int,
+) -> tuple[Float[np.ndarray, "terms terms+1"], Float[np.ndarray, "terms terms+1"]]:
+    """The values of one more polynomial at Radau's nodes, and their derivatives in t/T."""
+    nodes, _ = _collocation(terms)
+    values = at(nodes, terms + 1)
+    return values, -2 * values[:, :-1] @ chebyshev.chebder(np.eye(terms + 1))
+
+
 def _filter(rate: float, terms: int) -> Float[np.ndarray, "terms terms+1"]:
     """The solution of w' = rate · (x − w), as a map on the coefficients of x and then on w(0).
 
     w has one degree more than x. It meets the equation at each node, and starts at w(0).
     """
-    nodes, fit = _collocation(terms)
-    values = at(nodes, terms + 1)
-    slopes = -2 * values[:, :-1] @ chebyshev.chebder(np.eye(terms + 1))
+    _, fit = _collocation(terms)
+    values, slopes = _one_degree_more(terms)
     # At time zero every polynomial is 1.
     equations = np.vstack([slopes / rate + values, np.ones(terms + 1)])
     sources = np.zeros((terms + 1, terms + 1))

@@ -22,7 +22,7 @@ Matrices = Complex[np.ndarray, "points size size"]
 T = TypeVar("T")
 
 # The numbers in one batch of a sum over poles, which should stay in the cache.
-_BATCH = 2**17
+_BATCH = 2**16
 
 # A path starts with this many samples, and is given up at this many.
 _FIRST_SAMPLES = 7
@@ -64,26 +64,48 @@ MatrixFunction = Callable[[Points], Evaluated]
 
 
 class PoleSum(NamedTuple):
-    """The matrix function Σ_n right[:, n] left[n, :]/(z − poles[n])."""
+    """The matrix function Σ_n right[:, n] left[n, :]/(z − poles[n]).
+
+    It is real on the real axis: the second half of its terms are the conjugates of the first.
+    """
 
     poles: Complex[np.ndarray, " poles"]
     left: Complex[np.ndarray, "poles inputs"]
     right: Complex[np.ndarray, "outputs poles"]
 
-    def __call__(self, z: Points) -> Evaluated:
-        batches = np.array_split(z, -(-len(z) * self.right.size // _BATCH))
-        found = [self._at(batch) for batch in batches if len(batch)]
-        return Evaluated(*map(np.concatenate, zip(*found, strict=True)))
+    @classmethod
+    def with_conjugates(cls, poles: np.ndarray, left: np.ndarray, right: np.ndarray) -> "PoleSum":
+        """From the first half of the terms."""
+        return cls(
+            poles=np.concatenate([poles, poles.conj()]),
+            left=np.vstack([left, left.conj()]),
+            right=np.hstack([right, right.conj()]),
+        )
 
-    def _at(self, z: Points) -> Evaluated:
-        shape = (len(z), len(self.right), -1)
-        inverse = 1 / (z[:, None] - self.poles)
-        weighted = self.right * inverse[:, None]
-        value = weighted.reshape(-1, len(self.poles)) @ self.left
-        weighted *= inverse[:, None]
-        slope = -weighted.reshape(-1, len(self.poles)) @ self.left
-        reach = 1 / abs(inverse).max(axis=1)
-        return Evaluated(value=value.reshape(shape), slope=slope.reshape(shape), reach=reach)
+    def __call__(self, z: Points) -> Evaluated:
+        """A term A has the factor w = 1/(z − pole), and its conjugate has w'. Their sum is
+
+            Re(A (w + conj w')) + i Re(A (w − conj w')/i).
+
+        The real parts are one product of real matrices, which takes half the work of a complex one.
+        """
+        half = len(self.poles) // 2
+        right = np.ascontiguousarray(self.right[:, :half])
+        # Re(a b) is the dot product of a and conj b, each seen as two real numbers.
+        left = np.ascontiguousarray(self.left[:half].T.conj()).view(float).T
+
+        def at(z: Points) -> Evaluated:
+            inverse = 1 / (z[:, None] - self.poles)
+            own, mirrored = np.split(np.array([inverse, -(inverse**2)]), 2, axis=-1)
+            factors = np.array([own + mirrored.conj(), -1j * (own - mirrored.conj())])
+            weighted = (factors[..., None, :] * right).view(float).reshape(-1, len(left))
+            real, imag = (weighted @ left).reshape(*factors.shape[:-1], len(right), -1)
+            value, slope = real + 1j * imag
+            return Evaluated(value=value, slope=slope, reach=1 / abs(inverse).max(axis=1))
+
+        count = min(-(-len(z) * self.right.size // _BATCH), len(z))
+        found = map(at, np.array_split(z, count))
+        return Evaluated(*map(np.concatenate, zip(*found, strict=True)))
 
 
 class Trace(NamedTuple):

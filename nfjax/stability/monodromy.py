@@ -17,18 +17,17 @@ a small linear system for u, and the rest then give m'. So (u, m') = R (δz(0), 
 
 R has as many rows as u and m have entries, however fine the grid. A multiplier σ outside the
 essential spectrum {ρ} is a zero of det(1 − R (σ − diag(ρ, 0))⁻¹ L), and `contour` counts those
-outside a circle. ARPACK is then asked for that many. A small matrix, or one whose rank is not low,
-gets a full eigendecomposition instead, at a cubic cost.
+outside a circle. ARPACK is then asked for that many, first beside 1. A small matrix, or one whose
+rank is not low, gets a full eigendecomposition instead, at a cubic cost.
 """
 
-import inspect
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
-from scipy.sparse import linalg as sparse
 
 from .._errors import ConvergenceError
 from . import chebyshev
@@ -42,6 +41,7 @@ from .contour import (
     half_circle,
     on_some_contour,
 )
+from .largest import Operator, Vectors, largest, nearest
 from .period_maps import period_maps
 from .problem import Eigenproblem, enough_terms
 from .roots import (
@@ -91,14 +91,8 @@ _SLACK = 1e-3
 _CUT_OFF = 1e-2
 # Singular values below this share of the largest are rounding.
 _ROUNDING = 1e-14
-
-# The relative residual at which ARPACK stops, and the restarts that it may take.
-_ARPACK_TOL = 1e-11
-_ARPACK_RESTARTS = 60
-# The spare vectors that it gets in each attempt.
-_ARPACK_ROOM = (40, 120, 400)
-# ARPACK draws a new vector when it meets an invariant space. From SciPy 1.17 that needs a seed.
-_ARPACK_SEED = {"rng": 0} if "rng" in inspect.signature(sparse.eigs).parameters else {}
+# The search beside 1 is centred beyond it by this share of the way from the circle to 1.
+_BESIDE_ONE = 1 / 16
 
 
 class _Found(NamedTuple):
@@ -214,44 +208,84 @@ class Monodromy:
         return self.to_state.shape[1]
 
     @property
+    def _memory(self) -> int:
+        """The number of values in m."""
+        return len(self.feedback) - self.columns
+
+    @property
     def essential_radius(self) -> float:
         return float(np.abs(self.multipliers).max())
 
-    def __call__(self, vectors: Float[np.ndarray, "size some"]) -> Float[np.ndarray, "size some"]:
-        count = len(self.multipliers)
-        drive, memory = np.vsplit(self.feedback @ vectors, [self.columns])
-        turned = self.multipliers[:, None] * (vectors[:count] + 1j * vectors[count : 2 * count])
-        state = np.vstack([turned.real, turned.imag]) + self.to_state @ drive
-        return np.vstack([state, memory])
+    def _diagonal(
+        self, on_z: Complex[np.ndarray, " points"], on_memory: float, vectors: Vectors
+    ) -> Vectors:
+        """The vectors with δz and the memory multiplied by these factors."""
+        count = len(on_z)
+        turned = on_z[:, None] * (vectors[:count] + 1j * vectors[count : 2 * count])
+        return np.concatenate([turned.real, turned.imag, on_memory * vectors[2 * count :]])
+
+    def _fed(self, fed_back: Float[np.ndarray, "rank some"]) -> Vectors:
+        """L times some columns, each of which holds u and then the next memory."""
+        return np.concatenate([self.to_state @ fed_back[: self.columns], fed_back[self.columns :]])
+
+    def __call__(self, vectors: Vectors) -> Vectors:
+        return self._diagonal(self.multipliers, 0.0, vectors) + self._fed(self.feedback @ vectors)
+
+    def _resolvent(self, shift: float) -> Operator:
+        """(shift − the monodromy)⁻¹, by Woodbury's identity.
+
+        With G = (shift − diag(ρ, 0))⁻¹, that is G + G L (1 − R G L)⁻¹ R G.
+        """
+        uncoupled = functools.partial(self._diagonal, 1 / (shift - self.multipliers), 1 / shift)
+        identity = np.eye(len(self.feedback))
+        left = uncoupled(scipy.linalg.block_diag(self.to_state, np.eye(self._memory)))
+        inverse = np.linalg.inv(identity - self.feedback @ left)
+
+        def resolvent(vectors: Vectors) -> Vectors:
+            free = uncoupled(vectors)
+            return free + left @ (inverse @ (self.feedback @ free))
+
+        return resolvent
+
+    def _factors(self, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+        """L and R at the least rank for which their product changes by less than `negligible`.
+
+        The polynomials that add least to the product are left out first, which is cheap. With
+        L = Q₁ `first` and R = `second` Q₂ᵀ, the singular values of L R are then those of the small
+        matrix `first` `second`.
+        """
+        from_drive, from_memory = np.vsplit(self.feedback, [self.columns])
+        sizes = np.linalg.norm(self.to_state, axis=0) * np.linalg.norm(from_drive, axis=1)
+        rising = np.argsort(sizes)
+        dropped = np.searchsorted(np.cumsum(sizes[rising[:-1]]), negligible / 2)
+        kept = rising[dropped:]
+        to_state = self.to_state[:, kept]
+        feedback = np.vstack([from_drive[kept], from_memory])
+
+        first = scipy.linalg.block_diag(_triangle(to_state), np.eye(self._memory))
+        second = _triangle(feedback.T).T
+        u, singular, vt = np.linalg.svd(first @ second, full_matrices=False)
+        rank = max(int(np.sum(singular > max(negligible / 2, _ROUNDING * singular[0]))), 1)
+        weights = 1 / np.sqrt(np.maximum(singular[:rank], TINY))
+        to_drive, to_memory = np.vsplit(second @ vt[:rank].T * weights, [len(kept)])
+        left = np.vstack([to_state @ to_drive, to_memory])
+        return left, (u[:, :rank] * weights).T @ first @ feedback
 
     def _pole_sum(self, negligible: float) -> PoleSum:
-        """R (σ − diag(ρ, 0))⁻¹ L at its least rank.
-
-        With L = Q₁ `first` and R = `second` Q₂ᵀ, the singular values of L R are those of the small
-        matrix `first` `second`. Dropping those below `negligible` moves a well-conditioned
-        multiplier by no more than that.
+        """R (σ − diag(ρ, 0))⁻¹ L, so that a well-conditioned multiplier moves by `negligible`.
 
         ρ is diagonal in the coordinates δz and its conjugate. A row (p, q) on (Re δz, Im δz) is
-        (p − iq)/2 on δz, and its conjugate on the conjugate. The memory has ρ = 0.
+        (p − iq)/2 on δz, and its conjugate on the conjugate. The memory has ρ = 0. It is its own
+        conjugate, so each of the two takes half.
         """
-        count = len(self.multipliers)
-        memory = self.size - 2 * count
-        first = scipy.linalg.block_diag(_triangle(self.to_state), np.eye(memory))
-        second = _triangle(self.feedback.T).T
-        u, singular, vt = np.linalg.svd(first @ second, full_matrices=False)
-        rank = max(int(np.sum(singular > max(negligible, _ROUNDING * singular[0]))), 1)
-        weights = 1 / np.sqrt(np.maximum(singular[:rank], TINY))
-
-        to_drive, to_memory = np.vsplit(second @ vt[:rank].T * weights, [self.columns])
-        to_real, to_imag = np.vsplit(self.to_state @ to_drive, 2)
-        to_z = to_real + 1j * to_imag
-        right = np.asarray((u[:, :rank] * weights).T @ first @ self.feedback)
-        from_real, from_imag, from_memory = np.hsplit(right, [count, 2 * count])
-        from_z = (from_real - 1j * from_imag) / 2
-        return PoleSum(
-            poles=np.append(with_conjugates(self.multipliers), np.zeros(memory)),
-            left=np.vstack([to_z, to_z.conj(), to_memory]),
-            right=np.hstack([from_z, from_z.conj(), from_memory]),
+        left, right = self._factors(negligible)
+        parts = np.array([1, 2]) * len(self.multipliers)
+        to_real, to_imag, to_memory = np.vsplit(left, parts)
+        from_real, from_imag, from_memory = np.hsplit(right, parts)
+        return PoleSum.with_conjugates(
+            poles=np.append(self.multipliers, np.zeros(self._memory)),
+            left=np.vstack([to_real + 1j * to_imag, to_memory]),
+            right=np.hstack([from_real - 1j * from_imag, from_memory]) / 2,
         )
 
     def _characteristic(self, negligible: float) -> MatrixFunction | None:
@@ -266,41 +300,15 @@ class Monodromy:
 
         return characteristic
 
-    def _largest(self, count: int, least: float) -> Eigenpairs | None:
-        """The `count` largest eigenpairs by ARPACK, if they are few and all beyond `least`.
+    def _are_few(self, count: int) -> bool:
+        return count < _FEW_WANTED * self.size
 
-        They are taken to be well conditioned.
-        """
-        if count >= _FEW_WANTED * self.size:
+    def _beside_one(self, count: int, radius: float) -> Eigenpairs | None:
+        """The `count` pairs outside a circle, if they lie near 1, as those of the symmetries do."""
+        if not count or radius >= 1:
             return None
-        if not count:
-            return Eigenpairs.none(self.size)
-        operator = sparse.LinearOperator(
-            (self.size, self.size),
-            lambda v: self(v.reshape(-1, 1)),
-            dtype=float,  # pyright: ignore
-        )
-        for seed, room in enumerate(_ARPACK_ROOM):
-            try:
-                values, vectors, *_ = sparse.eigs(
-                    operator,
-                    count,
-                    v0=np.random.default_rng(seed).normal(size=self.size),
-                    ncv=min(2 * count + room, self.size),
-                    maxiter=_ARPACK_RESTARTS,
-                    tol=_ARPACK_TOL,  # pyright: ignore[reportArgumentType]
-                    **_ARPACK_SEED,  # pyright: ignore[reportArgumentType]
-                )
-            except sparse.ArpackError:
-                continue
-            if np.abs(values).min() > least:
-                return Eigenpairs(
-                    values=values,
-                    vectors=vectors,
-                    conditions=np.ones(count),
-                    rounding=_ARPACK_TOL * abs(values),
-                )
-        return None
+        shift = 1 + _BESIDE_ONE * (1 - radius)
+        return nearest(self, self._resolvent(shift), shift, self.size, count, radius)
 
     def _by_contour(self, radius: float) -> _Found | None:
         """The pairs outside the circle, counted and then found; unless the matrix is better."""
@@ -312,7 +320,13 @@ class Monodromy:
         if function is None:
             return None
         circle, used = on_some_contour(lambda r: half_circle(function, r), radius, essential)
-        pairs = self._largest(count_outside(circle), used - abs(slack))
+        count = count_outside(circle)
+        if not self._are_few(count):
+            return None
+        # One that may lie inside could stand in for a larger one that is far from 1.
+        pairs = self._beside_one(count, used + abs(slack))
+        if pairs is None:
+            pairs = largest(self, self.size, count, used - abs(slack))
         if pairs is None:
             return None
         conditions, _ = of_zeros(function, pairs.values)
@@ -326,9 +340,9 @@ class Monodromy:
 
     def _by_number(self, count: int) -> _Found | None:
         """The `count` largest pairs, unless the matrix is better."""
-        if self.size <= (_MAX_DENSE if self.splits else _SMALL):
+        if self.size <= (_MAX_DENSE if self.splits else _SMALL) or not self._are_few(count):
             return None
-        pairs = self._largest(count, 0.0)
+        pairs = largest(self, self.size, count, 0.0)
         return None if pairs is None else _Found(pairs)
 
     def _by_matrix(self, radius: float) -> _Found:

@@ -99,13 +99,12 @@ def _maps(chunk: _Linearised, terms: int) -> PeriodMaps:
     linear, turning, basis, weights = chunk
     mesh, inputs, project = chebyshev.tables(len(linear.gains), terms)
     driven = linear.under(inputs)
-    spans = driven.spans()
 
     def at_all_nodes(at_step_ends: Array) -> Array:
         # The orbit's own coefficients are periodic, so the last node serves as the first.
         return jnp.concatenate([at_step_ends[-1:], at_step_ends])
 
-    response = driven.response(spans.to_starts.push, project[1:], basis, weights)
+    response, ends = driven.response(driven.starts_from_rest(), project[1:], basis, weights)
     if linear.feedthrough is not None:
         polynomials = chebyshev.at(np.append(mesh.starts, 1), terms)
         feedthrough = at_all_nodes(linear.feedthrough)
@@ -122,7 +121,7 @@ def _maps(chunk: _Linearised, terms: int) -> PeriodMaps:
         response=response,
         multipliers=growth[-1],
         turning=turning,
-        to_state=spans.whole.push.transpose(2, 3, 0, 1),
+        to_state=ends[-1].transpose(2, 3, 0, 1),
         from_state=from_state,
         basis=basis,
     )

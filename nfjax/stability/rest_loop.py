@@ -21,7 +21,6 @@ from ..interface.links import Link, filter_decays, time_constants
 from .contour import Evaluated, Points, PoleSum
 from .loops import Echoes, is_open, loop_gain
 from .problem import MAX_MATRIX, Eigenproblem
-from .roots import with_conjugates
 from .state_matrix import StateSpace
 
 # The most numbers in the map from the drive to the points. It takes 1 GB.
@@ -48,11 +47,10 @@ def _response(system: LocalSystem, basis: Float[np.ndarray, "modes points"]) -> 
     """From the drive's modes to the outputs' modes, through δz and its conjugate."""
 
     def over_modes(gains: Complex[Array, "signals populations points"]) -> np.ndarray:
-        rows = (np.asarray(gains)[:, None] * basis[:, None]).reshape(-1, system.mu.size)
-        return np.hstack([rows, rows.conj()])
+        return (np.asarray(gains)[:, None] * basis[:, None]).reshape(-1, system.mu.size)
 
-    return PoleSum(
-        poles=with_conjugates(np.asarray(system.mu)),
+    return PoleSum.with_conjugates(
+        poles=np.ravel(system.mu),
         left=over_modes(system.input_gains).T,
         # The real part is half the sum with the conjugate, and the modes take a mean over points.
         right=over_modes(system.output_gains) / (2 * basis.shape[1]),

@@ -85,7 +85,8 @@ def _segments(orbit: Solution, nodes: int) -> tuple[Array, ...]:
 
     def over_segments(stride: int) -> Array:
         steps = step_matrices(matrices.a[..., ::stride], 2 * stride * period / nodes)
-        return jnp.moveaxis(propagators(in_segments(steps, _SEGMENTS)), -1, 0)
+        to_end, _ = propagators(in_segments(steps, _SEGMENTS))
+        return jnp.moveaxis(to_end, -1, 0)
 
     # The filters are linear, so their rates are what they make of the signals' rates.
     ts = period * np.arange(nodes) / nodes

@@ -95,7 +95,6 @@ class StateSpace(NamedTuple):
         """
         size = self.size
         modes = self.modes
-        # The second half of the poles are the conjugates of the first.
         count = len(self.response.poles) // 2
         mu = self.response.poles[:count]
         to_z = self.response.left[:count]

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 
+from .._errors import warn
 from .._tracing import require_values
 from ..curves.bifurcation_curve import BifurcationCurve, unwrap_curve, wrap_curve
 from ..curves.branch import Branch, unwrap_branch, wrap_branch
@@ -122,7 +123,15 @@ def _checked_branch(arrays: Arrays, like: AbstractField | None) -> BranchData:
 
 
 def _checked_list(arrays: Arrays, like: AbstractField | None) -> list[Branch]:
-    return [wrap_branch(_checked_branch(part, like)) for part in listed_entries(arrays).values()]
+    listed = listed_entries(arrays)
+    count = int(arrays["count"])
+    if len(listed) < count:
+        warn(
+            f"This checkpoint holds the branches of the starts {list(listed)} only, out of "
+            f"{count}. So a branch's place in this list may not be that of its start. Call "
+            "`continue_branches` again to add the rest."
+        )
+    return [wrap_branch(_checked_branch(part, like)) for part in listed.values()]
 
 
 def _checked_diagram(arrays: Arrays, like: AbstractField | None) -> Diagram:
