@@ -238,7 +238,7 @@ class Monodromy:
         """
         uncoupled = functools.partial(self._diagonal, 1 / (shift - self.multipliers), 1 / shift)
         identity = np.eye(len(self.feedback))
-        left = uncoupled(scipy.linalg.block_diag(self.to_state, np.eye(self._memory)))
+        left = uncoupled(np.asarray(scipy.linalg.block_diag(self.to_state, np.eye(self._memory))))
         inverse = np.linalg.inv(identity - self.feedback @ left)
 
         def resolvent(vectors: Vectors) -> Vectors:
@@ -262,7 +262,7 @@ class Monodromy:
         to_state = self.to_state[:, kept]
         feedback = np.vstack([from_drive[kept], from_memory])
 
-        first = scipy.linalg.block_diag(_triangle(to_state), np.eye(self._memory))
+        first = np.asarray(scipy.linalg.block_diag(_triangle(to_state), np.eye(self._memory)))
         second = _triangle(feedback.T).T
         u, singular, vt = np.linalg.svd(first @ second, full_matrices=False)
         rank = max(int(np.sum(singular > max(negligible / 2, _ROUNDING * singular[0]))), 1)
