@@ -52,7 +52,7 @@ def cores(context: Context) -> str:
 
 def device(context: Context) -> str:
     """The default device against the CPU"""
-    rows = [("Job", "Device", "Cold", "Warm", "CPU ÷ this, warm")]
+    rows = [("Job", "Device", "First call", "Warm", "CPU ÷ this, warm")]
     for job, name in _JOBS.items():
         results = [measure(f"device.{job}")]
         if results[0]["device"] != "cpu":

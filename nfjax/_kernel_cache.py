@@ -63,7 +63,6 @@ class KernelCache:
     """The kernels of this process. One that is dropped compiles again when it is next called."""
 
     def __init__(self):
-        _keep_freed_memory()
         self._kernels: dict[Key, Kernel] = {}
         self._seen: set[Hashable] = set()
         self._calls = itertools.count()
@@ -82,6 +81,8 @@ class KernelCache:
                 if time.monotonic() - self._counted_at >= _SECONDS_BETWEEN_COUNTS:
                     self._make_room()
                     self._counted_at = time.monotonic()
+                if not self._kernels:
+                    _keep_freed_memory()
                 if kernel is None:
                     # Another thread may have made it while this one waited for the lock.
                     kernel = self._kernels.setdefault(key, Kernel.of(key))

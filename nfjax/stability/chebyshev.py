@@ -50,15 +50,9 @@ def tables(steps: int, terms: int) -> Tables:
     return Tables(mesh=mesh(steps), inputs=inputs, project=project)
 
 
-def _angles(phases: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
-    """πs, in a form that keeps its digits at both ends. Rounding can put a phase just outside."""
-    phases = np.clip(phases, 0, 1)
-    return 2 * np.arctan2(np.sqrt(phases), np.sqrt(1 - phases))
-
-
 def at(phases: Float[np.ndarray, " times"], terms: int) -> Float[np.ndarray, "times terms"]:
     """The polynomials at these fractions of the period."""
-    return np.cos(np.multiply.outer(_angles(phases), np.arange(terms)))
+    return chebyshev.chebvander(1 - 2 * phases, terms - 1)
 
 
 @functools.lru_cache(maxsize=8)

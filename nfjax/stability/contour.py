@@ -16,6 +16,7 @@ import scipy.linalg
 from jaxtyping import Bool, Complex, Float
 
 from .._errors import ConvergenceError
+from .roots import with_conjugates
 
 Points = Complex[np.ndarray, " points"]
 Matrices = Complex[np.ndarray, "points size size"]
@@ -77,7 +78,7 @@ class PoleSum(NamedTuple):
     def with_conjugates(cls, poles: np.ndarray, left: np.ndarray, right: np.ndarray) -> "PoleSum":
         """From the first half of the terms."""
         return cls(
-            poles=np.concatenate([poles, poles.conj()]),
+            poles=with_conjugates(poles),
             left=np.vstack([left, left.conj()]),
             right=np.hstack([right, right.conj()]),
         )

@@ -50,7 +50,7 @@ def _response(system: LocalSystem, basis: Float[np.ndarray, "modes points"]) -> 
         return (np.asarray(gains)[:, None] * basis[:, None]).reshape(-1, system.mu.size)
 
     return PoleSum.with_conjugates(
-        poles=np.ravel(system.mu),
+        poles=np.asarray(system.mu),
         left=over_modes(system.input_gains).T,
         # The real part is half the sum with the conjugate, and the modes take a mean over points.
         right=over_modes(system.output_gains) / (2 * basis.shape[1]),
