@@ -34,10 +34,17 @@ class _Pass(NamedTuple):
     triangle: Float[Array | np.ndarray, "vectors vectors"]
 
 
+def _transposed(matrix: Block) -> Block:
+    """XLA would fold a plain `.T` into a product, which then takes a CPU 4 to 6 times as long."""
+    if isinstance(matrix, np.ndarray):
+        return matrix.T
+    return jax.lax.optimization_barrier(jax.lax.optimization_barrier(matrix).T)
+
+
 def _one_pass(basis: Rows, block: Block) -> _Pass:
     xp = namespace(basis, block)
     lengths = xp.linalg.norm(block, axis=1)
-    old = block @ basis.T
+    old = _transposed(basis @ block.T)
     units = np.eye(len(block))
 
     def orthonormalise(number: Array | int, so_far: _Pass) -> _Pass:

@@ -118,7 +118,11 @@ def periodic_recurrence(
     The steps compose to one map δz ↦ gain δz + push for the whole period. Its fixed point,
     push/(1 − gain), is δz at the start.
     """
-    steps = Affine(gain=side_by_side(gains, fill=1.0), push=side_by_side(pushes))
+    plan = schedule()
+    # With enough equations, cutting the period saves a CPU less than reordering the steps costs.
+    stays_whole = gains[0].size >= plan.response_lanes and not plan.launches_are_dear
+    length = len(gains) if stays_whole else plan.segment_steps
+    steps = Affine(gain=side_by_side(gains, 1.0, length), push=side_by_side(pushes, 0.0, length))
 
     def advance(dz: Array, step: Affine) -> tuple[Array, Array]:
         dz = step(dz)
