@@ -16,8 +16,8 @@ from pathlib import Path
 
 import equinox as eqx
 import jax
-import numpy as np
 
+from ._allocator import keep_freed_memory, return_freed_memory
 from ._kernel import Kernel, Key
 
 # Kernels are dropped once this share of the memory maps is in use. The rest is left for the next
@@ -29,18 +29,6 @@ _ROOMY = 0.4
 _SECONDS_BETWEEN_COUNTS = 1.0
 # Whatever the system allows, no more kernels are kept than JAX keeps traces of one function.
 _MOST_KERNELS = 4096
-# The largest block from which glibc's allocator learns is just under 32 MiB.
-_LARGEST_BLOCK = 2**25 - 2**16
-
-
-def _keep_freed_memory() -> None:
-    """Let the allocator keep the kernels' work arrays, and not fetch new pages for each call.
-
-    glibc hands free memory back to the system once there is twice as much as the largest block that
-    was ever freed. The stages' arrays are small, and fetching their pages took a seventh of their
-    time. So one large block is freed. It is never written, so it takes no memory.
-    """
-    np.empty(_LARGEST_BLOCK, np.uint8)
 
 
 def count_maps() -> int:
@@ -80,9 +68,11 @@ class KernelCache:
             with self._lock:
                 if time.monotonic() - self._counted_at >= _SECONDS_BETWEEN_COUNTS:
                     self._make_room()
+                    if kernel is None:
+                        return_freed_memory()
                     self._counted_at = time.monotonic()
                 if not self._kernels:
-                    _keep_freed_memory()
+                    keep_freed_memory()
                 if kernel is None:
                     # Another thread may have made it while this one waited for the lock.
                     kernel = self._kernels.setdefault(key, Kernel.of(key))

@@ -19,6 +19,7 @@ ORDER = [
         "_schedule",
         "_threads",
         "_blocks",
+        "_allocator",
         "_kernel",
         "_kernel_cache",
         "_compile",
