@@ -173,3 +173,14 @@ def test_a_branch_lowers_a_resolution_that_it_no_longer_needs(alternating):
     assert min(orbit.steps for orbit in branch) < fine.steps
     exact = nf.find_orbit(last.model, last, tol=1e-9, progress=False)
     assert_allclose(last.period, exact.period, rtol=1e-6)
+
+
+def test_a_grid_is_halved_where_its_error_is_only_rounding(steady_bump):
+    # The square of this tolerance is far below rounding, so only the half grid's own error tells.
+    options = {"bounds": (-2.0, -1.5), "tol": 1e-9, "max_step": 0.02, "stability": False}
+    fine = nf.find_steady_state(steady_bump.model, steady_bump, points=4096, progress=False)
+    branch = nf.continue_branch(fine, "eta0", progress=False, **options)
+    last = branch[-1]
+    assert last.points < fine.points
+    exact = nf.solve(last.model, fine)
+    assert_allclose(last.firing_rate().mean(), exact.firing_rate().mean(), rtol=1e-8)

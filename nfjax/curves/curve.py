@@ -1,12 +1,13 @@
 """The corrector, which brings a guess onto a curve of solutions."""
 
+import functools
 from collections import Counter
 from typing import cast
 
 import numpy as np
 
 from .._errors import ConvergenceError, SizeLimitError
-from ..equations.accuracy import Defects, Errors, Lost, defects, weigh
+from ..equations.accuracy import Defects, Errors, Lost, defects, error_of_half_grid, weigh
 from ..equations.detail import find_detail
 from ..equations.grid import Grid, Resolution
 from ..equations.ladder import coarser
@@ -225,7 +226,9 @@ class Curve(Geometry):
             if error <= errors.goal(tol):
                 if misses_tol(errors, self.setting.tol, pinned):
                     self.lost = max(self.lost, errors.lost, key=Lost.total)
-                return point._replace(coarser=coarser(model, point.resolution, errors, tol, pinned))
+                halved = functools.partial(error_of_half_grid, root, self.grid(point.resolution))
+                lower = coarser(model, point.resolution, errors, tol, pinned, halved)
+                return point._replace(coarser=lower)
             if error > worst:
                 raise ConvergenceError("The equations are singular there.")
             defect = abs(np.asarray(point_defects.residuals)).max() / scale

@@ -17,7 +17,7 @@ A model can hold something finer than these changes would show. `detail.py` find
 that, and for what sampling the user's functions has lost. `weigh` turns all of them into errors.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -159,9 +159,11 @@ def alias_shift(model: AbstractField) -> Float[np.ndarray, " dim"]:
     return np.array([1 / 2, 1 / 4])[: model.domain.dim]
 
 
-def shortest_waves(series: Inexact[Array, "drives modes terms"], grid: Grid) -> Scalar:
+def shortest_waves(
+    series: Inexact[Array, "drives modes terms"], grid: Grid, beyond: float = _OUTER
+) -> Scalar:
     """The norm of the shortest waves in a series, or zero if the grid cuts no waves off."""
-    is_short = grid.layout.nearness_to_cutoff() > _OUTER
+    is_short = grid.layout.nearness_to_cutoff() > beyond
     return namespace(series).linalg.norm((series * is_short[:, None]).ravel())
 
 
@@ -334,6 +336,20 @@ def weigh(
             ),
             finest=detail.finest,
         )
+
+
+def error_of_half_grid(root: Root, grid: Grid) -> float:
+    """Roughly the error that half as many points along each side would leave."""
+    side = pack(
+        drive=np.asarray(root.aliases),
+        log_period=0.0,
+        parameter=0.0,
+        unfoldings=np.zeros(root.translations),
+    )
+    change = np.asarray(solve_with(root.inverse, side, _ROUGHLY))
+    series = cast(Series, np.asarray(root.series))
+    beyond = shortest_waves(series, grid, _OUTER / 2) / drive_scale(series)
+    return float(_SAFETY * np.hypot(np.linalg.norm(change), beyond))
 
 
 def _blame_in_space(

@@ -5,6 +5,7 @@ small problems climb in long strides. Large ones, where the solves cost more, cl
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +15,6 @@ from ..interface.first_grid import default_points
 from ..interface.layout import layout
 from .accuracy import Errors
 from .grid import MAX_HARMONICS, Resolution, is_small_ode
-from .linear import TINY
 
 # The harmonics on the rungs of a small problem. Each such number is called a stride.
 _STRIDES = (20, 40, 80, 160)
@@ -42,6 +42,8 @@ _LARGEST_ERROR = 0.5
 _LEAST_GROWTH = 1.01
 # A lower resolution must promise an error this many times below the tolerance, so that it lasts.
 _ROOM_TO_LOWER = 3
+# An error below this may be rounding alone, so no decision can rest on its size.
+_NEAR_ROUNDING = 1e-12
 
 
 def round_up(size: float) -> int:
@@ -162,19 +164,30 @@ def _on_ladder(
 
 
 def coarser(
-    model: AbstractField, now: Resolution, errors: Errors, tol: float, pinned: tuple[str, ...]
+    model: AbstractField,
+    now: Resolution,
+    errors: Errors,
+    tol: float,
+    pinned: tuple[str, ...],
+    error_of_half_grid: Callable[[], float],
 ) -> Resolution | None:
-    """A much cheaper resolution that should meet `tol` with room to spare, if there is one."""
+    """A much cheaper resolution that should meet `tol` with room to spare, if there is one.
+
+    `error_of_half_grid` takes a linear solve, so it is called only if the grid looks too fine.
+    """
     goal = tol / _ROOM_TO_LOWER
     lower = now
     # The error falls geometrically with the points, so half of them leave its square root.
-    is_too_fine = float(errors.points) < (goal / _PARTS) ** 2 and not errors.finest
+    negligible = max((goal / _PARTS) ** 2, _NEAR_ROUNDING)
+    looks_too_fine = float(errors.points) < negligible and not errors.finest
     can_halve = "points" not in pinned and model.domain.translations and now.points % 2 == 0
-    if is_too_fine and can_halve and now.points >= 2 * default_points(model):
+    may_halve = looks_too_fine and can_halve and now.points >= 2 * default_points(model)
+    if may_halve and error_of_half_grid() < goal / _PARTS:
         lower = now._replace(points=now.points // 2)
     if now.periodic and "steps" not in pinned:
         tails = np.asarray(errors.tails)
-        magnification = max(float(errors.harmonics) / (tails[now.harmonics] + TINY), 1.0)
+        own_tail = max(tails[now.harmonics], _NEAR_ROUNDING)
+        magnification = max(float(errors.harmonics) / own_tail, 1.0)
         needed = harmonics_for(tails, goal / _PARTS / magnification)
         harmonics = min(max(needed, 1), now.harmonics)
         pins = {name: getattr(now, name) for name in pinned}

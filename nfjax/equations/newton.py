@@ -17,7 +17,7 @@ from .jacobian import linear_solver
 from .linear import Inverse, Vector, solve_with
 from .local import Series
 from .loop import Moments
-from .status import Status, classify
+from .status import Status, classify, drive_aliases
 from .symmetry import Symmetries, phase_conditions
 from .system import Problem, System
 from .unknowns import count_extras, pack, places
@@ -49,6 +49,8 @@ class Root(NamedTuple):
     inverse: Inverse
     # What the unfoldings add to the drive's equations.
     unfolding_force: Float[Array, " size"]
+    # What leaving out every other point would add to them.
+    aliases: Float[Array, " size"]
 
     @property
     def translations(self) -> int:
@@ -129,7 +131,7 @@ def _root(
     unknowns = system.unpack(y)
     status = classify(system, symmetries, unknowns, moments, progress)
     converged = status == Status.CONVERGED
-    _, series, period = system.state(unknowns)
+    model, series, period = system.state(unknowns)
     rotation = system.rotation(unknowns)
     if rotation is not None:
         # A state that no turn changes is steady in every frame, so its rotation is given as zero.
@@ -146,6 +148,7 @@ def _root(
         jacobians=progress.jacobians,
         inverse=cast(Inverse, None),
         unfolding_force=unknowns.unfoldings @ system.phases.in_space,
+        aliases=drive_aliases(system, model, period, moments),
     )
 
 

@@ -4,7 +4,7 @@ import enum
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import rotates
@@ -30,7 +30,7 @@ _NO_POWER = 1e-14
 _ALL_POINTS = 0.999
 # A force on the pattern below this may be the error of Newton's method, on any grid.
 _LEAST_FORCE = 1e-8
-# Only the aliases in waves below this share of the grid's cutoff count towards that force.
+# Only the waves below this share of the grid's cutoff count as aliases.
 _LONG_WAVES = 0.5
 # The grid breaks a symmetry slightly too. So holding a solution at a branch point shows a broken
 # symmetry only if it takes this many times the force that the grid can exert.
@@ -145,16 +145,23 @@ def _oscillation(system: System, symmetries: Symmetries, series: Series) -> Scal
     return size * (phases.phase_active | ~system.phases.phase_active)
 
 
+def drive_aliases(
+    system: System, model: AbstractField, period: Scalar, sums: Moments
+) -> Float[Array, " size"]:
+    """Roughly how the drive's equations would change if every other point were left out."""
+    aliases = system.grid.coupling(model).periodic(sums.aliases, period)
+    # If the basis has every mode of the grid, the alternating signs also turn the outputs' long
+    # waves into short ones. Those are no aliases, so they are left out.
+    is_long = system.grid.layout.nearness_to_cutoff() < _LONG_WAVES
+    return jnp.ravel(aliases * is_long[:, None]) / system.scale
+
+
 def _pinning_bound(system: System, model: AbstractField, period: Scalar, sums: Moments) -> Scalar:
     """A bound on the force that the grid itself exerts on a pattern, from the size of its aliases.
 
     A larger force shows that the pattern truly drifts.
     """
-    aliases = system.grid.coupling(model).periodic(sums.aliases, period)
-    # If the basis has every mode of the grid, the alternating signs also turn the outputs' long
-    # waves into short ones. Those are no aliases, so they are left out.
-    aliases = aliases[:, system.grid.layout.nearness_to_cutoff() < _LONG_WAVES]
-    return _LEAST_FORCE + 2 * jnp.linalg.norm(aliases.ravel()) / system.scale
+    return _LEAST_FORCE + 2 * jnp.linalg.norm(drive_aliases(system, model, period, sums))
 
 
 def _has_turned_real(system: System, unknowns: Unknowns[Array], periodic: bool) -> Array:
