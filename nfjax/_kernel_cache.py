@@ -1,6 +1,6 @@
 """Keeping compiled kernels, and dropping them before they exhaust the process.
 
-Compiled code holds memory maps, up to about 2,700 for each model structure. Linux limits their
+Compiled code holds memory maps, about 1,200 for each model structure. Linux limits their
 number, and XLA crashes at the limit. JAX can only forget all of a function's compilations at once,
 so each compilation is a function of its own, and those least recently used are dropped in good
 time.
@@ -22,9 +22,9 @@ from ._kernel import Kernel, Key
 
 # Kernels are dropped once this share of the memory maps is in use. The rest is left for the next
 # few compilations, and for the user's own.
-_CROWDED = 0.6
+_CROWDED = 0.5
 # They are dropped until the share is down to this, which makes room for several structures.
-_ROOMY = 0.4
+_ROOMY = 0.3
 # Counting the maps takes up to 50 ms, and in this many seconds XLA adds a few thousand at most.
 _SECONDS_BETWEEN_COUNTS = 1.0
 # Whatever the system allows, no more kernels are kept than JAX keeps traces of one function.
