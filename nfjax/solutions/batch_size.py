@@ -47,6 +47,16 @@ def member_bytes(start: Solution) -> int:
     return _BYTES_PER_NUMBER * numbers
 
 
+def _share_threads(devices: Sequence[Device]) -> bool:
+    """Whether several devices are parts of one CPU, and so must not factorise batches.
+
+    JAX's LAPACK routines hand a batch to that CPU's pool of threads, and wait for it on a thread of
+    the same pool. If every thread waits like that, the process hangs.
+    """
+    owners = [device.process_index for device in devices if device.platform == "cpu"]
+    return len(owners) > len(set(owners))
+
+
 def members_per_device(
     start: Solution, members: int, devices: Sequence[Device], batch_size: int | None
 ) -> int:
@@ -65,4 +75,4 @@ def members_per_device(
             f"batch_size = {batch_size} needs about {batch_size * member_bytes(start) / 2**30:.0f} "
             f"GiB on each device, which has {memory / 2**30:.0f}. Ask for a smaller one."
         )
-    return batch_size
+    return 1 if _share_threads(devices) else batch_size
