@@ -54,8 +54,9 @@ def main(folder, rank, port=None):
     join(rank, port)
     saved = np.load(f"{folder}/start.npz")
     orbit = wrap(Solution.of(theta(), saved["series"], saved["period"], Resolution(256, 10, 64)))
-    np.save(f"{folder}/{rank}.npy", numbers(orbit))
-    branches = many(bumps_near(nf.load(f"{folder}/bump.npz")), checkpoint=f"{folder}/run.npz")
+    np.save(f"{folder}/{rank}.npy", numbers(orbit, batch_size=2))
+    starts = bumps_near(nf.load(f"{folder}/bump.npz"))
+    branches = many(starts, batch_size=2, checkpoint=f"{folder}/run.npz")
     nf.save(f"{folder}/branches-{rank}.npz", branches)
 
 

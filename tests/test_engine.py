@@ -15,7 +15,9 @@ import nfjax as nf
 from nfjax import _basis, _compile, _threads
 from nfjax._devices import mesh_of
 from nfjax._lockstep import Lockstep
+from nfjax.equations.accuracy import Errors
 from nfjax.equations.grid import Grid, Resolution, check_size
+from nfjax.equations.ladder import coarser
 from nfjax.riccati.magnus import periodic_nodes
 from nfjax.riccati.segments import periodic_recurrence, running_product
 from nfjax.riccati.step import step_map
@@ -173,6 +175,18 @@ def test_a_branch_lowers_a_resolution_that_it_no_longer_needs(alternating):
     assert min(orbit.steps for orbit in branch) < fine.steps
     exact = nf.find_orbit(last.model, last, tol=1e-9, progress=False)
     assert_allclose(last.period, exact.period, rtol=1e-6)
+
+
+@given(seed=st.integers(0, 1000))
+def test_rounding_does_not_decide_the_lower_resolution(seed):
+    def lowered(noise):
+        tails = np.maximum(0.8 ** np.arange(257), noise[0])
+        errors = Errors(points=noise[1], harmonics=noise[2], steps=noise[3], tails=tails)
+        return coarser(theta(), Resolution(2048, 256, 2048), errors, 1e-6, (), lambda: noise[4])
+
+    noise = 10 ** np.random.default_rng(seed).uniform(-17, -13, 5)
+    assert lowered(noise) == lowered(np.full(5, 1e-15))
+    assert lowered(noise).points == 1024 and lowered(noise).harmonics < 256
 
 
 def test_a_grid_is_halved_where_its_error_is_only_rounding(steady_bump):

@@ -2,7 +2,6 @@
 
 import warnings
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,8 +9,6 @@ from numpy.testing import assert_allclose
 import nfjax as nf
 from nfjax.continuation import plan
 from nfjax.curves.branch import unwrap_branch
-from nfjax.solutions.batch_size import members_per_device
-from nfjax.solutions.results import unwrap
 from nfjax.storage.archive import write
 from nfjax.storage.branch_lists import encode_branch_list
 
@@ -136,9 +133,3 @@ def test_bad_input_is_refused_before_any_work(starts, delayed):
         many(starts, bounds=[(-3, -1)] * 2)
     with pytest.raises(ValueError, match="batch_size"):
         many(starts, batch_size=0)
-
-
-def test_the_parts_of_one_cpu_take_no_batches_since_they_could_hang(steady_bump):
-    start, cpu = unwrap(steady_bump), jax.devices("cpu")[0]
-    assert members_per_device(start, 64, [cpu], 8) == 8
-    assert members_per_device(start, 64, [cpu, cpu], 8) == 1

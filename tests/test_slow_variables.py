@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import nfjax as nf
+from nfjax.interface.slow import solve_at_each_point
 
 
 class Adapting(nf.AbstractField):
@@ -72,6 +73,16 @@ def test_a_start_sets_slow_variables_and_leaves_the_others_at_rest():
     for start, message in (({"z": 0, "y": 1}, "no part 'y'"), ({"connections.0.x": 1}, "as 'z'")):
         with pytest.raises(ValueError, match=message):
             nf.simulate(model, start, 1.0)
+
+
+@given(seed=st.integers(0, 1000), size=st.sampled_from([1, 3]))
+def test_tiny_systems_are_solved_as_numpy_solves_them(seed, size):
+    rng = np.random.default_rng(seed)
+    matrices, sides = rng.normal(size=(5, size, size)), rng.normal(size=(5, size))
+    # Elimination fails on this one unless it swaps rows.
+    matrices[0] = np.roll(np.eye(size), 1, axis=0)
+    expected = np.linalg.solve(matrices, sides[..., None])[..., 0]
+    assert_allclose(solve_at_each_point(matrices, sides), expected, rtol=1e-8)
 
 
 def test_a_frame_turns_delays_and_slow_variables():

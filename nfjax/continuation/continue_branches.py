@@ -62,6 +62,7 @@ def continue_branches(
         devices: The JAX devices that share the work; by default all of them, on every host.
         batch_size: How many branches each device works on at once. By default a CPU gives each
             core a branch, and an accelerator takes as many as fit in its memory, up to 64.
+            Before JAX 0.11.2, the devices of one CPU always take 1.
     """
     options = Options(
         tol=tol,

@@ -31,7 +31,7 @@ from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
 from .detail import Changes, Detail
 from .grid import Grid, Resolution
-from .linear import solve_with
+from .linear import Vector, solve_with
 from .local import RICHARDSON, Series, drive_scale, harmonics_of
 from .loop import caused_drive
 from .newton import Root
@@ -252,6 +252,21 @@ class _FinerGrid(NamedTuple):
     lost: Scalar | float
 
 
+def _change_from(
+    root: Root, residual: Float[Array | np.ndarray, "..."], g: Complex[Array | np.ndarray, ""]
+) -> Vector:
+    """Roughly the change in the unknowns from a residual of the drive and a defect of g."""
+    side = pack(
+        drive=cast(Array, residual),
+        log_period=0.0,
+        parameter=0.0,
+        unfoldings=np.zeros(root.translations),
+        second=-np.real(g),
+        frequency=-np.imag(g),
+    )
+    return solve_with(root.inverse, side, _ROUGHLY)
+
+
 def weigh(
     defects: Defects,
     detail: Detail,
@@ -280,15 +295,7 @@ def weigh(
 
     def error_from(residual: Array, g: Array, beyond: Scalar | float) -> Scalar:
         """The error from one residual and one defect of g, with `beyond` outside the basis."""
-        side = pack(
-            drive=residual,
-            log_period=0.0,
-            parameter=0.0,
-            unfoldings=np.zeros(root.translations),
-            second=-g.real,
-            frequency=-g.imag,
-        )
-        change = unpack(xp.asarray(solve_with(root.inverse, side, _ROUGHLY)), root.translations)
+        change = unpack(xp.asarray(_change_from(root, residual, g)), root.translations)
         in_extras = change._replace(
             drive=xp.zeros(0),
             parameter=weight[0] * change.parameter,
@@ -340,13 +347,7 @@ def weigh(
 
 def error_of_half_grid(root: Root, grid: Grid) -> float:
     """Roughly the error that half as many points along each side would leave."""
-    side = pack(
-        drive=np.asarray(root.aliases),
-        log_period=0.0,
-        parameter=0.0,
-        unfoldings=np.zeros(root.translations),
-    )
-    change = np.asarray(solve_with(root.inverse, side, _ROUGHLY))
+    change = np.asarray(_change_from(root, np.asarray(root.aliases), np.zeros((), complex)))
     series = cast(Series, np.asarray(root.series))
     beyond = shortest_waves(series, grid, _OUTER / 2) / drive_scale(series)
     return float(_SAFETY * np.hypot(np.linalg.norm(change), beyond))

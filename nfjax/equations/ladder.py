@@ -177,7 +177,8 @@ def coarser(
     """
     goal = tol / _ROOM_TO_LOWER
     lower = now
-    # The error falls geometrically with the points, so half of them leave its square root.
+    # The error falls geometrically with the points, so half of them leave about its square root.
+    # That only says when to look. The half grid's own error decides.
     negligible = max((goal / _PARTS) ** 2, _NEAR_ROUNDING)
     looks_too_fine = float(errors.points) < negligible and not errors.finest
     can_halve = "points" not in pinned and model.domain.translations and now.points % 2 == 0

@@ -129,9 +129,10 @@ def _root(
 ) -> Root:
     """The verdict and the results. The inverse is left out, so that it is not copied."""
     unknowns = system.unpack(y)
-    status = classify(system, symmetries, unknowns, moments, progress)
-    converged = status == Status.CONVERGED
     model, series, period = system.state(unknowns)
+    aliases = drive_aliases(system, model, period, moments)
+    status = classify(system, symmetries, unknowns, moments, aliases, progress)
+    converged = status == Status.CONVERGED
     rotation = system.rotation(unknowns)
     if rotation is not None:
         # A state that no turn changes is steady in every frame, so its rotation is given as zero.
@@ -148,7 +149,7 @@ def _root(
         jacobians=progress.jacobians,
         inverse=cast(Inverse, None),
         unfolding_force=unknowns.unfoldings @ system.phases.in_space,
-        aliases=drive_aliases(system, model, period, moments),
+        aliases=aliases,
     )
 
 

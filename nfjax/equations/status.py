@@ -156,12 +156,12 @@ def drive_aliases(
     return jnp.ravel(aliases * is_long[:, None]) / system.scale
 
 
-def _pinning_bound(system: System, model: AbstractField, period: Scalar, sums: Moments) -> Scalar:
+def _pinning_bound(aliases: Float[Array, " size"]) -> Scalar:
     """A bound on the force that the grid itself exerts on a pattern, from the size of its aliases.
 
     A larger force shows that the pattern truly drifts.
     """
-    return _LEAST_FORCE + 2 * jnp.linalg.norm(drive_aliases(system, model, period, sums))
+    return _LEAST_FORCE + 2 * jnp.linalg.norm(aliases)
 
 
 def _has_turned_real(system: System, unknowns: Unknowns[Array], periodic: bool) -> Array:
@@ -181,10 +181,14 @@ def classify(
     symmetries: Symmetries,
     unknowns: Unknowns[Array],
     sums: Moments,
+    aliases: Float[Array, " size"],
     progress: Progress,
 ) -> Int[Array, ""]:
-    """The `Status` of an iteration that has ended at `unknowns`, with the moments `sums`."""
-    model, series, period = system.state(unknowns)
+    """The `Status` of an iteration that has ended at `unknowns`.
+
+    `sums` are the moments there, and `aliases` the result of `drive_aliases`.
+    """
+    model, series, _ = system.state(unknowns)
     unframed = system.line.at(unknowns.parameter, unknowns.second)
     periodic = harmonics_of(series) > 0
     forced = forcing_period(model) is not None
@@ -196,7 +200,7 @@ def classify(
     # A stray iterate can leave the disc at some points, by no fault of the model.
     leaves_disc = (sums.outside > 0) & (converged | (sums.outside > _ALL_POINTS))
     is_repeated = periodic & repeats(series, system.cycles if forced else None).any()
-    pinning = _pinning_bound(system, model, period, sums)
+    pinning = _pinning_bound(aliases)
     holding_force = jnp.linalg.norm(jnp.ravel(system.holding_force(unknowns.drive)))
 
     # The first that applies is the result.

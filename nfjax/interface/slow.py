@@ -26,6 +26,24 @@ def still_drive(sites: Sites, transform: Transform, z: Z, slow: Values) -> Drive
     return jnp.concatenate([transform.to_grid(drive), slow]) if len(drive) else slow
 
 
+def solve_at_each_point(
+    matrices: Float[Array, "points n n"], sides: Float[Array, "points n"]
+) -> Float[Array, "points n"]:
+    """Solve many tiny linear systems, by Gauss-Jordan elimination with partial pivoting.
+
+    `jnp.linalg.solve` would make a batched call of LAPACK, and two threads that do so can hang.
+    """
+    points, size = sides.shape
+    each = jnp.arange(points)
+    rows = jnp.concatenate([matrices, sides[..., None]], axis=-1)
+    for k in range(size):
+        largest = k + jnp.argmax(abs(rows[:, k:, k]), axis=1)
+        pivot = rows[each, largest] / rows[each, largest, k, None]
+        rows = rows.at[each, largest].set(rows[:, k])
+        rows = (rows - rows[:, :, k, None] * pivot[:, None]).at[:, k].set(pivot)
+    return rows[..., -1]
+
+
 def slow_at_rest(
     sites: Sites,
     z: Z,
@@ -59,7 +77,7 @@ def slow_at_rest(
         # One small matrix for each point.
         jacobians = jax.vmap(linear)(units).T
         matrix = 0.5**number * np.eye(len(y)) - jacobians
-        change = jnp.linalg.solve(matrix, rates.T[..., None])[..., 0].T
+        change = solve_at_each_point(matrix, rates.T).T
         return y + change, change
 
     y, change = jax.lax.fori_loop(0, _ITERATIONS, step, (given, given))

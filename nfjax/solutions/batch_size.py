@@ -19,6 +19,8 @@ from .solution import Solution
 _USUAL_SHARE = 0.4
 # It has at most this many members on each device, which fill a GPU.
 _MOST_MEMBERS = 64
+# From this version of JAX on, a batched LAPACK call does not wait for other threads.
+_LAPACK_STAYS_ON_ITS_THREAD = (0, 11, 2)
 
 # Rough counts of the numbers that a solve holds.
 # For each population and time step at each point of one chunk, and with GMRES at every point too.
@@ -47,14 +49,14 @@ def member_bytes(start: Solution) -> int:
     return _BYTES_PER_NUMBER * numbers
 
 
-def _share_threads(devices: Sequence[Device]) -> bool:
-    """Whether several devices are parts of one CPU, and so must not factorise batches.
+def _batches_could_hang(devices: Sequence[Device]) -> bool:
+    """Whether several devices are parts of one CPU, under a JAX whose LAPACK calls can hang there.
 
-    JAX's LAPACK routines hand a batch to that CPU's pool of threads, and wait for it on a thread of
-    the same pool. If every thread waits like that, the process hangs.
+    Those calls hand a batch to the CPU's pool of threads, and wait for it on a thread of the same
+    pool. If every device waits like that, no thread may be left to do the work.
     """
     owners = [device.process_index for device in devices if device.platform == "cpu"]
-    return len(owners) > len(set(owners))
+    return len(owners) > len(set(owners)) and jax.__version_info__ < _LAPACK_STAYS_ON_ITS_THREAD
 
 
 def members_per_device(
@@ -70,9 +72,11 @@ def members_per_device(
             fitting = int(_USUAL_SHARE * memory / member_bytes(start))
             batch_size = max(1, min(fitting, _MOST_MEMBERS))
     batch_size = min(whole_number("batch_size", batch_size), math.ceil(members / len(devices)))
+    if _batches_could_hang(devices):
+        return 1
     if batch_size > 1 and batch_size * member_bytes(start) > memory:
         raise SizeLimitError(
             f"batch_size = {batch_size} needs about {batch_size * member_bytes(start) / 2**30:.0f} "
             f"GiB on each device, which has {memory / 2**30:.0f}. Ask for a smaller one."
         )
-    return 1 if _share_threads(devices) else batch_size
+    return batch_size

@@ -45,7 +45,8 @@ def sweep(
             Several paths make a grid, with its axes in their order.
         devices: The JAX devices that share the work; by default all of them, on every host.
         batch_size: How many members each device solves at once. The default is 1 on a CPU, and
-            on an accelerator what fits in its memory, up to 64.
+            on an accelerator what fits in its memory, up to 64. Before JAX 0.11.2, the devices
+            of one CPU always take 1.
         checkpoint: A file that the sweep is saved to as it grows. If it exists, its members are
             kept and the sweep goes on from them. The grid may have gained values.
         progress: Whether a long sweep shows a progress bar.
