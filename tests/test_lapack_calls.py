@@ -69,7 +69,7 @@ def test_the_search_tells_calls_at_once_from_calls_in_turn():
     assert at_once
 
 
-def test_one_solution_makes_no_batched_call_so_threads_can_each_have_one():
+def test_the_kernels_of_one_solution_make_no_batched_call():
     model = plastic().replace(domain=nf.Ring())
     with kernel_calls() as calls:
         nf.find_steady_state(model, 0.0, points=8, progress=False)
