@@ -32,10 +32,10 @@ def orbits():
     return [nf.solve(theta(gamma=gamma), first) for gamma in np.linspace(0.01, 0.02, 64)]
 
 
-# How to get the starts, the parameter, its bounds, and the kind of event that some branches have.
+# How to get the starts, the parameter, its bounds, and the events that some branches have.
 FAMILIES = {
-    "steady": (steady_states, "connections.0.synapse.tau", (0.5, 60.0), "hopf"),
-    "orbits": (orbits, "eta0", (-0.72, -0.52), "torus"),
+    "steady": (steady_states, "connections.0.synapse.tau", (0.5, 60.0), ("hopf", "hopf")),
+    "orbits": (orbits, "eta0", (-0.72, -0.52), ("torus",)),
 }
 
 
@@ -51,10 +51,10 @@ def family(request):
 
 @pytest.fixture(scope="module")
 def singly(family):
-    starts, path, bounds, kind = FAMILIES[family]
+    starts, path, bounds, events = FAMILIES[family]
     branches = [nf.continue_branch(one, path, bounds=bounds, progress=False) for one in starts()]
-    kinds = {frozenset(event.kind for event in branch.events) for branch in branches}
-    assert kinds == {frozenset(), frozenset([kind])}
+    found = {tuple(event.kind for event in branch.events) for branch in branches}
+    assert found == {(), events}
     return branches
 
 
