@@ -29,6 +29,8 @@ from .fitting.recording import Recording
 from .fitting.result import Fit
 from .interface.field import AbstractField
 from .interface.forcing import Forcing
+from .interface.pulse import Pulse
+from .interface.stimulus import Stimulus
 from .models.kuramoto import KuramotoField
 from .models.pulses import pulse
 from .models.qif import Population, QIFField
@@ -40,7 +42,8 @@ from .riccati.methods import Magnus, ThreeTrajectories
 from .riccati.periodic import RiccatiSolution, periodic_riccati
 from .search.find_orbit import find_orbit
 from .search.find_steady_state import find_steady_state
-from .simulation.simulate import Trajectory, simulate
+from .simulation.simulate import simulate
+from .simulation.trajectory import Trajectory
 from .solutions.results import Orbit, SteadyState
 from .solutions.sweeps import Sweep
 from .spiking.simulate import simulate_network
@@ -87,12 +90,14 @@ __all__ = [
     "Plasticity",
     "Population",
     "Profile",
+    "Pulse",
     "QIFField",
     "Recording",
     "RiccatiSolution",
     "Ring",
     "Spectrum",
     "SteadyState",
+    "Stimulus",
     "Sweep",
     "SynapseChain",
     "ThetaField",

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, ArrayLike, Float, Shaped
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
 from ._errors import SizeLimitError
 from ._tracing import is_traced
@@ -239,3 +239,15 @@ def whole_number(name: str, value: object, least: int = 1, most: int | None = No
     if most is not None and value > most:
         raise SizeLimitError(f"{name} = {value} is beyond the limit of {most}.")
     return value
+
+
+def read_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A user's random key, of either of JAX's two kinds, as a key of the newer kind."""
+    try:
+        is_one = jax.random.key_data(key).ndim == 1
+    except (TypeError, ValueError):
+        is_one = False
+    if not is_one:
+        raise TypeError(f"key must be None or one key, such as jax.random.key(0); got {key!r}.")
+    is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return key if is_typed else jax.random.wrap_key_data(key)

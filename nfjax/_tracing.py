@@ -1,5 +1,6 @@
 """Telling known values from the tracers that stand for them under `jit`, `vmap` and `grad`."""
 
+from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar
 
@@ -58,6 +59,35 @@ def namespace(*values: object) -> ModuleType:
     Outside `jit`, JAX compiles each operation for each new shape, which NumPy avoids.
     """
     return jnp if is_traced(values) else np
+
+
+def known_values(tree: T) -> T | None:
+    """`tree` with the numbers of its tracers in their place, or `None` if some are not known."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [x.to_concrete_value() if isinstance(x, Tracer) else x for x in leaves]
+    return None if any(value is None for value in values) else structure.unflatten(values)
+
+
+def with_values(tree: T) -> T:
+    """`tree` without tracers, for a choice that its structure mostly decides.
+
+    Numbers that are not known get made-up ones, which are positive and vary smoothly.
+    """
+
+    def value_of(leaf: object) -> object:
+        if not isinstance(leaf, Tracer):
+            return leaf
+        known = leaf.to_concrete_value()
+        wave = np.cos(np.linspace(0, 2 * np.pi, leaf.size, endpoint=False)).reshape(leaf.shape)
+        return jax.device_put((0.5 + wave / 4).astype(leaf.dtype)) if known is None else known
+
+    with outside_trace():
+        return jax.tree.map(value_of, tree)
+
+
+def outside_trace() -> AbstractContextManager[None]:
+    """A context in which work on known numbers runs at once, even within `jit`."""
+    return eval_context()
 
 
 def detach(tree: T) -> T:

@@ -15,7 +15,7 @@ from nfjax.search import homotopy
 from nfjax.search.recurrence import Record
 from nfjax.search.transient import Transient
 from nfjax.simulation import run
-from nfjax.simulation.run import choose_points
+from nfjax.simulation.start import choose_points
 from nfjax.solutions.results import unwrap, wrap
 from nfjax.solutions.solution import Solution
 

@@ -19,7 +19,7 @@ from ..curves.offspring import offspring
 from ..interface.field import AbstractField, forcing_period, require_model
 from ..search.find_orbit import find_orbit
 from ..search.find_steady_state import find_steady_state
-from ..simulation.run import Start
+from ..simulation.start import Start
 from ..solutions.results import Orbit, SteadyState, unwrap, wrap
 from .arguments import Bounds, read_bounds
 from .continue_branch import continue_branch

@@ -18,7 +18,8 @@ from .domains import MAX_POINTS, AbstractDomain
 from .exponentials import unit_gaussian
 from .kernels import AbstractKernel, Amplitudes, Exponent, Signal, require_periodic
 from .modes import Modes, box, convolve, grid_modes, wavevectors
-from .spread import Spread, WaveSpread
+from .spread import Spread, Taps, WaveSpread
+from .traced_taps import kernel_end, traced_taps
 
 # A kernel's `_terms` must give the gains of its `transform` to this share of the largest. A fit
 # with exponentials is far closer, and a wrong factor or sign is far worse.
@@ -171,6 +172,19 @@ class AbstractWrappedKernel(AbstractKernel):
             numbers=np.sqrt(self._squares(domain, wavevectors(modes, domain.dim))),
             dim=domain.dim,
         )
+
+    def reach(self, domain: AbstractDomain) -> Scalar:
+        assert self._speed is not None
+        return kernel_end(*self._terms(domain.dim), domain.dim) / self._speed
+
+    def taps(self, domain: AbstractDomain, modes: Modes, panels: int) -> Taps:
+        assert self._speed is not None
+        k = wavevectors(modes, domain.dim)
+        squares = self._squares(domain, k[1:])
+        # The root has no derivative at the mean's wavenumber, which is zero.
+        numbers = jnp.concatenate([jnp.zeros(1), jnp.sqrt(squares)])
+        terms = self._terms(domain.dim)
+        return traced_taps(*terms, self._speed, numbers, domain.dim, panels, int(abs(k).max()))
 
     def _check_conduction(self, domain: AbstractDomain) -> None:
         """Raise unless the speed is positive, and `_terms` and `transform` are the same kernel.

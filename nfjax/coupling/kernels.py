@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from ..parameters.parts import Part, Scalar, as_parameter, is_real
 from .domains import AbstractDomain, AbstractPeriodicDomain, Network
 from .modes import Modes, box, convolve, grid_modes, is_leading, wavevectors
-from .spread import PairSpread, Spread
+from .spread import PairSpread, Spread, Taps
 
 Signal = Inexact[Array, "modes *columns"]
 # The amplitudes of exp(st), for some evenly spaced s.
@@ -22,6 +22,9 @@ Exponent = Complex[Array, ""]
 # A smooth kernel's gains are about this accurate, even as a sum of exponentials. So a sampled
 # kernel keeps a note of its error only above this.
 _NOTED_ERROR = 1e-8
+# A derivative in a weight of zero needs that pair's past. But a user may give such a pair a huge
+# distance, so its past is kept only up to this many times the longest delay of a connected pair.
+_UNCONNECTED = 4.0
 
 
 class AbstractKernel(Part):
@@ -37,8 +40,8 @@ class AbstractKernel(Part):
       can be complex and have more axes. `apply` must be linear in it.
 
     Write `check_domain` too if the kernel does not suit every domain. If signals take time to
-    travel on a network, write `conducts`, `conduct` and `spread`. On a ring or a torus, only an
-    `AbstractWrappedKernel` can conduct.
+    travel on a network, write `conducts`, `conduct`, `spread`, `reach` and `taps`. On a ring or a
+    torus, only an `AbstractWrappedKernel` can conduct.
     """
 
     # NumPy's numbers then leave the product to `__rmul__`.
@@ -110,6 +113,14 @@ class AbstractKernel(Part):
     def spread(self, domain: AbstractDomain, modes: Modes) -> Spread:
         """The delays of a kernel that conducts, in NumPy, for solvers that step in time."""
         raise NotImplementedError(f"{type(self).__name__} does not define `spread`.")
+
+    def reach(self, domain: AbstractDomain) -> Scalar:
+        """The longest delay of a kernel that conducts, as a JAX function of its parameters."""
+        raise NotImplementedError(f"{type(self).__name__} does not define `reach`.")
+
+    def taps(self, domain: AbstractDomain, modes: Modes, panels: int) -> Taps:
+        """The taps of its `spread`, likewise. A range of delays is cut into this many panels."""
+        raise NotImplementedError(f"{type(self).__name__} does not define `taps`.")
 
     def __add__(self, other: object) -> "KernelSum":
         if not isinstance(other, AbstractKernel):
@@ -294,6 +305,15 @@ class MatrixKernel(AbstractKernel):
         lags = np.asarray(self.distances) / float(self.speed)
         # A pair that is not connected must not lengthen the history.
         return PairSpread(lags=np.where(weights != 0, lags, 0.0), weights=weights)
+
+    def reach(self, domain: AbstractDomain) -> Scalar:
+        lags = jnp.asarray(self.taps(domain, (), 1).lags)
+        connected = jnp.where(self.weights != 0, lags, 0.0).max()
+        return jnp.minimum(lags.max(), jnp.where(connected > 0, _UNCONNECTED * connected, np.inf))
+
+    def taps(self, domain: AbstractDomain, modes: Modes, panels: int) -> Taps:
+        assert self.distances is not None
+        return Taps(lags=self.distances / self.speed, even=self.weights, odd=None)
 
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
         return jnp.tensordot(self.weights, signal, 1)

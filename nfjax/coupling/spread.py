@@ -19,17 +19,18 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 from numpy.polynomial import legendre
 from scipy.special import j0
 
 from .._errors import SizeLimitError
 from .._records import cached
+from .._tracing import namespace
 from .modes import convolve
 
 # The most gains (lags × waves) that a kernel's taps can hold, which bounds their memory.
@@ -48,7 +49,7 @@ _TAIL_GROWTH = 6.0
 # The Gauss nodes in each cell of the fine rule.
 _FINE_NODES = 16
 # The most radians by which G turns in one such cell, which those nodes integrate to rounding.
-_FINE_TURN = 12.0
+FINE_TURN = 12.0
 # The fewest cells, so that they resolve the kernel's own shape where the waves are long.
 _FEWEST_CELLS = 64
 # The first cell is cut at these shares of its width, to resolve a peak or a pole at zero.
@@ -59,6 +60,7 @@ _BLOCK = 2**22
 # the gain of a sum of exponentials can pass through zero on its way down.
 _HALF_OCTAVES = 2 ** (np.arange(8) / 2)
 
+Numbers = TypeVar("Numbers", np.ndarray, Array)
 Lags = Float[Array | np.ndarray, "rows #modes"]
 
 
@@ -176,6 +178,62 @@ class _Masses(NamedTuple):
     masses: Float[np.ndarray, " cells"]
 
 
+def density(
+    amplitudes: Complex[Numbers, "2 terms"],
+    decays: Complex[Numbers, " terms"],
+    dim: int,
+    r: Float[Numbers, " nodes"],
+) -> Float[Numbers, "2 nodes"]:
+    """A kernel's mass per unit of distance, on each side. A plane's side is a half circle."""
+    xp = namespace(amplitudes, decays, r)
+    values = xp.real(amplitudes @ xp.exp(-xp.outer(decays, r)))
+    return values if dim == 1 else np.pi * r * values
+
+
+def masses_of(
+    amplitudes: Complex[Numbers, "2 terms"], decays: Complex[Numbers, " terms"], dim: int
+) -> tuple[Float[Numbers, " cells"], Float[Numbers, " cells"]]:
+    """Some distances, and the kernel's modulus in the cell round each. It is 0 beyond its end."""
+    xp = namespace(amplitudes, decays)
+    edges = _MASS_EDGES / xp.real(decays).min()
+    r = xp.sqrt(edges[1:] * edges[:-1])
+    masses = abs(density(amplitudes, decays, dim, r)).sum(axis=0) * xp.diff(edges)
+    mass_beyond = xp.cumsum(masses[::-1])[::-1]
+    return r, xp.where(mass_beyond >= _TAIL * masses.sum(), masses, 0.0)
+
+
+class FineRule(NamedTuple):
+    """A quadrature rule on [0, 1] for all the taps at once."""
+
+    nodes: Float[np.ndarray, " nodes"]
+    # The panel of each node, and the node's weight times each Lagrange polynomial of that panel.
+    panels: Int[np.ndarray, " nodes"]
+    weights: Float[np.ndarray, "lags nodes"]
+
+    @classmethod
+    def of(cls, panels: int, cells: float) -> "FineRule":
+        """The rule with at least this many cells."""
+        # Each panel has a whole number of cells, since the polynomials jump between panels.
+        cells = panels * math.ceil(max(cells, _FEWEST_CELLS) / panels)
+        edges = np.concatenate([[0], _FIRST_CELL_CUTS, np.arange(1, cells + 1)]) / cells
+        widths = np.diff(edges)
+        places, place_weights = legendre.leggauss(_FINE_NODES)
+        nodes = (edges[:-1, None] + np.outer(widths, (places + 1) / 2)).ravel()
+        weights = np.outer(widths, place_weights / 2).ravel()
+
+        # Evaluate each panel's Lagrange polynomials L_j at its nodes, through Legendre's basis.
+        panel, place_in_panel = np.divmod(panels * nodes, 1)
+        at_lags = legendre.legvander(_panel_nodes(), PANEL_LAGS - 1)
+        at_nodes = legendre.legvander(2 * place_in_panel - 1, PANEL_LAGS - 1)
+        lagrange = np.linalg.solve(at_lags.T, at_nodes.T)
+        return cls(nodes=nodes, panels=panel.astype(int), weights=lagrange * weights)
+
+
+def places_of_lags(panels: int) -> Float[np.ndarray, "rows 1"]:
+    """The lags, as shares of a kernel's reach."""
+    return np.add.outer(np.arange(panels), (_panel_nodes() + 1) / 2).reshape(-1, 1) / panels
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class WaveSpread(Spread):
     """The delays on a ring or a torus, for the kernel Σ amplitudes · exp(−decays · |x|)."""
@@ -189,17 +247,12 @@ class WaveSpread(Spread):
     dim: int
 
     def _sides(self, r: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, "2 nodes"]:
-        """The kernel's mass per unit of distance, on each side. A plane's side is a half circle."""
-        values = np.real(self.amplitudes @ np.exp(-np.outer(self.decays, r)))
-        return values if self.dim == 1 else np.pi * r * values
+        return density(self.amplitudes, self.decays, self.dim, r)
 
     @cached
     def _masses(self) -> _Masses:
-        edges = _MASS_EDGES / np.real(self.decays).min()
-        r = np.sqrt(edges[1:] * edges[:-1])
-        masses = abs(self._sides(r)).sum(axis=0) * np.diff(edges)
-        mass_beyond = np.cumsum(masses[::-1])[::-1]
-        kept = mass_beyond >= _TAIL * masses.sum()
+        r, masses = masses_of(self.amplitudes, self.decays, self.dim)
+        kept = r <= r[masses > 0].max()
         return _Masses(distances=r[kept], masses=masses[kept])
 
     @property
@@ -280,24 +333,11 @@ class WaveSpread(Spread):
             Some distances, and the matrix that takes G at those distances to the gain of each lag.
         """
         end = self._end
-        needed = end * (self.numbers.max() + abs(self.rate) / self.speed) / _FINE_TURN
-        # Each panel has a whole number of cells, since the polynomials jump between panels.
-        cells = panels * math.ceil(max(needed, _FEWEST_CELLS) / panels)
-        edges = np.concatenate([[0], _FIRST_CELL_CUTS, np.arange(1, cells + 1)]) / cells
-        widths = np.diff(edges)
-
-        nodes, node_weights = legendre.leggauss(_FINE_NODES)
-        shares = (edges[:-1, None] + np.outer(widths, (nodes + 1) / 2)).ravel()
-        r = end * shares
-        weights = end * np.outer(widths, node_weights / 2).ravel() * self._factor(r / self.speed)
-
-        # Evaluate each panel's Lagrange polynomials L_j at its nodes, through Legendre's basis.
-        panel, place_in_panel = np.divmod(panels * shares, 1)
-        at_lags = legendre.legvander(_panel_nodes(), PANEL_LAGS - 1)
-        at_nodes = legendre.legvander(2 * place_in_panel - 1, PANEL_LAGS - 1)
-        entries = np.linalg.solve(at_lags.T, at_nodes.T) * weights
-
-        rows = PANEL_LAGS * panel.astype(int) + np.arange(PANEL_LAGS)[:, None]
+        needed = end * (self.numbers.max() + abs(self.rate) / self.speed) / FINE_TURN
+        rule = FineRule.of(panels, needed)
+        r = end * rule.nodes
+        entries = end * rule.weights * self._factor(r / self.speed)
+        rows = PANEL_LAGS * rule.panels + np.arange(PANEL_LAGS)[:, None]
         columns = np.broadcast_to(np.arange(len(r)), rows.shape)
         return r, scipy.sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())))
 
@@ -322,10 +362,8 @@ class WaveSpread(Spread):
                 odd.append(rule @ ((left - right)[:, None] * np.sin(angles)))
             else:
                 odd.append(np.zeros_like(even[-1]))
-        places = np.add.outer(np.arange(panels), (_panel_nodes() + 1) / 2)
-        lags = self._end / self.speed * places / panels
         return Taps(
-            lags=self.offset + lags.reshape(-1, 1),
+            lags=self.offset + self._end / self.speed * places_of_lags(panels),
             even=np.hstack(even)[:, which],
             odd=np.hstack(odd)[:, which],
         )

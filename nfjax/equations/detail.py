@@ -24,10 +24,11 @@ from .._tracing import concrete, is_traced, namespace
 from ..coupling.gains import largest_gain
 from ..coupling.kernels import AbstractKernel, gain_errors, terms_of
 from ..coupling.modes import rebase
-from ..interface.field import AbstractField, forcing_of
-from ..interface.forcing import lost_waveform, with_lost_waveform
+from ..interface.field import AbstractField, forcing_period
+from ..interface.forcing import forcings_of, lost_waveform, with_lost_waveform
 from ..interface.layout import connections, coupling_of, fewest_points, grid_transform, layout
 from ..interface.probe import code_in_time, reads_time, samples_in_space
+from ..interface.pulse import trains_as_waveforms
 from ..interface.sites import Sites, map_sites
 from ..parameters.parts import Scalar, parts
 from ..parameters.sampling import bend, mean_error, rough_share
@@ -338,20 +339,28 @@ def _in_time(
     model: AbstractField, resolution: Resolution, series: Series, period: Scalar
 ) -> InTime | None:
     """Send the drive round the loop with as many steps as the forcing calls for, if it does."""
-    forcing = forcing_of(model)
-    if forcing is None:
+    longest = forcing_period(model)
+    if longest is None:
         return None
-    samples_in_time = [] if forcing.waveform is None else [forcing.waveform]
+    harmonics = 0
     if reads_time(model):
-        samples_in_time.append(code_in_time(model, _CODE_TIMES))
-    lost = lost_waveform(forcing)
-    cycles = _forcing_cycles(period, forcing.period)
-    harmonics = cycles * max(map(_last_harmonic, samples_in_time), default=0)
+        in_code = _last_harmonic(code_in_time(model, _CODE_TIMES))
+        harmonics = _forcing_cycles(period, longest) * in_code
+    for_lost = 0
+    for forcing in forcings_of(trains_as_waveforms(model)):
+        cycles = _forcing_cycles(period, forcing.period)
+        if forcing.waveform is not None:
+            harmonics = max(harmonics, cycles * _last_harmonic(forcing.waveform))
+        elif cycles > _forcing_cycles(period, longest):
+            # This is a faster sine in a sum.
+            harmonics = max(harmonics, cycles)
+        lost = lost_waveform(forcing)
+        if lost is not None:
+            # What was lost is faint, so four steps a wave are enough: two for each of its samples.
+            for_lost = max(for_lost, 2 * cycles * len(lost))
     # `accuracy.py` sees up to twice the solution's harmonics.
-    if lost is None and harmonics <= 2 * resolution.harmonics:
+    if not for_lost and harmonics <= 2 * resolution.harmonics:
         return None
-    # What was lost is faint, so four steps a wave are enough, which is two for each of its samples.
-    for_lost = 0 if lost is None else 2 * cycles * len(lost)
     fewest = 2 * resolution.steps
     needed = max(fewest, _STEPS_A_HARMONIC * harmonics, for_lost)
     most = min(MAX_STEPS, _MOST_SAMPLES // resolution.points**model.domain.dim)
@@ -363,9 +372,8 @@ def _in_time(
 @lean_jit
 def _with_more_steps(model: AbstractField, grid: Grid, series: Series, period: Scalar) -> InTime:
     """What the many steps of `grid` show, with the waveform as it is kept and as it was given."""
-    forcing = forcing_of(model)
-    assert forcing is not None
-    was_cut = lost_waveform(forcing) is not None
+    model = trains_as_waveforms(model)
+    was_cut = any(lost_waveform(forcing) is not None for forcing in forcings_of(model))
 
     def caused(share_of_lost: Scalar) -> Series:
         forced = with_lost_waveform(model, share_of_lost) if was_cut else model

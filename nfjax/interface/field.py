@@ -1,8 +1,10 @@
 """The interface that every model implements."""
 
 import abc
+import dataclasses
 import inspect
 import math
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -14,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._arguments import as_vector, read_array
 from .._errors import WORKER_ADVICE, AccuracyWarning, has_x64, require_x64, warn
-from .._tracing import concrete, namespace
+from .._tracing import concrete, is_traced, namespace
 from ..coupling.connection import Connection
 from ..coupling.domains import AbstractDomain, Network, Ring
 from ..coupling.function_kernel import sample_kernels
@@ -33,7 +35,15 @@ from ..parameters.parts import (
 from ..parameters.profiles import map_profiles, sample_profiles
 from ..parameters.sampling import telling_samples
 from ..parameters.trees import get_path, set_paths
-from .forcing import Forcing, split_amplitude
+from .inputs import (
+    AbstractInput,
+    aperiodic_terms,
+    for_model,
+    longest_period,
+    periods_of,
+    share_a_period,
+)
+from .pulse import Pulse
 
 # Values or rates of the slow variables at some points, by name.
 Slow = Mapping[str, Float[Array, " points"]]
@@ -143,8 +153,8 @@ class AbstractField(Part):
         if isinstance(self.domain, Network):
             check_node_order(self, self.domain.nodes)
         for name, value in vars(self).items():
-            if isinstance(value, Forcing):
-                put(self, name, split_amplitude(value, self.n_populations))
+            if isinstance(value, AbstractInput):
+                put(self, name, for_model(value, self.n_populations, self.domain))
         sampled = sample_profiles(self, lambda *given: self._sample(*given))
         for name, value in vars(sampled).items():
             put(self, name, value)
@@ -243,14 +253,44 @@ def require_model(model: object) -> None:
     require_x64(model)
 
 
-def forcing_of(model: AbstractField) -> Forcing | None:
-    """The model's `Forcing`, in whichever field it is, or `None` if it has none."""
-    forcings = [part for part in parts(model) if isinstance(part, Forcing)]
-    if len(forcings) > 1:
-        raise ValueError("A model can hold one Forcing. Give it one amplitude for each population.")
-    return forcings[0] if forcings else None
-
-
 def forcing_period(model: AbstractField) -> Scalar | None:
-    forcing = forcing_of(model)
-    return None if forcing is None else forcing.period
+    """The period of the model's input, or `None` if it has no input.
+
+    Every tool for orbits and steady states asks this, so it refuses an input that never repeats.
+    """
+    for term in aperiodic_terms(model):
+        name = "Pulse" if isinstance(term, Pulse) else "Stimulus"
+        raise ValueError(
+            f"The model's {name} never repeats, so it has no steady state and no orbit. Follow it "
+            "with `simulate`. For the state before it, use forcing=None. For a periodic input, use "
+            "a Forcing, or a Pulse with a `period`."
+        )
+    periods = periods_of(model)
+    if not is_traced(periods) and not share_a_period(periods):
+        listed = ", ".join(f"{period:.12g}" for period in periods)
+        raise ValueError(
+            f"The model's inputs have the periods {listed}, and an orbit needs each to divide the "
+            "longest. Follow the model with `simulate`, or if they do have a common period, give "
+            "their sum as the `waveform` of one Forcing."
+        )
+    return longest_period(model)
+
+
+def input_field(model: AbstractField) -> str:
+    """The name of the field that holds the model's input, or would if it had one."""
+    fields = dataclasses.fields(model)
+    if any(field.name == "forcing" for field in fields):
+        return "forcing"
+    names = [
+        field.name
+        for field in fields
+        if isinstance(getattr(model, field.name), AbstractInput)
+        or re.search(r"\b(Forcing|Pulse|Stimulus)\b", str(field.type))
+    ]
+    if len(names) != 1:
+        raise TypeError(
+            f"Noise and weak currents enter a model where its forcing does. Give "
+            f"{type(model).__name__} the field `forcing: nf.Forcing | None = None`, and unless "
+            "that is None, add `self.forcing(t, population)` to the current in `coefficients`."
+        )
+    return names[0]

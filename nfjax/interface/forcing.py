@@ -5,18 +5,18 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .. import _fourier
 from .._arguments import as_vector, real_array
 from .._errors import AccuracyWarning
 from .._tracing import concrete, is_traced, namespace
-from ..parameters.parts import Part, Scalar, Spatial, as_parameter, is_real, put
+from ..parameters.parts import Scalar, Spatial, as_parameter, is_real, put
 from ..parameters.sampling import mean_error, subdivided
 from ..parameters.trees import note_field, rebuild
+from .inputs import AbstractTerm, map_terms, terms_of
 
 T = TypeVar("T")
 
@@ -27,15 +27,19 @@ _KEPT = (32, 128, 512)
 _TAKEN = 2**14
 # It is sampled this many times as finely, to show what those samples have missed.
 _SEARCH = 16
-# What is cut off is kept as this many samples, which hold 2047 harmonics.
+# What is cut off is kept as this many samples, which hold these harmonics.
 _LOST = 2**12
+LOST_HARMONICS = _LOST // 2 - 1
 # A relative loss below this is not worth more samples.
 _NEGLIGIBLE = 1e-10
 # A relative loss above this gets a warning.
 _NOTABLE = 1e-8
+# The highest harmonics of a waveform do not count while together they hold less than this share of
+# its variation (root mean square).
+_FAINT_HARMONICS = 1e-3
 
 
-class Forcing(Part):
+class Forcing(AbstractTerm):
     """Adds amplitude · sin(2πt/period) to the excitability.
 
     Args:
@@ -55,8 +59,6 @@ class Forcing(Part):
     _lost: Float[Array, " finer"] | None = note_field()
 
     positive = ("period",)
-    profiles = ("amplitude",)
-    _per_population = ("amplitude",)
 
     def _settle(self) -> None:
         if callable(self.waveform):
@@ -76,25 +78,47 @@ class Forcing(Part):
 
     def __call__(self, t: Float[ArrayLike, ""], population: int = 0) -> Float[Array, "..."]:
         """The input to one population at time `t`, for use in a model's `coefficients`."""
-        amplitude = self.amplitude
-        if isinstance(amplitude, tuple):
-            amplitude = amplitude[population]
+        amplitude = self._amplitude(population)
         if self.waveform is None:
             return amplitude * jnp.sin(2 * np.pi * t / self.period)
         cycles = jnp.reshape(t / self.period, (1, 1))
         return amplitude * _fourier.interpolate(self.waveform, cycles)[0]
 
+    def _period(self) -> Scalar:
+        return self.period
 
-def split_amplitude(forcing: Forcing, populations: int) -> Forcing:
-    """Turn an amplitude with one row for each population into a tuple of those rows."""
-    amplitude = forcing.amplitude
-    if isinstance(amplitude, jax.Array) and amplitude.shape[:1] == (populations,):
-        amplitude = tuple(amplitude)
-    if isinstance(amplitude, tuple) and len(amplitude) != populations:
-        raise ValueError(
-            f"Forcing.amplitude has {len(amplitude)} entries for {populations} population(s)."
-        )
-    return rebuild(forcing, {"amplitude": amplitude})
+    def _detail(self) -> Scalar | float:
+        """The period of the fastest harmonic that matters in the waveform, if there is one."""
+        if self.waveform is None:
+            return np.inf
+        xp = namespace(self.waveform, self.period)
+        power = abs(xp.fft.rfft(xp.asarray(self.waveform))[1:]) ** 2
+        power_above = xp.cumsum(power[::-1])
+        harmonics = xp.sum(power_above > _FAINT_HARMONICS**2 * power.sum())
+        return xp.asarray(self.period) / xp.maximum(harmonics, 1)
+
+
+def from_harmonics(
+    amplitude: Spatial | tuple[Spatial, ...],
+    period: Scalar,
+    harmonics: Complex[Array, " harmonics"],
+) -> Forcing:
+    """The forcing whose waveform has these coefficients of exp(ik · phase), from k = 0 on."""
+    is_kept = np.arange(len(harmonics)) < _KEPT[-1] // 2
+    # The constructor is bypassed, since the amplitude may be a solver's, at a few points.
+    forcing = object.__new__(Forcing)
+    vars(forcing).update(
+        amplitude=amplitude,
+        period=period,
+        waveform=jnp.fft.irfft(harmonics * is_kept, _KEPT[-1], norm="forward"),
+        _lost=jnp.fft.irfft(harmonics * ~is_kept, _LOST, norm="forward"),
+    )
+    return forcing
+
+
+def forcings_of(model: object) -> list[Forcing]:
+    """Each `Forcing` in a model, in whichever field or sum it is."""
+    return [term for term in terms_of(model) if isinstance(term, Forcing)]
 
 
 def lost_waveform(forcing: Forcing) -> Float[Array, " finer"] | None:
@@ -103,18 +127,18 @@ def lost_waveform(forcing: Forcing) -> Float[Array, " finer"] | None:
 
 
 def with_lost_waveform(model: T, share: Scalar) -> T:
-    """A copy of the model whose waveform gets back this `share` of what was cut off it."""
+    """A copy of the model whose waveforms get back this `share` of what was cut off them."""
 
-    def restored(part: object) -> object:
-        if not isinstance(part, Forcing):
-            return part
-        lost = lost_waveform(part)
+    def restored(term: AbstractTerm) -> AbstractTerm:
+        if not isinstance(term, Forcing):
+            return term
+        lost = lost_waveform(term)
         if lost is None:
-            return part
-        kept = _fourier.resample(jnp.asarray(part.waveform), 0, len(lost), None)
-        return rebuild(part, {"waveform": kept + share * lost})
+            return term
+        kept = _fourier.resample(jnp.asarray(term.waveform), 0, len(lost), None)
+        return rebuild(term, {"waveform": kept + share * lost})
 
-    return jax.tree.map(restored, model, is_leaf=lambda part: isinstance(part, Forcing))
+    return map_terms(model, restored)
 
 
 def _sample_waveform(

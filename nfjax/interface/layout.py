@@ -105,6 +105,9 @@ class Layout(NamedTuple):
     # Whether there is a delay of any kind, and whether some kernel has a finite speed.
     delayed: bool
     conducts: bool
+    # For each connection with a filter, whether its kernel has a finite speed. The filter then
+    # holds the signal after the kernel, and otherwise the one before it.
+    filters_conduct: tuple[bool, ...]
 
     def nearness_to_cutoff(self) -> Float[np.ndarray, " modes"]:
         """Each basis function's wavenumber, over that at which the grid cuts the basis off.
@@ -162,6 +165,7 @@ def _examine(model: AbstractField) -> _Structure:
             stages=sum(len(path.stages) for path in paths),
             delayed=any(path.delayed for path in paths),
             conducts=any(path.conducts for path in paths),
+            filters_conduct=tuple(path.conducts for path in paths if path.stages),
         ),
         passes_every_wave=passed(finer) != modes,
         has_local_kernel=any(local_gain(one.kernel) is not None for one in every),

@@ -17,7 +17,9 @@ from ..parameters.profiles import map_profiles, profile_values
 from .dependence import FIXED, MOVING, ZERO, Trace
 from .field import AbstractField, forcing_period
 from .forcing import Forcing
+from .inputs import longest_period, map_terms
 from .layout import layout
+from .pulse import trains_as_waveforms
 from .sites import Drive, Sites, Z
 from .trials import FEW, differ, local_terms, scattered, spaced, trial_arguments, trial_sites
 
@@ -92,7 +94,7 @@ def _reads(model: AbstractField) -> _Reads:
             vars(unforced).update(vars(part), t=t)
             return unforced
 
-        held = jax.tree.map(stand_in, sites.model, is_leaf=lambda part: type(part) is Forcing)
+        held = map_terms(trains_as_waveforms(sites.model), stand_in)
         return local_terms(
             Sites(model=held, sources=layout(model).sources, units=units), z, drive, t
         )
@@ -128,7 +130,7 @@ def _code_in_space(model: AbstractField, points: int) -> Float[Array, "*samples"
     units = jnp.stack(domain.cells(points, jnp.arange(count))) / points
     flat = map_profiles(model, lambda values: jnp.full(count, abs(values).max()))
     z, drive, t = trial_arguments(model, 1)
-    period = forcing_period(model)
+    period = longest_period(model)
 
     def at_strength(strength: Scalar) -> list[Array]:
         zs = jnp.broadcast_to(z, (len(z), count))

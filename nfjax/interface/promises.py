@@ -16,6 +16,7 @@ from ..coupling.connection import synapse_of
 from ..parameters.parts import Scalar
 from .field import AbstractField, forcing_period, require_model
 from .frame import drive_pairs, output_pairs, rotates
+from .inputs import longest_period
 from .layout import fewest_points, layout, own_connections, own_coupling
 from .probe import moves_with_time, reads_position, reads_time, translations
 from .sites import Drive, Sites, Z
@@ -125,7 +126,7 @@ def _examine_rotation(model: AbstractField) -> dict[str, Bool[Array, " trials"]]
             "cannot follow. Write the filter as two slow variables, and name them in "
             "`rotating_drives`. Delays need no such step."
         )
-    period = forcing_period(model)
+    period = longest_period(model)
     # A Latin hypercube: each of the four quantities runs through its range in another order.
     shares = np.random.default_rng(0).permuted(np.tile(spaced(1, _TRIALS), (4, 1)), axis=1)
     further = _Trial(
@@ -192,7 +193,7 @@ def examine(model: AbstractField) -> Findings:
     aperiodic = jnp.array(False)
     if reads_time(model):
         at_times = jax.vmap(lambda t: local_terms(sites, z, drive, t))
-        period = forcing_period(model)
+        period = longest_period(model)
         if period is None:
             changes = differ(local_terms(sites, z, drive, t), local_terms(sites, z, drive, 17 * t))
             aperiodic = moves_with_time(model)
@@ -209,9 +210,10 @@ def examine(model: AbstractField) -> Findings:
 
 def doubt_about_time(model: AbstractField) -> str | None:
     """The text of a warning if the model depends on t with no known period, or else `None`."""
+    period = forcing_period(model)
     if not reads_time(model) or not examine(model).aperiodic:
         return None
-    if forcing_period(model) is None:
+    if period is None:
         fault = (
             "depends on t, but the model holds no Forcing to give its period. A steady state takes "
             "it at t = 0, and an orbit over its first period"
@@ -259,7 +261,7 @@ def check_model(model: AbstractField, *, any_time: bool = False) -> None:
             f"{_local_methods(model)} and .outputs must treat each point on its own. Put sums and "
             "means over space into `coupling`, as a Connection with a kernel."
         )
-    if not any_time and found.changes_in_time:
+    if not any_time and forcing_period(model) is None and found.changes_in_time:
         raise ValueError(
             f"{_local_methods(model)} depends on t, but the model holds no Forcing to give its "
             "period. Only a simulation can follow such a model."

@@ -9,22 +9,19 @@ from jaxtyping import Array, Float
 
 from .._compile import lean_jit
 from .._errors import ConvergenceError
+from ..coupling.connection import synapse_of
 from ..coupling.gains import largest_gain
 from ..coupling.synapses import AbstractSynapse
-from ..parameters.parts import Scalar, parts
+from ..parameters.parts import Scalar
 from .field import AbstractField
 from .first_grid import default_points
-from .forcing import Forcing
 from .frame import rotates
-from .layout import fewest_points, layout, own_connections
+from .layout import connections, fewest_points, layout, own_connections
 from .sites import Coefficients, Sites
 from .slow import Values, slow_at_rest
 
 # The drive of an ordinary state is about this share of `_largest_drive`.
 _USUAL_SHARE = 0.25
-# The highest harmonics of a waveform do not count while together they hold less than this share of
-# its variation (root mean square).
-_FAINT_HARMONICS = 1e-3
 # A damping below this share of the typical rate cannot be told from rounding.
 _LEAST_DAMPING = 1e-14
 # Scales are read at these three states, which lie evenly round the circle |z| = 1/2.
@@ -97,22 +94,23 @@ def _scales(model: AbstractField, points: int) -> _Scales:
     )
 
 
+def rate_of(model: AbstractField, points: int) -> Scalar:
+    """`typical_rate` for a model that may be traced."""
+    rate = _scales(model, points).rate
+    return jnp.where((0 < rate) & (rate < np.inf), rate, 1.0)
+
+
+def fastest_filter(model: AbstractField) -> Scalar:
+    """The shortest time constant of a filter or a slow variable, or infinity."""
+    taus = [tau for connection in connections(model) for tau in synapse_of(connection).stages]
+    return jnp.array([np.inf, *taus]).min()
+
+
 def typical_rate(model: AbstractField, points: int, *, coupled: bool = True) -> float:
     """A rough speed of the dynamics, in 1/time. If `coupled`, it includes the drive's effect."""
     scales = _scales(model, points)
     speed = float(scales.rate if coupled else scales.uncoupled_rate)
     return speed if 0 < speed < np.inf else 1.0
-
-
-def forcing_detail(model: AbstractField) -> float:
-    """The period of the fastest harmonic that matters in a waveform, or infinity without one."""
-    forcing = next((part for part in parts(model) if isinstance(part, Forcing)), None)
-    if forcing is None or forcing.waveform is None:
-        return np.inf
-    power = abs(np.fft.rfft(np.asarray(forcing.waveform))[1:]) ** 2
-    power_above = np.cumsum(power[::-1])
-    harmonics = np.sum(power_above > _FAINT_HARMONICS**2 * power.sum())
-    return float(forcing.period) / max(int(harmonics), 1)
 
 
 def drive_unit(model: AbstractField, points: int) -> float:

@@ -16,9 +16,13 @@ from ..coupling.modes import Modes
 from ..coupling.transform import FEW_MODES, Transform
 from ..parameters.parts import Scalar
 from ..parameters.profiles import map_profiles
-from .field import AbstractField, Slow
+from ..parameters.trees import rebuild
+from .field import AbstractField, Slow, input_field
+from .forcing import Forcing
 from .frame import InFrame
+from .inputs import Reading, StandIn, map_terms
 from .layout import layout
+from .pulse import trains_as_waveforms
 
 Z = Complex[Array, "populations points"]
 # The model's own drives, and then its slow variables.
@@ -40,6 +44,15 @@ class Coefficients(NamedTuple):
         return self.c1 + 2 * self.c2 * z
 
 
+class Inputs(NamedTuple):
+    """How a solver that steps through time reads a model's inputs. Edges are sharp for it."""
+
+    # If its steps are fixed, their length. It then gets each input's mean over a step.
+    window: Scalar | None = None
+    # A further current, which enters where the model's forcing does.
+    current: Float[Array, "populations points"] | None = None
+
+
 @record
 class Sites:
     """Some positions, with the model's profiles evaluated there.
@@ -54,6 +67,8 @@ class Sites:
     sources: int = eqx.field(static=True)
     units: Float[Array, "dim points"]
     basis: Float[Array, "modes points"] | None = None
+    # How a solver in time reads the inputs. Without it they are read as for an orbit.
+    inputs: Inputs | None = None
 
     @classmethod
     def at(cls, model: AbstractField, units: Float[Array, "dim points"]) -> "Sites":
@@ -85,6 +100,28 @@ class Sites:
     def with_basis(self, modes: Modes) -> "Sites":
         return dataclasses.replace(self, basis=self.model.domain.basis(modes, self.units))
 
+    def in_time(
+        self,
+        window: Scalar | None = None,
+        current: Float[Array, "populations points"] | None = None,
+    ) -> "Sites":
+        """These sites for a solver that steps through time. The arguments are those of `Inputs`."""
+        return dataclasses.replace(self, inputs=Inputs(window=window, current=current))
+
+    def _with_inputs(self) -> AbstractField:
+        """The model, with its inputs in the form in which they are to be read here."""
+        model = trains_as_waveforms(self.model) if self.inputs is None else self.model
+        window, current = self.inputs or Inputs()
+        reading = Reading(
+            domain=model.domain, populations=model.n_populations, units=self.units, window=window
+        )
+        with_current = {}
+        if current is not None:
+            name = input_field(model)
+            with_current[name] = StandIn(getattr(model, name), reading, current)
+        model = map_terms(model, lambda x: x if isinstance(x, Forcing) else StandIn(x, reading))
+        return rebuild(model, with_current)
+
     def spread(self, series: Float[Array, "*batch modes"]) -> Float[Array, "*batch points"]:
         """The values of a series in the spatial modes at these positions."""
         return series if self.basis is None else series @ self.basis
@@ -106,7 +143,7 @@ class Sites:
 
     def coefficients(self, drive: Drive, t: Scalar) -> Coefficients:
         """The model's coefficients, each with shape (populations, points)."""
-        model = self.model
+        model = self._with_inputs()
         own, slow = self._split(drive)
         shape = (model.n_populations, self.count)
         values = model.coefficients(own, self.x, t, *slow)
@@ -138,7 +175,7 @@ class Sites:
 
     def slow_rates(self, z: Z, drive: Drive, t: Scalar) -> Float[Array, "slow points"]:
         """The derivative in time of the slow variables, with one row for each."""
-        model = self.model
+        model = self._with_inputs()
         own, slow = self._split(drive)
         rates = model.slow_rates(z, own, self.x, t, *slow)
         names = list(model.slow_variables())

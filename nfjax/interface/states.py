@@ -2,13 +2,16 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from .._arguments import Misread, UserArray, as_vector, read_array, real_array
 from .._errors import suggestion
+from .._tracing import concrete, is_traced, namespace
+from ..coupling.connection import Connection, by_speed, synapse_of
+from ..parameters.trees import children
 from .field import AbstractField
 from .first_grid import default_points
 from .layout import layout
@@ -25,11 +28,12 @@ def state_array(model: AbstractField, value: object, name: str = "start") -> Sta
     """`value` with shape (populations, points), where points is 1 if it is uniform in space."""
     populations = model.n_populations
     dim = model.domain.dim
+    xp = namespace(value)
     try:
         # A list with an entry for each population can mix numbers and arrays.
         if isinstance(value, list | tuple) and len(value) == populations:
-            value = np.broadcast_arrays(*(read_array(f"The {name}", row) for row in value))
-        array = np.asarray(read_array(f"The {name}", value), complex)
+            value = xp.broadcast_arrays(*(read_array(f"The {name}", row) for row in value))
+        array = xp.asarray(read_array(f"The {name}", value), complex)
     except Misread:
         raise
     except (TypeError, ValueError):
@@ -43,7 +47,7 @@ def state_array(model: AbstractField, value: object, name: str = "start") -> Sta
     is_square = array.ndim > 1 and shape[-1] == shape[-2]
     if dim == 2 and is_square and shape != (populations, populations):
         array = array.reshape(*shape[:-2], -1)
-    array = array[:, None] if shape == (populations,) else np.atleast_2d(array)
+    array = array[:, None] if shape == (populations,) else xp.atleast_2d(array)
     side = round(array.shape[-1] ** (1 / dim))
     fits = array.ndim == 2 and len(array) in (1, populations) and side**dim == array.shape[-1]
     if not fits or not array.size:
@@ -52,9 +56,14 @@ def state_array(model: AbstractField, value: object, name: str = "start") -> Sta
             f"{type(model.domain).__name__}. Give one number, or an array of shape (points,) or "
             f"({populations}, points)."
         )
-    if not np.isfinite(array).all():
-        raise ValueError(f"The {name} must be finite, but it holds NaN or infinity.")
-    return np.broadcast_to(array, (populations, array.shape[-1]))
+    _require_finite(f"The {name}", array)
+    return xp.broadcast_to(array, (populations, array.shape[-1]))
+
+
+def _require_finite(label: str, array: np.ndarray) -> None:
+    known = concrete(array)
+    if known is not None and not np.isfinite(known).all():
+        raise ValueError(f"{label} must be finite, but it holds NaN or infinity.")
 
 
 def _advice_on_variables(model: AbstractField) -> str:
@@ -66,6 +75,8 @@ def _advice_on_variables(model: AbstractField) -> str:
 def warn_of_variables(model: AbstractField, start: object) -> None:
     """Warn if a start that sets the grid looks like a list of real variables, such as (r, v)."""
     z = state_array(model, start)
+    if is_traced((model, z)):
+        return
     points = z.shape[-1]
     is_uniform = (z == z[:, :1]).all()
     if not model.domain.translations or np.imag(z).any() or is_uniform:
@@ -93,10 +104,12 @@ def _caller_level() -> int:
 
 
 def split_start(model: AbstractField, start: object) -> tuple[object, dict[str, object]]:
-    """The z of a start, and the slow variables that it sets."""
+    """The z of a start, and the slow variables and synapses that it sets."""
     if not isinstance(start, Mapping):
         return start, {}
     names = ["z", *model.slow_variables()]
+    if not start.keys() <= set(names):
+        names += synapse_stages(model)
     for name in start:
         if name not in names:
             raise ValueError(f"The start has no part {name!r}. {suggestion(str(name), names)}")
@@ -105,25 +118,55 @@ def split_start(model: AbstractField, start: object) -> tuple[object, dict[str, 
     return start["z"], {name: value for name, value in start.items() if name != "z"}
 
 
+def synapse_stages(model: AbstractField) -> dict[str, list[tuple[int, Connection]]]:
+    """The filters that a start can set: for each name, their rows and their connections.
+
+    A synapse is named by its connection, as "connections.0.synapse", or by its path in the model.
+    With a number added, the name is that of one stage.
+    """
+    stages = {}
+    row = 0
+    for number, declared in enumerate(model.coupling()):
+        names = {f"connections.{number}.synapse"}
+        if not hasattr(model, "connections"):
+            names.update(_paths_to(declared.synapse, model))
+        for connection in by_speed(declared):
+            count = len(synapse_of(connection).stages)
+            for stage in range(count):
+                of_stage = [f"{name}.{stage}" for name in sorted(names) if count > 1]
+                for name in [*sorted(names), *of_stage]:
+                    stages.setdefault(name, []).append((row + stage, connection))
+            row += count
+    return stages
+
+
+def _paths_to(wanted: object, node: object, prefix: str = "") -> Iterator[str]:
+    """Each dotted path at which `node` holds this very object."""
+    for name, child in children(node).items():
+        if child is wanted:
+            yield prefix + name
+        else:
+            yield from _paths_to(wanted, child, f"{prefix}{name}.")
+
+
 def slow_array(model: AbstractField, name: str, value: object) -> Float[np.ndarray, " points"]:
-    """The start of a slow variable, with one point if it is uniform in space."""
+    """The start of a slow variable or a synapse, with one point if it is uniform in space."""
     label = f"The start of {name!r}"
     dim = model.domain.dim
-    array = np.asarray(as_vector(real_array(label, value)))
+    array = namespace(value).asarray(as_vector(real_array(label, value)))
     side = round(array.size ** (1 / dim))
     if array.shape not in ((), (side**dim,), (side,) * dim) or not array.size:
         raise ValueError(
             f"{label} must be a number or one for each point; got shape {array.shape}."
         )
-    if not np.isfinite(array).all():
-        raise ValueError(f"{label} must be finite, but it holds NaN or infinity.")
+    _require_finite(label, array)
     return array.ravel()
 
 
 def read_slow(
     model: AbstractField, given: Mapping[str, object], points: int
 ) -> dict[str, Float[np.ndarray, " points"]]:
-    """Starts of slow variables, on `points` points a side."""
+    """Starts of slow variables and synapses, on `points` points a side."""
     count = points**model.domain.dim
     read = {}
     for name, value in given.items():
@@ -133,7 +176,7 @@ def read_slow(
             raise ValueError(
                 f"The start of {name!r} has {len(array)} points, but the grid has {count}."
             )
-        read[name] = np.broadcast_to(array, count)
+        read[name] = namespace(array).broadcast_to(array, count)
     return read
 
 
@@ -159,13 +202,15 @@ def read_state(model: AbstractField, start: object, points: int) -> State:
         raise ValueError(
             f"The start has shape {z.shape}, with {z.shape[-1]} points, but the grid has {count}."
         )
-    largest = np.abs(z).max()
+    known = concrete(z)
+    largest = 0.0 if known is None else np.abs(known).max()
     if largest > 1 + _ROUNDING:
         raise ValueError(
             f"The start must lie in the unit disc, but it reaches |z| = {largest:.4g}. z is the "
             f"mean of exp(iθ) over the neurons at a point.{_advice_on_variables(model)}"
         )
-    return np.array(np.broadcast_to(z, (len(z), count)))
+    xp = namespace(z)
+    return xp.array(xp.broadcast_to(z, (len(z), count)))
 
 
 def regrid(model: AbstractField, z: State, points: int) -> State:
@@ -178,5 +223,5 @@ def regrid(model: AbstractField, z: State, points: int) -> State:
     # Each pass interpolates along the last axis, and then moves it to the front of the grid's axes.
     for _ in range(dim):
         between = (1 - weight) * z[..., cell] + weight * z[..., (cell + 1) % old]
-        z = np.moveaxis(between, -1, 1)
+        z = namespace(z).moveaxis(between, -1, 1)
     return z.reshape(len(z), -1)

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..coupling.connection import Connection
 from ..coupling.kernels import AbstractKernel
 from ..interface.field import AbstractField
+from ..interface.inputs import AbstractInput, inherited_input, require_input
 from ..parameters.parts import Scalar, Spatial, as_parameter, require
 
 
@@ -26,6 +27,7 @@ class KuramotoField(AbstractField):
         strength: The coupling strength.
         alpha: The phase lag.
         kernel: The coupling in space.
+        forcing: A `Forcing`, a `Pulse`, a `Stimulus` or a sum of them, added to `omega0`.
     """
 
     omega0: Spatial = eqx.field(converter=as_parameter)
@@ -33,6 +35,7 @@ class KuramotoField(AbstractField):
     strength: Scalar = eqx.field(converter=as_parameter)
     alpha: Scalar = eqx.field(converter=as_parameter)
     kernel: AbstractKernel
+    forcing: AbstractInput | None = eqx.field(default=None, kw_only=True)
 
     positive = ("delta",)
     profiles = ("omega0", "delta")
@@ -42,6 +45,7 @@ class KuramotoField(AbstractField):
 
     def _settle(self) -> None:
         require(self, "kernel", AbstractKernel, "CosineKernel(A=1.0)")
+        require_input(self)
         super()._settle()
 
     def coefficients(
@@ -49,7 +53,7 @@ class KuramotoField(AbstractField):
     ) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         # This is F/2.
         c0 = jnp.exp(-1j * self.alpha) / 2 * (drive[0] + 1j * drive[1])
-        c1 = 1j * self.omega0 - self.delta
+        c1 = 1j * (self.omega0 + inherited_input(self, KuramotoField, t)) - self.delta
         c2 = -c0.conj()
         return c0, c1, c2
 

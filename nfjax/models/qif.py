@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from .._tracing import concrete, namespace
 from ..coupling.connection import Connection, Plasticity
 from ..coupling.kernels import AbstractKernel, UniformKernel
 from ..interface.field import AbstractField, Slow
-from ..interface.forcing import Forcing
+from ..interface.inputs import AbstractInput, require_input
 from ..interface.states import State, UserState, points_of, state_array
 from ..parameters.parts import Part, Scalar, Spatial, as_parameter, put, require
 from ..parameters.profiles import map_profiles, varies
@@ -77,12 +78,12 @@ class QIFField(AbstractField):
     Args:
         populations: A list of `Population`.
         connections: A list of `Connection`, whose source and target index `populations`.
-        forcing: A periodic input, added to η.
+        forcing: A `Forcing`, a `Pulse`, a `Stimulus` or a sum of them, added to η.
     """
 
     populations: tuple[Population, ...] = eqx.field(converter=lambda items: _as_tuple(items))
     connections: tuple[Connection, ...] = eqx.field(converter=lambda items: _as_tuple(items))
-    forcing: Forcing | None = None
+    forcing: AbstractInput | None = None
 
     def _settle(self) -> None:
         for name, kind in (("populations", Population), ("connections", Connection)):
@@ -98,7 +99,7 @@ class QIFField(AbstractField):
                     f"Connection {number} runs from population {link.source} to {link.target}, "
                     f"but the populations are numbered 0 to {self.n_populations - 1}."
                 )
-        require(self, "forcing", Forcing | None, "Forcing(0.1, 5.0) or None")
+        require_input(self)
         super()._settle()
 
     @property
@@ -126,14 +127,16 @@ class QIFField(AbstractField):
         """z at the positions x. With W = πτ r + i v, it is (1 − W̄)/(1 + W̄)."""
         r = np.real(state_array(self, rate, "rate"))
         v = np.real(state_array(self, voltage, "voltage"))
-        if (r < 0).any():
-            raise ValueError(f"A firing rate cannot be negative; got {r.min():g}.")
+        known = concrete(r)
+        if known is not None and (known < 0).any():
+            raise ValueError(f"A firing rate cannot be negative; got {known.min():g}.")
 
         def at_x(samples: Spatial) -> Spatial:
             return self.domain.interpolate(samples, self.domain.locate(x))
 
         populations = map_profiles(self.populations, at_x)
-        tau = np.asarray(_rows(population.tau for population in populations))
+        taus = _rows(population.tau for population in populations)
+        tau = namespace(taus).asarray(taus)
         w_conjugate = np.pi * tau * r - 1j * v
         return (1 - w_conjugate) / (1 + w_conjugate)
 

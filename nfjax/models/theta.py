@@ -8,7 +8,7 @@ from ..coupling.connection import Connection
 from ..coupling.kernels import AbstractKernel
 from ..coupling.synapses import AbstractSynapse
 from ..interface.field import AbstractField
-from ..interface.forcing import Forcing
+from ..interface.inputs import AbstractInput, require_input
 from ..parameters.parts import Scalar, Spatial, as_parameter, as_structure, require
 from .pulses import MAX_SHARPNESS, pulse
 
@@ -39,7 +39,7 @@ class ThetaField(AbstractField):
         kernel: The coupling in space.
         n: The sharpness of the pulse.
         synapse: The delay or filter of the coupling.
-        forcing: A periodic input, added to `eta0`.
+        forcing: A `Forcing`, a `Pulse`, a `Stimulus` or a sum of them, added to `eta0`.
     """
 
     eta0: Spatial = eqx.field(converter=as_parameter)
@@ -48,7 +48,7 @@ class ThetaField(AbstractField):
     kernel: AbstractKernel
     n: int = eqx.field(default=2, static=True, converter=as_structure)
     synapse: AbstractSynapse | None = None
-    forcing: Forcing | None = None
+    forcing: AbstractInput | None = None
 
     positive = ("gamma",)
     profiles = ("eta0", "gamma")
@@ -57,7 +57,7 @@ class ThetaField(AbstractField):
         whole_number("ThetaField.n", self.n, 1, MAX_SHARPNESS)
         require(self, "kernel", AbstractKernel, "CosineKernel(A=-5.0)")
         require(self, "synapse", AbstractSynapse | None, "Delay(1.0) or None")
-        require(self, "forcing", Forcing | None, "Forcing(0.1, 5.0) or None")
+        require_input(self)
         super()._settle()
 
     def coefficients(

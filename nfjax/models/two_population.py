@@ -8,6 +8,7 @@ from ..coupling.connection import Connection
 from ..coupling.domains import Ring
 from ..coupling.kernels import CosineKernel
 from ..interface.field import AbstractField
+from ..interface.inputs import AbstractInput, inherited_input, require_input
 from ..parameters.parts import Scalar, Spatial, as_parameter, require
 from .pulses import pulse
 from .theta import Triple, theta_coefficients
@@ -30,6 +31,7 @@ class TwoPopulationField(AbstractField):
         w_ei: The weight from v to u.
         w_ie: The weight from u to v.
         w_ii: The weight from v to v.
+        forcing: A `Forcing`, a `Pulse`, a `Stimulus` or a sum of them, added to the excitabilities.
     """
 
     eta0: Spatial = eqx.field(converter=as_parameter)
@@ -40,12 +42,14 @@ class TwoPopulationField(AbstractField):
     w_ei: Scalar = eqx.field(converter=as_parameter)
     w_ie: Scalar = eqx.field(converter=as_parameter)
     w_ii: Scalar = eqx.field(converter=as_parameter)
+    forcing: AbstractInput | None = eqx.field(default=None, kw_only=True)
 
     positive = ("gamma",)
     profiles = ("eta0", "eta_v", "gamma")
 
     def _settle(self) -> None:
         require(self, "domain", Ring, "Ring(length=10.0)")
+        require_input(self)
         super()._settle()
 
     @property
@@ -58,7 +62,9 @@ class TwoPopulationField(AbstractField):
         # On a ring of any length, the modulation is one whole wave.
         angle = 2 * jnp.pi * self.domain.locate(x)[0]
         eta_u = self.eta0 + self.epsilon * jnp.sin(angle)
-        eta = jnp.stack(jnp.broadcast_arrays(eta_u, self.eta_v))
+        eta_u += inherited_input(self, TwoPopulationField, t, 0)
+        eta_v = self.eta_v + inherited_input(self, TwoPopulationField, t, 1)
+        eta = jnp.stack(jnp.broadcast_arrays(eta_u, eta_v))
         return theta_coefficients(eta + drive, self.gamma)
 
     def outputs(self, z: Complex[Array, "2 points"]) -> Float[Array, "2 points"]:

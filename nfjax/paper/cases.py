@@ -14,7 +14,7 @@ from ..models.two_population import TwoPopulationField
 from ..models.winfree import WinfreeField
 from ..search.find_orbit import find_orbit
 from ..search.transient import Transient
-from ..simulation.run import Start
+from ..simulation.start import Start
 from ..solutions.results import Orbit
 
 # A simulation counts as periodic once its drive repeats with a mismatch below this.

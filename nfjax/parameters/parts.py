@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arguments import Misread, is_array_like, read_array, whole_number
 from .._errors import require_x64, suggestion
@@ -197,6 +197,10 @@ class Part(eqx.Module):
         require_x64()
         for field in dataclasses.fields(self):
             _settle_field(self, field)
+
+    def _is_consistent(self, for_orbits: bool) -> Bool[Array, ""] | bool:
+        """Whether its numbers suit each other, as far as a solver that varies one must know."""
+        return True
 
 
 class Profile(Part):

@@ -43,10 +43,11 @@ def range_of(root: object, path: str) -> Range:
     )
 
 
-def admissible(root: object) -> Bool[Array, ""]:
+def admissible(root: object, *, for_orbits: bool = True) -> Bool[Array, ""]:
     """Whether every number in `root` is finite and within its range.
 
     A part checks this when it is built, but only for known numbers. This flag can be traced.
+    An orbit also needs the periods of its inputs to fit together, which a simulation does not.
     """
     arrays = filter(eqx.is_inexact_array, jax.tree.leaves(root))
     flags = [jnp.isfinite(array).all() for array in arrays]
@@ -54,6 +55,7 @@ def admissible(root: object) -> Bool[Array, ""]:
         flags += [jnp.all(x > 0) for x in _field_values(part, part.positive)]
         flags += [jnp.all(x >= 0) for x in _field_values(part, part.nonnegative)]
         flags += [jnp.all(x <= 1 + _ROUNDING) for x in _field_values(part, shares(part))]
+        flags.append(part._is_consistent(for_orbits))
     return jnp.all(jnp.array(flags))
 
 

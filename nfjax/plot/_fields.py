@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arguments import UserArray, positive_number, whole_number
-from ..simulation.simulate import Trajectory
+from ..simulation.trajectory import Trajectory
 from ..solutions.results import Orbit, SteadyState
 from ._quantities import Field, Layer, choose_times, layers, require_single
 from ._style import (

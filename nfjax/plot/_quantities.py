@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._arguments import UserArray, as_vector, real_array, whole_number
 from .._errors import suggestion
-from ..simulation.simulate import Trajectory
+from ..simulation.trajectory import Trajectory
 from ..solutions.evaluate import Quantity
 from ..solutions.results import AbstractSolution, Orbit, SteadyState, read_solution, unwrap
 

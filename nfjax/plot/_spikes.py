@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._arguments import real_number, whole_number
 from ..interface.field import AbstractField
-from ..simulation.simulate import Trajectory
+from ..simulation.trajectory import Trajectory
 from ..solutions.results import AbstractSolution
 from ..spiking.trajectory import NetworkTrajectory
 from ._quantities import Field, require_single

@@ -14,10 +14,12 @@ from ..equations.ladder import harmonics_for, rung
 from ..equations.local import drive_scale
 from ..equations.newton import Root
 from ..interface.field import AbstractField
+from ..interface.inputs import finest_detail
 from ..interface.promises import check_model
-from ..interface.scales import forcing_detail, require_damping
+from ..interface.pulse import trains_as_waveforms
+from ..interface.scales import require_damping
 from ..riccati.methods import AbstractRiccatiMethod, read_method
-from ..simulation.run import Start
+from ..simulation.start import Start
 from ..solutions.adopt import adopt, read_pins
 from ..solutions.refine import check_tol, converge, refine, warn_of_loss
 from ..solutions.results import Orbit, SteadyState, read_solution, wrap
@@ -252,7 +254,7 @@ def _steps_needed(transient: Transient, period: float, tol: float) -> float:
     for_looser_tol = min(1, (_USUAL_TOL / tol) ** (1 / 4))
     for_dynamics = _STEPS_IN_A_TIME_SCALE * period * transient.typical_rate * for_looser_tol
     # Fewer steps could all miss a narrow pulse of the forcing.
-    for_forcing = 2 * period / forcing_detail(transient.model)
+    for_forcing = 2 * period / float(finest_detail(trains_as_waveforms(transient.model)))
     return min(max(for_dynamics, for_forcing), MAX_STEPS)
 
 

@@ -25,7 +25,7 @@ from ..interface.slow import still_drive
 from ..interface.states import State
 from ..parameters.parts import Scalar
 from ..simulation.memory import slow_start, slow_values
-from ..simulation.run import Start
+from ..simulation.start import Start
 from ..solutions.adopt import adopt, read_pins
 from ..solutions.refine import check_tol, converge, refine, warn_of_loss
 from ..solutions.results import AbstractSolution, SteadyState, read_solution, wrap

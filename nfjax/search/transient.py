@@ -21,9 +21,10 @@ from ..interface.links import links_of
 from ..interface.scales import typical_rate
 from ..interface.states import State, points_of
 from ..simulation.memory import FieldState
-from ..simulation.run import Run, Start, choose_points, initial_state, move
-from ..simulation.simulate import Trajectory, gather
-from ..simulation.stepper import Block
+from ..simulation.run import Block, Run
+from ..simulation.simulate import gather
+from ..simulation.start import Start, choose_points, initial_state, move
+from ..simulation.trajectory import Trajectory
 from .recurrence import Record, TurningRecord
 
 # The error allowed in each step. It must stay well below the mismatches that a `Record` judges.
@@ -158,7 +159,7 @@ class Transient:
         Args:
             max_time: When to stop. The default is a multiple of the first stretch.
             max_intervals: The most intervals that the simulation may take. An interval is the time
-                between two samples, or a part of it if a delay needs a sharp signal's past.
+                between two samples, or two of the solver's steps if a delay needs their past.
 
         Raises:
             ConvergenceError: Once the simulation has taken more than `max_intervals` intervals.
@@ -176,7 +177,7 @@ class Transient:
             samples = int(duration / spacing + _COUNT_ROUNDING)
             record, solver_steps = self._simulate(spacing, samples, max_intervals)
             self.elapsed += duration
-            wanted_spacing = spacing / _shortening(record, solver_steps, samples)
+            wanted_spacing = spacing / _shortening(record, solver_steps)
             yield record
 
     def _default_limit(self) -> float:
@@ -208,7 +209,8 @@ class Transient:
             ts.append(block.ts)
             drives.append(block.drive)
             solver_steps.append(block.steps)
-            self._intervals += len(block.steps)
+            remembered = 0 if block.state.history is None else int(block.steps.sum()) // 2
+            self._intervals += max(len(block.steps), remembered)
             if self._intervals > max_intervals:
                 raise ConvergenceError("The motion is too sharp to simulate for long.")
         pairs = drive_pairs(self.model)
@@ -250,12 +252,10 @@ def _starting_state(model: AbstractField, start: Start, pinned_points: int | Non
     return state
 
 
-def _shortening(record: Record, solver_steps: Int[np.ndarray, " intervals"], samples: int) -> float:
+def _shortening(record: Record, solver_steps: Int[np.ndarray, " intervals"]) -> float:
     """By what factor the next stretch's spacing must shrink, to resolve the sharpest motion."""
-    intervals = len(solver_steps)
     # The first half may still show the start.
-    most_steps_between_samples = solver_steps[intervals // 2 :].max() * intervals / samples
-    for_steps = most_steps_between_samples / _STEPS_BETWEEN_SAMPLES
+    for_steps = solver_steps[len(solver_steps) // 2 :].max() / _STEPS_BETWEEN_SAMPLES
     for_noise = 1.0
     if record.swing > _MOVING * record.size:
         for_noise = min((record.noise / _WANTED_NOISE) ** 0.5, _MOST_SHORTENING)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,113 +10,27 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._compile import lean_jit
-from .._errors import SizeLimitError
-from .._fourier import fit, host_sample, time_table
+from .._fourier import fit, host_sample, time_basis, time_table
+from .._tracing import detach, is_traced, namespace
+from ..coupling.connection import synapse_of
 from ..interface.field import AbstractField
 from ..interface.frame import output_pairs
-from ..interface.layout import grid_transform, layout, own_coupling
-from ..interface.links import delays, links_of, longest_delay, time_constants
+from ..interface.layout import grid_transform, layout, own_connections, own_coupling
 from ..interface.sites import Sites
 from ..interface.slow import slow_at_rest, still_drive
-from ..interface.states import State, points_of
+from ..interface.states import State, points_of, slow_row, synapse_stages
+from ..parameters.parts import Scalar
+from .history import History, check_history
 
-# The most intervals that a history can hold. With the next number, it bounds a run's memory.
-MAX_HISTORY = 2**19
-# The most intervals × outputs × modes.
-_MAX_REMEMBERED = 2**25
 # A periodic past gets this many cubics for each of its samples. That keeps the error of
 # interpolation below that of the samples.
 _CUBICS_PER_SAMPLE = 4
 # The most radians by which a rotating signal turns within one cubic. The error is about turn⁴/384.
 _TURN = 0.02
-# A divisor is kept above this, to avoid 0/0.
-_TINY = 1e-300
-
-Numbers = TypeVar("Numbers", np.ndarray, Array)
-
-
-def check_history(intervals: float, signals: int) -> None:
-    """Raise if a history of so many intervals, of so many signals each, would be too large."""
-    most = min(MAX_HISTORY, _MAX_REMEMBERED // signals)
-    if intervals > most:
-        raise SizeLimitError(
-            f"The delay spans {intervals:.0f} time steps, beyond the limit of {most} in this "
-            "simulation. Raise tol. `solve` takes a delay of any length."
-        )
-
-
-def _cubic(s: Numbers, y0: Numbers, d0: Numbers, y1: Numbers, d1: Numbers) -> Numbers:
-    """The cubic with these values and slopes at s = 0 and s = 1."""
-    bend = (1 - s) * (d0 - (y1 - y0)) - s * (d1 - (y1 - y0))
-    return y0 + s * (y1 - y0 + (1 - s) * bend)
-
-
-class History(NamedTuple):
-    """The spatial modes of the outputs, as one cubic for each interval of time."""
-
-    starts: Float[np.ndarray, " intervals"]
-    widths: Float[np.ndarray, " intervals"]
-    # The value and the slope at the start of each interval, then at its end.
-    ends: Float[np.ndarray, "intervals 4 outputs modes"]
-
-    def __call__(self, t: Float[Array, ""]) -> Float[Array, "outputs modes"]:
-        """The outputs at time `t`. Beyond either end, the nearest cubic is extrapolated."""
-        index = jnp.maximum(jnp.sum(self.starts <= t) - 1, 0)
-        start = jnp.asarray(self.starts)[index]
-        width = jnp.asarray(self.widths)[index]
-        y0, d0, y1, d1 = jnp.asarray(self.ends)[index]
-        return _cubic((t - start) / width, y0, width * d0, y1, width * d1)
-
-    def before(
-        self,
-        t: Float[Array, ""],
-        lags: Float[Array, "rows #modes"],
-        source: int,
-        now: Float[Array, " modes"],
-    ) -> Float[Array, "rows modes"]:
-        """The output `source` at the times t − lags, given its value `now` at t.
-
-        Short lags fall beyond the history's end, at s > 1 in its last interval. There the cubic is
-        extrapolated, and a multiple of s² (s − 1)² is added so that it reaches `now` at t. That
-        quartic changes no value or slope at the ends of the interval.
-        """
-        starts, widths, ends = map(jnp.asarray, self)
-
-        def cubic_and_quartic(ts: Array) -> tuple[Array, Array]:
-            index = jnp.maximum(jnp.searchsorted(starts, ts, side="right") - 1, 0)
-            width = widths[index]
-            s = (ts - starts[index]) / width
-            if ts.shape[1] == 1:
-                # All modes are read at the same times.
-                y0, d0, y1, d1 = (ends[index[:, 0], n, source] for n in range(4))
-            else:
-                modes = np.arange(ts.shape[1])
-                y0, d0, y1, d1 = (ends[index, n, source, modes] for n in range(4))
-            cubic = _cubic(s, y0, width * d0, y1, width * d1)
-            quartic = (s * jnp.maximum(s - 1, 0)) ** 2
-            return cubic, quartic
-
-        cubic, quartic = cubic_and_quartic(t - lags)
-        cubic_now, quartic_now = cubic_and_quartic(t[None, None])
-        share = jnp.where(lags > 0, quartic / jnp.maximum(quartic_now, _TINY), 1)
-        return cubic + share * (now - cubic_now)
-
-    def extrapolation_errors(self, count: int) -> Float[np.ndarray, " count"]:
-        """How far each of the last intervals ends from the cubic before it, extrapolated."""
-        previous = slice(-count - 1, -1)
-        y0, d0, y1, d1 = np.moveaxis(self.ends[previous], 1, 0)
-        width = self.widths[previous, None, None]
-        s = 1 + self.widths[-count:, None, None] / width
-        predicted = _cubic(s, y0, width * d0, y1, width * d1)
-        return abs(predicted - self.ends[-count:, 2]).max(axis=(1, 2))
-
-    def since(self, t: float) -> "History":
-        """The part of the history that is needed from time `t` on."""
-        first = max(int(np.searchsorted(self.starts, t)) - 1, 0)
-        return self.intervals(slice(first, None))
-
-    def intervals(self, which: slice) -> "History":
-        return History(starts=self.starts[which], widths=self.widths[which], ends=self.ends[which])
+# Under a trace, the cubics of a periodic past must follow it to this share of the largest output,
+_PAST_TOL = 1e-6
+# and they cover at least this share of the period.
+_SHORTEST = 1e-3
 
 
 class FieldState(NamedTuple):
@@ -137,18 +51,51 @@ def slow_values(model: AbstractField, state: FieldState) -> dict[str, Float[np.n
         return {}
     modes = jnp.asarray(state.filters[-len(names) :])
     values = on_grid(model, modes, points_of(model, state.z))
-    return dict(zip(names, np.asarray(values), strict=True))
+    return dict(zip(names, namespace(values).asarray(values), strict=True))
 
 
-def with_slow(
+def with_variables(
     model: AbstractField, state: FieldState, given: Mapping[str, Float[np.ndarray, " points"]]
 ) -> FieldState:
-    """A copy of `state` in which the slow variables that are `given` have those values."""
+    """A copy of `state` in which the slow variables and synapses that are `given` are set."""
     if not given:
         return state
-    values = np.array(list({**slow_values(model, state), **given}.values()))
-    modes = _in_modes(model, values, points_of(model, state.z))
-    return state._replace(filters=np.vstack([state.filters[: -len(values)], modes]))
+    filters = _with_variables(model, points_of(model, state.z), state.filters, tuple(given.items()))
+    return state._replace(filters=namespace(filters).asarray(filters))
+
+
+@lean_jit
+def _with_variables(
+    model: AbstractField,
+    points: int,
+    filters: Float[Array | np.ndarray, "stages modes"],
+    given: tuple[tuple[str, Float[np.ndarray, " points"]], ...],
+) -> Float[Array, "stages modes"]:
+    filters = jnp.asarray(filters)
+    transform = grid_transform(model, points)
+    stages = synapse_stages(model)
+    for name, values in given:
+        modes = transform.to_modes(jnp.asarray(values))
+        if name in model.slow_variables():
+            filters = filters.at[slow_row(model, name)].set(modes)
+            continue
+        for row, connection in stages[name]:
+            # After a kernel that conducts, a filter holds what that kernel makes of the value.
+            kernel = connection.kernel
+            conducted = connection.weight * kernel.apply(model.domain, transform.modes, modes)
+            filters = filters.at[row].set(conducted if kernel.conducts else modes)
+    return filters
+
+
+@lean_jit
+def longest_lag(model: AbstractField) -> Scalar:
+    """The longest delay, or 0."""
+    lags = [jnp.zeros(())]
+    for connection in own_connections(model):
+        lag = synapse_of(connection).lag
+        conduction = connection.kernel.reach(model.domain) if connection.kernel.conducts else 0.0
+        lags.append(conduction + (0.0 if lag is None else lag))
+    return jnp.array(lags).max()
 
 
 @lean_jit
@@ -157,14 +104,6 @@ def on_grid(
 ) -> Float[Array, "*batch points"]:
     """The values of some series in the model's spatial modes, on a grid."""
     return grid_transform(model, points).to_grid(series)
-
-
-@lean_jit
-def _in_modes(
-    model: AbstractField, values: Float[np.ndarray, "*batch points"], points: int
-) -> Float[Array, "*batch modes"]:
-    """The inverse of `on_grid`."""
-    return grid_transform(model, points).to_modes(jnp.asarray(values))
 
 
 @lean_jit
@@ -192,11 +131,13 @@ def slow_start(
     """The start of every slow variable. One that is not given is at rest, or failing that zero."""
     names = model.slow_variables()
     count = z.shape[-1]
-    values = np.array([given.get(name, np.zeros(count)) for name in names]).reshape(-1, count)
+    xp = namespace(given)
+    values = xp.array([given.get(name, np.zeros(count)) for name in names]).reshape(-1, count)
     free = np.array([name not in given for name in names], bool)
     if not free.any():
         return values
-    return np.asarray(_resting(model, points_of(model, z), z, values, free))
+    resting = _resting(model, points_of(model, z), z, values, free)
+    return namespace(resting).asarray(resting)
 
 
 @lean_jit
@@ -278,12 +219,48 @@ def _periodic_history(
     )
 
 
+@lean_jit
+def _traced_history(
+    model: AbstractField,
+    outputs: Float[Array, "outputs modes terms"],
+    period: Scalar,
+    rotation: Scalar,
+    rows: int,
+) -> History:
+    """`_periodic_history` with a fixed number of intervals. It is NaN if they are too long."""
+    pairs = output_pairs(model)
+    harmonics = outputs.shape[-1] // 2
+    reach = longest_lag(detach(model))
+    # The first interval lies beyond the reach, whatever the rounding.
+    width = (
+        reach + 1.0 if rows == 1 else jnp.maximum(reach, _SHORTEST * detach(period)) / (rows - 1)
+    )
+
+    def outputs_at(ts: Float[Array, " times"]) -> Float[Array, "outputs modes times"]:
+        values = outputs @ time_basis(ts / period, harmonics).T
+        return pairs.turned(values, rotation * ts) if pairs.orders else values
+
+    ts = width * np.arange(-rows, 1)
+    values, slopes = jax.jvp(outputs_at, (ts,), (jnp.ones_like(ts),))
+    missed = outputs_at(ts[1:] - width / 2) - (
+        (values[..., :-1] + values[..., 1:]) / 2 + width * (slopes[..., :-1] - slopes[..., 1:]) / 8
+    )
+    is_close = abs(missed).max() <= _PAST_TOL * abs(values).max()
+    at_ends = jnp.moveaxis(jnp.stack([values, slopes]), -1, 0) * jnp.where(is_close, 1, np.nan)
+    return History(
+        starts=ts[:-1],
+        widths=jnp.full(rows, width),
+        ends=jnp.concatenate([at_ends[:-1], at_ends[1:]], axis=1),
+    )
+
+
 def state_after(
     model: AbstractField,
     past: Complex[np.ndarray, "times populations points"],
     slow: Float[np.ndarray, "times slow points"],
-    period: float,
-    rotation: float = 0.0,
+    period: Scalar | float,
+    rotation: Scalar | float | None = None,
+    rows: int | None = None,
 ) -> FieldState:
     """The state at time zero, after a periodic past.
 
@@ -292,16 +269,26 @@ def state_after(
         past: z at evenly spaced times in one period, from zero. One sample means a constant past.
         slow: The slow variables at the same times.
         period: The period of the past.
-        rotation: The speed of the turning frame in which the past was periodic.
+        rotation: The speed of the turning frame in which the past was periodic, if there is one.
+        rows: The intervals that the history of a past that moves has under a trace.
     """
-    links = links_of(model)
     points = points_of(model, past)
-    if not delays(links) and not time_constants(links):
-        no_filters = np.zeros((0, layout(model, points).size))
-        return FieldState(t=0.0, z=past[0], filters=no_filters, history=None)
-    outputs, filters = jax.device_get(_periodic_past(model, points, past, slow, np.array(period)))
+    sizes = layout(model, points)
+    if not sizes.delayed and not sizes.stages:
+        return FieldState(t=0.0, z=past[0], filters=np.zeros((0, sizes.size)), history=None)
+    is_constant = len(past) == 1 and rotation is None
+    xp = namespace(period, rotation)
+    period = xp.asarray(period, float)
+    rotation = xp.asarray(0.0 if rotation is None else rotation, float)
+    outputs, filters = _periodic_past(model, points, past, slow, period)
     history = None
-    if delays(links):
-        reach = longest_delay(links)
-        history = _periodic_history(model, outputs, len(past), period, rotation, reach)
-    return FieldState(t=0.0, z=past[0], filters=filters, history=history)
+    if is_traced((outputs, rotation)):
+        if sizes.delayed:
+            assert is_constant or rows is not None
+            history = _traced_history(model, outputs, period, rotation, 1 if is_constant else rows)
+        return FieldState(t=0.0, z=past[0], filters=filters, history=history)
+    if sizes.delayed:
+        reach = float(longest_lag(model))
+        series = np.asarray(outputs)
+        history = _periodic_history(model, series, len(past), float(period), float(rotation), reach)
+    return FieldState(t=0.0, z=past[0], filters=np.asarray(filters), history=history)

@@ -1,284 +1,194 @@
-"""A simulation in progress: where it starts from, and how it chooses its intervals."""
+"""A simulation in progress, whose numbers are known. It advances a block of times at a time."""
 
-import abc
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._errors import require_x64
-from ..coupling.modes import rebase
+from .._errors import ConvergenceError
+from .._tracing import namespace
 from ..interface.field import AbstractField
-from ..interface.first_grid import default_points
-from ..interface.layout import check_points, layout
-from ..interface.links import links_of, longest_delay, taps_of
-from ..interface.promises import check_model
-from ..interface.scales import forcing_detail, typical_rate
-from ..interface.states import (
-    State,
-    UserState,
-    points_of,
-    read_slow,
-    read_state,
-    regrid,
-    slow_array,
-    split_start,
-    state_array,
-    warn_of_variables,
-)
-from .memory import FieldState, slow_start, state_after
-from .stepper import Block, advance, block_length
+from ..interface.inputs import finest_detail
+from ..interface.layout import layout
+from ..interface.links import links_of, taps_of
+from ..interface.scales import typical_rate
+from ..interface.states import points_of
+from .history import History, check_history, most_intervals
+from .memory import FieldState, longest_lag
+from .stepper import STEPS_AT_ONCE, Advanced, Clock, Ending, advance
+
+# Steps that cover this many of the model's time scales have made progress.
+PATIENCE = 8.0
+# A panel of conduction delays spans about this many steps, which are short beside the dynamics.
+PANEL_STEPS = 16
+# The longest panel, over the model's time scale.
+LONGEST_PANEL = 2.0
+# A block holds about this many values of z at most, which bounds its memory.
+_BLOCK_VALUES = 2**21
+# However large the field, a block has room for this many times, to share the cost of a call.
+_SHORTEST_BLOCK = 8
+# However small the field, it has no more than this, since a block may have to be done again.
+_LONGEST_BLOCK = 512
+# Up to this many outputs × modes, a history is too small for its spare room to matter.
+_FEW_SIGNALS = 256
+# The rows that such a history has at first, and those that a larger one has.
+_ROWS_OF_SMALL = 2048
+_ROWS_OF_LARGE = 128
+# The solver's own error can carry |z| beyond 1. This many times `tol` is not the model's fault.
+_OVERSHOOT_PER_TOL = 1e3
+# Nor is this much, however small `tol` is.
+_LEAST_OVERSHOOT = 1e-6
 
 
-class AbstractStart(eqx.Module):
-    """A result that a simulation can start from, with its past."""
+class Block(NamedTuple):
+    """The field at consecutive saved times."""
 
-    model: eqx.AbstractVar[AbstractField]
-    points: eqx.AbstractVar[int]
-
-    @abc.abstractmethod
-    def _resume(self, model: AbstractField, points: int) -> FieldState:
-        """The state to start `model` from, on a grid. That model can differ from the result's."""
-
-
-# Whatever a simulation can start from.
-Start = UserState | Mapping[str, UserState] | AbstractStart
-
-# A panel of conduction delays spans this many intervals, which are short beside the dynamics.
-_PANEL = 16
-# The longest interval where a delay makes kinks or is spread out, over the model's time scale.
-_LONGEST = 0.125
-# With a conduction speed, intervals shorter than this share of the time scale may be doubled.
-_SHORT = 1 / 32
-# The error from extrapolating the history may be this many times `tol`, for each unit of time and
-# relative to the outputs. It trades accuracy against the number of intervals under a tiny delay.
-_EXTRAPOLATION_TOL = 100
-# A block's allowance counts at least this share of the time scale, so that a brief one can pass.
-_SHORTEST_SPAN = 0.1
-# Doubling the intervals multiplies that error by about 2⁴. So they are doubled only below this
-# share of the allowance, which leaves a factor of 2 to spare.
-_ROOM_TO_DOUBLE = 1 / 32
-# The kink at the start comes back after these multiples of a delay, each time in a higher
-# derivative. Later ones are too mild to matter.
-_ECHOES = (1, 2, 3)
-# The history has one cubic for each interval, which is too few if the solver needs more steps than
-# this to cross it.
-_MOST_STEPS = 2
-# The halving of intervals stops at this many for each saved time, so that it always ends.
-_MOST_SPLIT = 2**30
+    ts: Float[np.ndarray, " times"]
+    z: Complex[np.ndarray, "times populations points"]
+    drive: Float[np.ndarray, "times drives modes"]
+    # The number of solver steps from each saved time to the next.
+    steps: Int[np.ndarray, " intervals"]
+    state: FieldState
 
 
-def check_compatible(model: AbstractField, other: AbstractField) -> None:
-    """Raise unless a result of the model `other` can be a start for `model`."""
-    require_x64(other)
-
-    def shape_of(one: AbstractField) -> str:
-        return f"{one.n_populations} population(s) on a {type(one.domain).__name__}"
-
-    if shape_of(model) != shape_of(other):
-        raise ValueError(f"The model has {shape_of(model)}, but the start has {shape_of(other)}.")
+def outside_disc(
+    z: Complex[Array | np.ndarray, "times populations points"], tol: float
+) -> Bool[Array, " times"]:
+    """Whether z has left the unit disc at each time. NaN counts as outside."""
+    xp = namespace(z)
+    largest = 1 + max(_LEAST_OVERSHOOT, _OVERSHOOT_PER_TOL * tol)
+    return ~xp.all(xp.real(z) ** 2 + xp.imag(z) ** 2 <= largest**2, axis=(1, 2))
 
 
-def _points_of_start(model: AbstractField, start: object) -> int:
-    """The grid that a user's start asks for, or 1 if it is only numbers.
-
-    Arrays bring their own grid. Functions of x get the model's default, which is one point only if
-    they turn out to be uniform.
-    """
-    z, slow = split_start(model, start)
-    arrays = [slow_array(model, name, value) for name, value in slow.items() if not callable(value)]
-    if not callable(z):
-        arrays.append(state_array(model, z))
-        warn_of_variables(model, z)
-    points = max((points_of(model, array) for array in arrays), default=1)
-    has_function = any(map(callable, [z, *slow.values()]))
-    if points > 1 or not has_function:
-        return points
-    usual = default_points(model, uniform_start=False)
-    rows = np.vstack([read_state(model, z, usual), *read_slow(model, slow, usual).values()])
-    return default_points(model, uniform_start=bool((rows == rows[:, :1]).all()))
-
-
-def choose_points(model: AbstractField, start: Start, points: int | None) -> int:
-    """The grid for a simulation: the one asked for, else the start's own, else the default."""
-    check_model(model, any_time=True)
-    if isinstance(start, AbstractStart):
-        check_compatible(model, start.model)
-    if points is None:
-        points = (
-            start.points if isinstance(start, AbstractStart) else _points_of_start(model, start)
+def check_disc(model: AbstractField, ts: np.ndarray, z: np.ndarray, tol: float) -> None:
+    """Raise if z has left the unit disc at one of these times."""
+    outside = outside_disc(z, tol)
+    if outside.any():
+        also = " Its slow variables must stay finite too." if model.slow_variables() else ""
+        raise ValueError(
+            f"{type(model).__name__} leaves the unit disc (or turns NaN) by t = "
+            f"{ts[np.argmax(outside)]:.4g}. Its coefficients must map the disc into itself: "
+            f"Re c1 + |conj(c0) + c2| ≤ 0.{also}"
         )
-        points = default_points(model) if points == 1 else points
-    return check_points(model, points)
 
 
-def still(
-    model: AbstractField, z: State, slow: Mapping[str, Float[np.ndarray, " points"]], t: float = 0.0
-) -> FieldState:
-    """The state at time `t`, after a past in which `z` and the slow variables never changed."""
-    state = state_after(model, z[None], slow_start(model, z, slow)[None], period=1.0)
-    history = state.history
-    if history is not None:
-        history = history._replace(starts=history.starts + t)
-    return state._replace(t=t, history=history)
-
-
-def initial_state(model: AbstractField, start: Start, points: int) -> FieldState:
-    """The state that any kind of start stands for, on a grid of `points` points a side."""
-    if isinstance(start, AbstractStart):
-        return start._resume(model, points)
-    z, slow = split_start(model, start)
-    return still(model, read_state(model, z, points), read_slow(model, slow, points))
-
-
-def move(model: AbstractField, state: FieldState, points: int) -> FieldState:
-    """Move a state to another grid, with its filters and its history."""
-    old_modes = layout(model, points_of(model, state.z)).modes
-    new_modes = layout(model, points).modes
-    history = state.history
-    if history is not None:
-        history = history._replace(ends=rebase(history.ends, old_modes, new_modes, -1))
-    return FieldState(
-        t=state.t,
-        z=regrid(model, state.z, points),
-        filters=rebase(state.filters, old_modes, new_modes, -1),
-        history=history,
+def check_outcome(
+    model: AbstractField, t0: float, spacing: float, done: Advanced, tol: float
+) -> None:
+    """Raise if z left the unit disc or the solver gave up, naming whichever came first."""
+    reached = int(done.reached)
+    check_disc(model, t0 + spacing * np.arange(reached), np.asarray(done.saved.z)[:reached], tol)
+    if done.ending != Ending.TOO_STIFF:
+        return
+    t = float(done.final.t)
+    # No step can be taken from a point at which the equation is NaN.
+    stuck_at = np.where(np.isfinite(done.saved.z[reached]), done.final.z, np.nan)
+    check_disc(model, np.array([t]), stuck_at[None], 0.0)
+    raise ConvergenceError(
+        f"The simulation ran out of time steps near t = {t:.4g}. The model "
+        "is stiff or nearly singular there: try a smaller dt, a larger tol, or slower filters."
     )
 
 
 class Run:
-    """Advances a state through time, and chooses the width of the intervals.
+    """Advances a state through time, and chooses the sizes that its delays need.
 
-    The solver controls its own error within an interval, but it cannot see two other errors. The
-    history keeps only one cubic for each interval, and a forcing's pulse can fall between the
-    solver's stages. So the time between two saved samples is split into 1, 2, 4, ... intervals. A
-    block of intervals that turns out too coarse is done again with twice as many.
-
-    A state that has no history advances as if the model had no delays.
+    A block is done again if its steps overflow the history, or prove too short for the panels into
+    which a kernel's conduction delays are cut. A state that has no history advances as if the model
+    had no delays.
     """
 
-    def __init__(self, model: AbstractField, state: FieldState, tol: float):
+    def __init__(
+        self, model: AbstractField, state: FieldState, tol: float, longest_step: float = np.inf
+    ):
         self.model = model
         self.state = state
         self.tol = tol
-        links = [] if state.history is None else links_of(model)
-        # The fixed delays, and those of kernels that conduct.
-        self._lags = [link.lag for link in links if link.lag > 0 and link.spread is None]
-        self._spreads = [link.spread for link in links if link.spread is not None]
-        self._start_time = state.t
-        self._reach = longest_delay(links) if links else 0.0
+        self._origin = state.t
+        self._time_scale = 1 / typical_rate(model, points_of(model, state.z))
         # An adaptive solver steps over a pulse that none of its stages falls on.
-        self._widest = forcing_detail(model)
-        self._typical_rate = typical_rate(model, points_of(model, state.z)) if self._reach else 1.0
-
-    def _extrapolation_error(self, block: Block, width: float, within: float) -> float:
-        """The error from extrapolating the history in a block, divided by the error allowed.
-
-        A signal that is delayed by less than an interval was sent after the history's end, so it
-        is read from the last cubic, extrapolated.
-
-        Args:
-            block: The intervals that were just taken.
-            width: Their width.
-            within: Signals count as extrapolated if they arrive in less than this time.
-        """
-        history = block.state.history
-        assert history is not None
-        count = len(block.steps)
-        errors = history.extrapolation_errors(count)
-        output_size = abs(history.ends[:, ::2]).max() or 1.0
-        if all(lag >= within for lag in self._lags):
-            # No fixed delay is that short, so only the early part of a spread is extrapolated.
-            share = max((spread.share_within(within) for spread in self._spreads), default=0.0)
-            # A spread reads the present too, which raises the error's order from 4 to 5.
-            errors *= share * (errors / output_size) ** (1 / 4)
-            if block.ts[0] == self._start_time:
-                # No interval is short enough for the kink at the start, and little of it has
-                # arrived yet.
-                errors[:2] = 0
-        span = max(count * width, _SHORTEST_SPAN / self._typical_rate)
-        allowed = _EXTRAPOLATION_TOL * self.tol * span * output_size
-        return float(errors.sum() * width / allowed)
-
-    def _smooth_intervals(self, block: Block, width: float) -> Bool[np.ndarray, " intervals"]:
-        """Which intervals of a block are clear of the echoes of the kink at the start."""
-        middles = block.ts[:-1] + width / 2 - self._start_time
-        echoes = np.outer(_ECHOES, self._lags).ravel()
-        to_nearest_echo = np.abs(middles[:, None] - echoes).min(axis=1, initial=np.inf)
-        # Through a kernel that conducts, the kink arrives over a stretch of time.
-        spread_echo_ends = 2 * max((spread.lag for spread in self._spreads), default=0.0)
-        return (to_nearest_echo > width) & (middles > spread_echo_ends)
-
-    def _too_coarse(self, block: Block, width: float) -> bool:
-        """Whether a block must be done again, since its intervals are too long for the history."""
-        if not self._reach:
-            return False
-        if self._extrapolation_error(block, width, within=width) > 1:
-            return True
-        # At a kink the solver takes many steps however short the interval is, so only the smooth
-        # intervals tell anything. If they are a minority, the model's time scale sets a limit.
-        smooth = self._smooth_intervals(block, width)
-        if smooth.mean() < 1 / 2 and width * self._typical_rate > _LONGEST:
-            return True
-        return bool((block.steps[smooth] > _MOST_STEPS).any())
-
-    def _too_fine(self, block: Block, width: float) -> bool:
-        """Whether intervals twice as long would do, as they may once the first kink has passed."""
-        if 2 * width > self._widest:
-            return False
-        # Only intervals that were shortened for the sake of extrapolation are lengthened again.
-        has_tiny_lag = any(lag < 2 * width for lag in self._lags)
-        short_for_spread = bool(self._spreads) and width * self._typical_rate < _SHORT
-        if not (has_tiny_lag or short_for_spread) or block.steps.max() != 1:
-            return False
-        return self._extrapolation_error(block, width, within=2 * width) < _ROOM_TO_DOUBLE
-
-    def _first_split(self, duration: float, samples: int) -> int:
-        """Into how many intervals the time between two samples is split at first."""
-        split = 1
-        # Part of a spread arrives at once, and far beyond its end the history means nothing.
-        while self._spreads and duration / (samples * split) * self._typical_rate > _LONGEST:
-            split *= 2
-        while duration / (samples * split) > self._widest:
-            split *= 2
-        return split
+        self._longest_step = min(longest_step, float(finest_detail(model)))
+        self._step = min(self._longest_step, self._time_scale)
+        self._panel = min(LONGEST_PANEL * self._time_scale, PANEL_STEPS * self._longest_step)
+        self._rows = 0
 
     def blocks(self, duration: float, samples: int) -> Iterator[Block]:
         """Advance by `duration`, and yield the field a block at a time.
 
-        Together the blocks hold the start and then `samples` evenly spaced times. The `steps` of a
-        block cover all of its intervals, including those between the samples.
+        Together the blocks hold the start and then `samples` evenly spaced times.
         """
-        model = self.model
-        points = points_of(model, self.state.z)
-        links = links_of(model, waves=layout(model, points).modes) if self._spreads else []
-        most_intervals = block_length(self.state.z)
-        split = self._first_split(duration, samples)
-        # The time that has been covered, in intervals of the present width.
-        done = 0
-        while done < samples * split:
-            total = samples * split
-            width = duration / total
-            count = min(most_intervals, total - done)
-            if split > 1 and done + count < total:
-                # End on an even interval, where the width can be doubled.
-                count -= (done + count) % 2
-            taps = taps_of(links, _PANEL * width)
-            block = advance(model, points, self.state, width, count, self.tol, self._reach, taps)
-            if split < _MOST_SPLIT and self._too_coarse(block, width):
-                split *= 2
-                done *= 2
-                continue
-
-            is_sample = (done + np.arange(count + 1)) % split == 0
+        room = int(np.clip(_BLOCK_VALUES // self.state.z.size, _SHORTEST_BLOCK, _LONGEST_BLOCK))
+        spacing = duration / samples
+        for first in range(0, samples, room):
+            count = min(room, samples - first)
+            ts = self.state.t + spacing * np.arange(count + 1)
+            done = self._advance(spacing, count, room)
+            check_outcome(self.model, ts[0], spacing, done, self.tol)
+            history = done.final.history
+            history = None if history is None else history.in_use()
+            self.state = done.final._replace(t=float(ts[-1]), history=history)
+            self._step = float(done.next_step)
             # A later block starts at the time at which the one before it ended.
-            is_sample[0] = done == 0
-            self.state = block.state
-            done += count
-            if split > 1 and done % 2 == 0 and self._too_fine(block, width):
-                split //= 2
-                done //= 2
-            yield block._replace(
-                ts=block.ts[is_sample], z=block.z[is_sample], drive=block.drive[is_sample]
+            new = slice(0 if first == 0 else 1, count + 1)
+            yield Block(
+                ts=ts[new],
+                z=np.asarray(done.saved.z)[new],
+                drive=np.asarray(done.saved.drive)[new],
+                steps=np.asarray(done.saved.steps)[1 : count + 1],
+                state=self.state,
             )
+
+    def _advance(self, spacing: float, count: int, room: int) -> Advanced:
+        """Take one block, as often as it takes to get the sizes right."""
+        model = self.model
+        state = self.state
+        points = points_of(model, state.z)
+        links = [] if state.history is None else links_of(model, waves=layout(model, points).modes)
+        reach = float(longest_lag(model)) if links else 0.0
+        clock = Clock(
+            spacing=spacing,
+            origin=self._origin,
+            first_step=self._step,
+            longest_step=self._longest_step,
+            reach=reach,
+            patience=PATIENCE * self._time_scale,
+            tol=self.tol,
+        )
+        has_panels = model.domain.translations and layout(model).conducts
+        while True:
+            history = state.history
+            if history is not None:
+                history = self._with_room(history.since(state.t - reach))
+            start = state._replace(t=np.array(state.t), history=history)
+            taps = taps_of(links, self._panel)
+            done: Advanced = jax.device_get(
+                advance(model, points, start, taps, np.array(clock), np.array(count), room, 1)
+            )
+            history = done.final.history
+            if history is None:
+                return done
+            if done.ending == Ending.HISTORY_FULL:
+                check_history(self._rows + 1, history.signals)
+                self._rows *= 2
+                continue
+            kink_has_passed = self._origin + 2 * max(link.lag for link in links)
+            usual_step = history.usual_width(max(state.t, kink_has_passed))
+            if not has_panels or PANEL_STEPS * usual_step >= self._panel / 2:
+                return done
+            self._panel /= 2
+
+    def _with_room(self, history: History) -> History:
+        """Pad a history to one of a few sizes, so that compilations are few."""
+        used = len(history.starts)
+        check_history(used, history.signals)
+        is_small = history.signals <= _FEW_SIGNALS
+        growth = 4 if is_small else 2
+        rows = _ROWS_OF_SMALL if is_small else _ROWS_OF_LARGE
+        # With little to spare, it would be tidied after every few steps.
+        while rows < max(self._rows, math.ceil(1.25 * used) + 2 * STEPS_AT_ONCE):
+            rows *= growth
+        self._rows = min(rows, most_intervals(history.signals) + 2 * STEPS_AT_ONCE)
+        return history.padded(self._rows)

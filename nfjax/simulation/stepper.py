@@ -1,279 +1,366 @@
-"""Advancing the field through equal intervals of time, each by an adaptive Diffrax solve.
+"""Advancing the field by adaptive steps of Diffrax's Tsit5, up to the last of some saved times.
 
-Delays go by the method of steps: each interval reads the history of the earlier ones.
+Steps end exactly on each saved time, on each edge of an input, and where a delay brings such an
+edge back. So the equation is smooth within a step, and the derivative in the time of an edge is
+that of the step which ends on it.
+
+Each step adds one cubic to the history. A delay that is shorter than a step reads beyond the
+history's end, and the error of that counts towards the step's own.
 """
 
-import math
+import enum
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._compile import lean_jit
-from .._errors import ConvergenceError
+from .._records import record
 from ..coupling.spread import Taps
 from ..interface.field import AbstractField
-from ..interface.layout import grid_transform
-from ..interface.sites import Sites
+from ..interface.inputs import next_edge
 from ..parameters.parts import Scalar
-from .memory import MAX_HISTORY, FieldState, History, check_history
+from .history import History
+from .loop import run_to_end, size_in_bytes
+from .memory import FieldState
 from .vector_field import Field
 
-# A block holds about this many values of z at most, which bounds its memory.
-_BLOCK_VALUES = 2**21
-# However large the field, a block has room for this many intervals, to share the cost of a call.
-_SHORTEST_BLOCK = 8
-# However small the field, it has no more than this, since a block that is too coarse is lost.
-_LONGEST_BLOCK = 512
-# The solver gives up on an interval after this many steps, and the model counts as too stiff.
-_MAX_STEPS = 20_000
-# Up to this many outputs × modes, a history is too small for its spare room to matter.
-_FEW_SIGNALS = 256
-# The solver's own error can carry |z| beyond 1. This many times `tol` is not the model's fault.
-_OVERSHOOT_PER_TOL = 1e3
-# Nor is this much, however small `tol` is.
-_LEAST_OVERSHOOT = 1e-6
+# The steps that are tried between two clean-ups of the history.
+STEPS_AT_ONCE = 16
+# Times that differ by less than this share of the last time count as one.
+SAME_TIME = 2.0**-46
+# The model is too stiff if this many steps reach no saved time, no edge and no `Clock.patience`.
+_MOST_ATTEMPTS = 20_000
+# The next step is this share of the one that would just meet the tolerance,
+_SAFETY = 0.9
+# and between these multiples of the last.
+_MOST_SHRINKING = 0.2
+_MOST_GROWTH = 10.0
+# Tsit5's estimate of a step's error has this order.
+_ERROR_ORDER = 5
+# A step below this share of the usual length gets no cubic, which would be all rounding error.
+_SLIVER = 1e-7
+# The kink at the start comes back after these multiples of a delay, each time in a higher
+# derivative. Later ones are too mild to matter.
+_ECHOES = (1, 2, 3)
+# A network with more delays than this has so many echoes, and so faint, that no step ends on them.
+_MOST_ECHOES = 64
 
 
-class _Saved(NamedTuple):
-    """What is kept of each interval of a block. Rows beyond the last interval are padding."""
+class Ending(enum.IntEnum):
+    """Why a run has stopped."""
+
+    FINISHED = 0
+    TOO_STIFF = 1
+    HISTORY_FULL = 2
+    OUT_OF_STEPS = 3
+
+
+class Clock(NamedTuple):
+    """The times and the tolerance of one call."""
+
+    # The time between two saved times.
+    spacing: Scalar | float
+    # When the simulation began, perhaps with a kink.
+    origin: Scalar | float
+    first_step: Scalar | float
+    longest_step: Scalar | float
+    # The longest delay.
+    reach: Scalar | float
+    # Steps that cover this much time have made progress.
+    patience: Scalar | float
+    tol: Scalar | float
+
+
+class Saved(NamedTuple):
+    """The field at the saved times, the start included. Rows beyond the last are padding."""
 
     z: Complex[Array, "times populations points"]
     drive: Float[Array, "times drives modes"]
-    steps: Int[Array, " intervals"]
-    # Whether the solver reached the end of the interval.
-    succeeded: Bool[Array, " intervals"]
+    # The steps that were taken to reach each time from the one before.
+    steps: Int[Array, " times"]
 
 
-class _Carry(NamedTuple):
-    """The state of the loop over intervals."""
+class Advanced(NamedTuple):
+    saved: Saved
+    # The number of saved times that were reached.
+    reached: Int[Array, ""]
+    ending: Int[Array, ""]
+    final: FieldState
+    next_step: Scalar
 
-    interval: Int[Array, ""]
-    # z and the filters, as one real vector.
+
+class _Point(NamedTuple):
+    """The field at the start of a step."""
+
+    t: Scalar
+    # z and the filters, as one real vector, and its slope in time.
     y: Float[Array, " state"]
-    # The outputs and their slopes, with which the next cubic of the history starts.
-    outputs: Float[Array, "2 outputs modes"]
+    slope: Float[Array, " state"]
+
+
+class _State(NamedTuple):
+    """The state of the loop over steps."""
+
+    point: _Point
+    # The length of the next step, unless that would pass a time on which one must end.
+    step: Scalar
     history: History | None
-    saved: _Saved
+    # The intervals of the history that are in use.
+    written: Int[Array, ""]
+    saved: Saved
+    reached: Int[Array, ""]
+    # The time of the last progress, and the steps that have been tried since.
+    progress: Scalar
+    attempts: Int[Array, ""]
+    ending: Int[Array, ""]
 
 
-class Block(NamedTuple):
-    """The field at the ends of consecutive intervals, the start included."""
+@record
+class _Stepper:
+    field: Field
+    clock: Clock
+    t0: Scalar
+    # The number of saved times after the start.
+    samples: Int[Array, ""]
+    z_shape: tuple[int, ...] = eqx.field(static=True)
+    filters_shape: tuple[int, ...] = eqx.field(static=True)
 
-    ts: Float[np.ndarray, " times"]
-    z: Complex[np.ndarray, "times populations points"]
-    drive: Float[np.ndarray, "times drives modes"]
-    # The number of solver steps that each interval took.
-    steps: Int[np.ndarray, " intervals"]
-    state: FieldState
+    def unpack(self, y: Array) -> tuple[Array, Array]:
+        size = int(np.prod(self.z_shape))
+        real, imag, filters = jnp.split(y, [size, 2 * size])
+        z = jax.lax.complex(real, imag).reshape(self.z_shape)
+        return z, filters.reshape(self.filters_shape)
+
+    def _rates(self, t: Scalar, y: Array, history: History | None) -> tuple[Array, Array]:
+        """The derivative of `y`, and the drive."""
+        change = self.field.rates(t, *self.unpack(y), history)
+        return _pack(change.z, change.stages), change.drive
+
+    def _outputs(self, y: Array, slope: Array) -> Float[Array, "2 outputs modes"]:
+        """The outputs, and their slopes in time."""
+        return jnp.stack(jax.jvp(self.field.outputs, self.unpack(y), self.unpack(slope)))
+
+    @property
+    def _margin(self) -> Scalar:
+        """The equation is read this far inside a step, so that it is never read on an edge."""
+        return jax.lax.stop_gradient(SAME_TIME * (self.t0 + self.samples * self.clock.spacing))
+
+    def _next_echo(self, t: Scalar) -> Scalar:
+        """The first time after `t` at which a delay brings back the start or an edge."""
+        lags = self.field.lags(_MOST_ECHOES)
+        echoes = self.clock.origin + jnp.outer(np.array(_ECHOES), lags).ravel()
+        model = self.field.sites.model
+        if next_edge(model, t) is not None:
+            edges = jax.vmap(lambda lag: next_edge(model, t - lag))(lags)
+            echoes = jnp.concatenate([echoes, jnp.asarray(edges) + lags])
+        return jnp.where(echoes > t, echoes, np.inf).min(initial=np.inf)
+
+    def _next_stop(self, state: _State) -> tuple[Scalar, Bool[Array, ""], Bool[Array, ""]]:
+        """The next time on which a step must end, and whether it is saved and is an edge."""
+        after = state.point.t + self._margin
+        saved_time = self.t0 + state.reached * self.clock.spacing
+        edge = next_edge(self.field.sites.model, after)
+        edge = jnp.asarray(np.inf) if edge is None else edge
+        if state.history is not None:
+            echo = self._next_echo(after)
+            edge = jnp.where(echo < edge - self._margin, echo, edge)
+        is_saved = saved_time <= edge + self._margin
+        is_edge = edge <= saved_time + self._margin
+        return jnp.where(is_saved, saved_time, edge), is_saved, is_edge
+
+    def _solver_step(
+        self, state: _State, end: Scalar, differentiable: bool
+    ) -> tuple[Array, Array, Array]:
+        """One step of Tsit5: the new y, its error, and its slope at the step's end."""
+        start, y, slope = state.point
+        earliest = start + self._margin
+        latest = jnp.maximum(end - self._margin, earliest)
+
+        def inside(t: Scalar, y: Array, history: History | None) -> Array:
+            moved = jax.lax.stop_gradient(jnp.clip(t, earliest, latest) - t)
+            return self._rates(t + moved, y, history)[0]
+
+        solver = diffrax.Tsit5(scan_kind="bounded" if differentiable else "lax")
+        # The solver's state says that this is not its first step, and gives the slope at the start.
+        known = (jnp.array(False), slope)
+        term = diffrax.ODETerm(inside)  # pyright: ignore[reportArgumentType]
+        y, error, _, (_, slope), _ = solver.step(term, start, end, y, state.history, known, False)
+        return y, error, slope
+
+    def _attempt(self, state: _State, differentiable: bool) -> _State:
+        """Try one step. A state that is finished tries one of no length, and does not change."""
+        here = state.point
+        running = self.unfinished(state)
+        stop, is_saved, is_edge = self._next_stop(state)
+        # Equal steps to the stop leave no sliver at the end.
+        remaining = jnp.where(running, stop - here.t, 0.0)
+        steps_left = jnp.ceil(jax.lax.stop_gradient(remaining) / state.step)
+        arrives = steps_left <= 1
+        short_of_stop = here.t + jax.lax.stop_gradient(remaining / jnp.maximum(steps_left, 1))
+        end = jnp.where(running & arrives, stop, short_of_stop)
+        width = end - here.t
+        y, error, last_slope = self._solver_step(state, end, differentiable)
+
+        history = state.history
+        is_written = width > _SLIVER * state.step
+        if history is not None:
+            ends = jnp.concatenate(
+                [self._outputs(here.y, here.slope), self._outputs(y, last_slope)]
+            )
+            history = history.with_interval(state.written, here.t, width, ends, is_written)
+        slope, drive = self._rates(end + self._margin, y, history)
+        error = abs(error)
+        if history is not None:
+            # The step's own cubic has now replaced what was extrapolated.
+            error += jnp.where(arrives & is_edge, 0.0, abs(width * (slope - last_slope)))
+
+        scale = self.clock.tol * (1 + jnp.maximum(abs(here.y), abs(y)))
+        excess = jnp.sqrt(jnp.mean(jax.lax.stop_gradient(error / scale) ** 2))
+        accepted = running & (excess <= 1)
+        if history is not None:
+            history = history.only_if(state.written, accepted)
+        there = _Point(t=end, y=y, slope=slope)
+        has_stopped = accepted & arrives
+        has_progressed = has_stopped | (here.t > state.progress + self.clock.patience)
+        attempts = jnp.where(has_progressed, 0, state.attempts + running)
+        # A row is written again and again, until its time is reached.
+        row = state.reached
+        saved = Saved(
+            z=state.saved.z.at[row].set(self.unpack(y)[0]),
+            drive=state.saved.drive.at[row].set(drive),
+            steps=state.saved.steps.at[row].add(accepted),
+        )
+        return _State(
+            point=jax.tree.map(lambda new, old: jnp.where(accepted, new, old), there, here),
+            step=self._next_step(state.step, jax.lax.stop_gradient(width), excess),
+            history=history,
+            written=state.written + (accepted & is_written),
+            saved=saved,
+            reached=state.reached + (has_stopped & is_saved),
+            progress=jax.lax.stop_gradient(jnp.where(has_progressed, here.t, state.progress)),
+            attempts=attempts,
+            ending=jnp.where(attempts > _MOST_ATTEMPTS, Ending.TOO_STIFF.value, state.ending),
+        )
+
+    def _next_step(self, wanted: Scalar, taken: Scalar, excess: Scalar) -> Scalar:
+        """The next length, after a step whose error was `excess` times the tolerance."""
+        factor = jnp.nan_to_num(_SAFETY * excess ** (-1 / _ERROR_ORDER), nan=0.0)
+        factor = jnp.clip(factor, _MOST_SHRINKING, _MOST_GROWTH)
+        # A step that a stop has cut short says little about a longer one.
+        step = jnp.where(factor >= 1, jnp.maximum(factor * taken, wanted), factor * taken)
+        return jnp.clip(step, self._margin, self.clock.longest_step)
+
+    def unfinished(self, state: _State) -> Bool[Array, ""]:
+        return (state.reached <= self.samples) & (state.ending == Ending.FINISHED.value)
+
+    def kept_bytes(self, state: _State) -> int:
+        return size_in_bytes((state.point, state.history))
+
+    def _with_room(self, state: _State) -> _State:
+        """Drop the past that no delay reaches, if the history could otherwise overflow."""
+        history = state.history
+        if history is None:
+            return state
+        most = len(history.starts) - STEPS_AT_ONCE - 1
+
+        def tidied(history: History, written: Array) -> tuple[History, Array]:
+            stale = jnp.maximum(jnp.sum(history.starts <= state.point.t - self.clock.reach) - 1, 0)
+            return history.without_first(stale), written - stale
+
+        is_full = unvmap_any(state.written > most)
+        history, written = jax.lax.cond(is_full, tidied, lambda *x: x, history, state.written)
+        overflows = self.unfinished(state) & (written > most)
+        ending = jnp.where(overflows, Ending.HISTORY_FULL.value, state.ending)
+        return state._replace(history=history, written=written, ending=ending)
+
+    def take_steps(self, state: _State, differentiable: bool) -> _State:
+        state = self._with_room(state)
+        if differentiable:
+            return jax.lax.fori_loop(0, STEPS_AT_ONCE, lambda _, x: self._attempt(x, True), state)
+
+        def goes_on(carry: tuple[Array, _State]) -> Array:
+            count, state = carry
+            return (count < STEPS_AT_ONCE) & unvmap_any(self.unfinished(state))
+
+        def attempt(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+            count, state = carry
+            return count + 1, self._attempt(state, False)
+
+        return jax.lax.while_loop(goes_on, attempt, (jnp.zeros((), int), state))[1]
 
 
-def block_length(z: np.ndarray) -> int:
-    """How many intervals one call advances at most."""
-    return int(np.clip(_BLOCK_VALUES // z.size, _SHORTEST_BLOCK, _LONGEST_BLOCK))
+def _pack(z: Array, filters: Array) -> Float[Array, " state"]:
+    """Diffrax warns on complex states, so z travels as real pairs."""
+    return jnp.concatenate([z.real.ravel(), z.imag.ravel(), filters.ravel()])
 
 
 @lean_jit
-def _advance(
+def advance(
     model: AbstractField,
     points: int,
-    z0: Complex[Array | np.ndarray, "populations points"],
-    filters0: Float[Array | np.ndarray, "stages modes"],
-    history: History | None,
+    start: FieldState,
     taps: Mapping[int, Taps],
-    clock: Float[Array | np.ndarray, " 3"],
-    counts: Int[Array | np.ndarray, " 2"],
-    length: int,
-) -> tuple[Float[Array, "stages modes"], History | None, _Saved]:
-    """Take some intervals, and stop early if the solver fails in one.
+    clock: Float[Array | np.ndarray, " clock"],
+    samples: Int[Array | np.ndarray, ""],
+    room: int,
+    max_steps: int,
+) -> Advanced:
+    """Integrate over some saved times, and stop early if a step cannot be taken.
 
     Args:
         model: Any model.
         points: The points a side of the grid.
-        z0: z at the start.
-        filters0: The filters and the slow variables at the start.
-        history: The past, with room for `length` more intervals.
+        start: The state at the start, with its time as an array, and spare rows in its history.
         taps: Those of each kernel that conducts, by the number of its connection.
-        clock: The starting time, the width of an interval and the tolerance. They share an array,
-            as the next two do, because each argument adds to the cost of a call.
-        counts: The number of intervals to take, and the number that `history` already holds.
-        length: The number of intervals that there is room to save.
-
-    Returns:
-        The final filters, the longer history, and what was saved.
+        clock: The entries of a `Clock`. They share an array, as each argument slows a call.
+        samples: The number of saved times after the start.
+        room: The most that `samples` can be.
+        max_steps: The most steps that a derivative can follow.
     """
-    t0, width, tol = clock
-    intervals, written = counts
-    field = Field.of(Sites.grid(model, points), grid_transform(model, points), taps)
-
-    def pack(z: Array | np.ndarray, filters: Array | np.ndarray) -> Array:
-        return jnp.concatenate([np.real(z).ravel(), np.imag(z).ravel(), filters.ravel()])
-
-    def unpack(y: Array) -> tuple[Array, Array]:
-        real, imag, filters = jnp.split(y, [z0.size, 2 * z0.size])
-        return jax.lax.complex(real, imag).reshape(z0.shape), filters.reshape(filters0.shape)
-
-    def rates(t: Scalar, y: Array, history: History | None) -> tuple[Array, Array]:
-        """The derivative of `y`, and the drive."""
-        z, filters = unpack(y)
-        change = field.rates(t, z, filters, history)
-        return pack(change.z, change.stages), change.drive
-
-    def observe(t: Scalar, y: Array, history: History | None) -> tuple[Array, Array]:
-        """The drive, and the outputs with their slopes in time."""
-        change, drive = rates(t, y, history)
-        return drive, jnp.stack(jax.jvp(field.outputs, unpack(y), unpack(change)))
-
-    def take_interval(carry: _Carry) -> _Carry:
-        number = carry.interval
-        history = carry.history
-        t = t0 + number * width
-        # A fixed interval of rescaled time keeps Diffrax's run-time checks out of the program.
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda s, y, past: width * rates(t + width * s, y, past)[0]),
-            diffrax.Tsit5(),
-            t0=0.0,
-            t1=1.0,
-            dt0=1.0,
-            y0=carry.y,
-            args=history,
-            stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
-            max_steps=_MAX_STEPS,
-            adjoint=diffrax.ForwardMode(),
-            throw=False,
-        )
-        y = solution.ys[0]  # pyright: ignore[reportOptionalSubscript]
-        z, _ = unpack(y)
-        drive, outputs = observe(t + width, y, history)
-        if history is not None:
-            ends = jnp.concatenate([carry.outputs, outputs])
-            history = _with_interval(history, written + number, t, width, ends)
-        succeeded = solution.result == diffrax.RESULTS.successful
-        saved = _Saved(
-            z=carry.saved.z.at[number + 1].set(z),
-            drive=carry.saved.drive.at[number + 1].set(drive),
-            steps=carry.saved.steps.at[number].set(solution.stats["num_accepted_steps"]),
-            succeeded=carry.saved.succeeded.at[number].set(succeeded),
-        )
-        return _Carry(interval=number + 1, y=y, outputs=outputs, history=history, saved=saved)
-
-    def unfinished(carry: _Carry) -> Array:
-        return (carry.interval < intervals) & carry.saved.succeeded.all()
-
-    y0 = pack(z0, filters0)
-    drive, outputs = observe(t0, y0, history)
-    saved = _Saved(
-        z=jnp.broadcast_to(z0, (length + 1, *z0.shape)),
-        drive=jnp.broadcast_to(drive, (length + 1, *drive.shape)),
-        steps=jnp.zeros(length, int),
-        succeeded=jnp.ones(length, bool),
+    field = Field.on_grid(model, points, taps)
+    t0, z0, filters0, history = jax.tree.map(jnp.asarray, start)
+    fixed = Clock(*jax.lax.stop_gradient(jnp.asarray(clock)))
+    stepper = _Stepper(
+        field=field,
+        clock=fixed._replace(spacing=Clock(*clock).spacing),
+        t0=t0,
+        samples=jnp.asarray(samples),
+        z_shape=z0.shape,
+        filters_shape=filters0.shape,
     )
-    start = _Carry(interval=jnp.array(0), y=y0, outputs=outputs, history=history, saved=saved)
-    end = jax.lax.while_loop(unfinished, take_interval, start)
-    _, filters = unpack(end.y)
-    return filters, end.history, end.saved
-
-
-def _with_interval(
-    history: History, row: Array, start: Scalar, width: Scalar, ends: Array
-) -> History:
-    """Write one interval into a history whose arrays are traced."""
-
-    def written(old: Array | np.ndarray, new: Array) -> Array:
-        return jnp.asarray(old).at[row].set(new)
-
-    return jax.tree.map(written, history, history._make([start, width, ends]))
-
-
-def _with_room(history: History, room: int) -> History:
-    """Pad `history` so that it can take `room` more intervals.
-
-    It gets one of a few sizes, so that compilations are few.
-    """
-    used = len(history.starts)
-    signals = math.prod(history.ends.shape[2:])
-    check_history(used, signals)
-    is_small = signals <= _FEW_SIGNALS
-    size = 2048 if is_small else 64
-    growth = 4 if is_small else 2
-    while size < used + room:
-        size *= growth
-    spare = min(size, MAX_HISTORY + room) - used
-    return History(
-        # An interval that starts at infinity is never read.
-        starts=np.concatenate([history.starts, np.full(spare, np.inf)]),
-        widths=np.concatenate([history.widths, np.ones(spare)]),
-        ends=np.concatenate([history.ends, np.zeros((spare, *history.ends.shape[1:]))]),
+    y0 = _pack(z0, filters0)
+    zero = jnp.zeros((), int)
+    # The last row takes what a finished state writes.
+    rows = room + 2
+    first = _State(
+        # The first step leads to the first saved time. It has no length, and so needs no slope.
+        point=_Point(t=t0, y=y0, slope=jnp.zeros_like(y0)),
+        step=jnp.asarray(fixed.first_step),
+        history=history,
+        written=zero if history is None else jnp.isfinite(history.starts).sum(),
+        saved=Saved(
+            z=jnp.zeros((rows, *z0.shape), complex),
+            drive=jnp.zeros((rows, *field.drive_shape)),
+            steps=jnp.zeros(rows, int),
+        ),
+        reached=zero,
+        progress=jax.lax.stop_gradient(t0),
+        attempts=zero,
+        ending=zero,
     )
-
-
-def _check_block(
-    model: AbstractField,
-    ts: Float[np.ndarray, " times"],
-    z: Complex[np.ndarray, "times populations points"],
-    succeeded: Bool[np.ndarray, " intervals"],
-    tol: float,
-) -> None:
-    """Raise if z left the unit disc or the solver gave up, naming whichever came first."""
-    radius = np.abs(z).max(axis=(1, 2))
-    # In this form, NaN counts as outside.
-    outside = ~(radius <= 1 + max(_LEAST_OVERSHOOT, _OVERSHOOT_PER_TOL * tol))
-    failed = np.concatenate([[False], ~succeeded])
-    if not (outside | failed).any():
-        return
-    first = int(np.argmax(outside | failed))
-    if outside[first] or radius[first] > 1:
-        also = " Its slow variables must stay finite too." if model.slow_variables() else ""
-        raise ValueError(
-            f"{type(model).__name__} leaves the unit disc (or turns NaN) by t = "
-            f"{ts[first]:.4g}. Its coefficients must map the disc into itself: "
-            f"Re c1 + |conj(c0) + c2| ≤ 0.{also}"
-        )
-    raise ConvergenceError(
-        f"The simulation ran out of time steps near t = {ts[first]:.4g}. The model "
-        "is stiff or nearly singular there: try a smaller dt, a larger tol, or slower filters."
-    )
-
-
-def advance(
-    model: AbstractField,
-    points: int,
-    state: FieldState,
-    width: float,
-    intervals: int,
-    tol: float,
-    reach: float,
-    taps: Mapping[int, Taps],
-) -> Block:
-    """Advance `state` by some intervals of equal `width`, at most `block_length` of them.
-
-    `reach` is the longest delay. The history that is older than that is dropped.
-    """
-    length = block_length(state.z)
-    history = None
-    written = 0
-    if state.history is not None:
-        recent = state.history.since(state.t - reach)
-        written = len(recent.starts)
-        history = _with_room(recent, length)
-    clock = np.array([state.t, width, tol])
-    counts = np.array([intervals, written])
-    filters, history, saved = jax.device_get(
-        _advance(model, points, state.z, state.filters, history, taps, clock, counts, length)
-    )
-    ts = state.t + width * np.arange(intervals + 1)
-    z = saved.z[: intervals + 1]
-    _check_block(model, ts, z, saved.succeeded[:intervals], tol)
-    if history is not None:
-        history = history.intervals(slice(written + intervals))
-    return Block(
-        ts=ts,
-        z=z,
-        drive=saved.drive[: intervals + 1],
-        steps=saved.steps[:intervals],
-        state=FieldState(t=float(ts[-1]), z=z[-1].copy(), filters=filters, history=history),
+    last = run_to_end(stepper, first, most_calls=-(-max_steps // STEPS_AT_ONCE))
+    z, filters = stepper.unpack(last.point.y)
+    return Advanced(
+        saved=last.saved,
+        reached=last.reached,
+        ending=jnp.where(stepper.unfinished(last), Ending.OUT_OF_STEPS.value, last.ending),
+        final=FieldState(t=last.point.t, z=z, filters=filters, history=last.history),
+        next_step=last.step,
     )

@@ -10,7 +10,7 @@ and f themselves, for simulation. `equations/flow.py` has their derivatives, for
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
@@ -18,10 +18,12 @@ from jaxtyping import Array, Complex, Float, Inexact
 from ..coupling.operator import AbstractCoupling, Coupling, Past, Signal
 from ..coupling.spread import Taps
 from ..coupling.transform import Transform
-from ..interface.layout import own_coupling
-from ..interface.sites import Sites
+from ..interface.field import AbstractField
+from ..interface.layout import grid_transform, layout, own_coupling
+from ..interface.sites import Coefficients, Sites
 from ..parameters.parts import Scalar
-from .memory import History
+from ..parameters.trees import rebuild
+from .history import NO_LAG, History
 
 # The state of the neurons, in whatever form the `Points` take it.
 Neurons = Inexact[Array, "..."]
@@ -82,7 +84,10 @@ def vector_field(
 
 
 class FieldPoints(NamedTuple):
-    """The model's own equations on a grid, with signals in spatial modes."""
+    """The model's own equations on a grid, with signals in spatial modes.
+
+    As the rate of z it gives the `Coefficients`, since a step with noise needs those.
+    """
 
     sites: Sites
     transform: Transform
@@ -100,12 +105,12 @@ class FieldPoints(NamedTuple):
 
     def rates(
         self, z: Complex[Array, "populations points"], drive: Float[Array, "drives modes"]
-    ) -> tuple[Complex[Array, "populations points"], list[Float[Array, " modes"]]]:
+    ) -> tuple[Neurons, list[Float[Array, " modes"]]]:
         on_grid = self.transform.to_grid(drive)
-        velocity = self.sites.coefficients(on_grid, self.t).velocity(z)
+        c = cast(Neurons, self.sites.coefficients(on_grid, self.t))
         if not self.slow:
-            return velocity, []
-        return velocity, list(self.transform.to_modes(self.sites.slow_rates(z, on_grid, self.t)))
+            return c, []
+        return c, list(self.transform.to_modes(self.sites.slow_rates(z, on_grid, self.t)))
 
 
 class Field(NamedTuple):
@@ -119,12 +124,46 @@ class Field(NamedTuple):
 
     @classmethod
     def of(cls, sites: Sites, transform: Transform, taps: Mapping[int, Taps]) -> "Field":
+        coupling = own_coupling(sites.model, transform.modes)
+        # The coupling lets a delay of zero bypass the past, and would lose the derivative in it.
+        paths = tuple(
+            path if path.lag is None else rebuild(path, {"lag": path.lag + NO_LAG})
+            for path in coupling.paths
+        )
         return cls(
-            sites=sites,
+            sites=sites.in_time(),
             transform=transform,
-            coupling=own_coupling(sites.model, transform.modes),
+            coupling=rebuild(coupling, {"paths": paths}),
             taps=taps,
         )
+
+    @classmethod
+    def on_grid(cls, model: AbstractField, points: int, taps: Mapping[int, Taps]) -> "Field":
+        return cls.of(Sites.grid(model, points), grid_transform(model, points), taps)
+
+    def with_inputs(self, window: Scalar, current: Float[Array, "populations points"]) -> "Field":
+        return self._replace(sites=self.sites.in_time(window, current))
+
+    @property
+    def drive_shape(self) -> tuple[int, int]:
+        """The drives and the slow variables, and their modes."""
+        sizes = layout(self.sites.model, self.transform.points)
+        return sizes.drives, sizes.size
+
+    def lags_of(self, number: int) -> Float[Array, "rows #modes"]:
+        """The lags at which a delayed connection reads its source."""
+        path = self.coupling.paths[number]
+        return jnp.atleast_2d(self.taps[number].lags if path.conducts else jnp.asarray(path.lag))
+
+    def lags(self, most: int) -> Float[Array, " lags"]:
+        """The delays of the synapses, and those of each network with no more than `most` pairs."""
+        on_network = not self.sites.model.domain.translations
+        lags = [
+            self.lags_of(number).ravel()
+            for number, path in enumerate(self.coupling.paths)
+            if path.delayed and (on_network or not path.conducts)
+        ]
+        return jnp.concatenate([jnp.zeros(0), *(some for some in lags if len(some) <= most)])
 
     def outputs(
         self, z: Complex[Array, "populations points"], stages: Float[Array, "stages modes"]
@@ -132,6 +171,17 @@ class Field(NamedTuple):
         """What the points send, which does not depend on the time."""
         points = FieldPoints(sites=self.sites, transform=self.transform, t=jnp.zeros(()))
         return points.outputs(z, slow_rows(points, stages))
+
+    def coefficients(
+        self,
+        t: Scalar,
+        z: Complex[Array, "populations points"],
+        stages: Float[Array, "stages modes"],
+        past: Past | None,
+    ) -> Rates:
+        """The `vector_field` at time `t`, with the coefficients of z' in place of its value."""
+        points = FieldPoints(sites=self.sites, transform=self.transform, t=t)
+        return vector_field(points, self.coupling, z, stages, past)
 
     def rates(
         self,
@@ -145,10 +195,8 @@ class Field(NamedTuple):
         def past(number: int, sent: Signal) -> Signal:
             assert history is not None
             path = self.coupling.paths[number]
-            if not path.conducts:
-                return history(jnp.subtract(t, jnp.asarray(path.lag)))[path.source]
-            taps = self.taps[number]
-            return taps.sum(history.before(t, jnp.asarray(taps.lags), path.source, sent))
+            signals = history.before(t, self.lags_of(number), path.source, sent)
+            return self.taps[number].sum(signals) if path.conducts else signals[0]
 
-        points = FieldPoints(sites=self.sites, transform=self.transform, t=t)
-        return vector_field(points, self.coupling, z, stages, None if history is None else past)
+        rates = self.coefficients(t, z, stages, None if history is None else past)
+        return rates._replace(z=Coefficients(*rates.z).velocity(z))

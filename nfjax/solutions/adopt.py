@@ -8,7 +8,7 @@ from ..equations.ladder import fewest_steps
 from ..interface.field import AbstractField, forcing_period
 from ..interface.first_grid import default_points
 from ..interface.layout import check_points, layout
-from ..simulation.run import check_compatible
+from ..simulation.start import check_compatible
 from .solution import Solution
 from .solve import alike, solve_near
 

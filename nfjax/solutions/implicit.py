@@ -4,7 +4,7 @@ The residual R(y, θ) stays zero, so dy = −J⁻¹ ∂R/∂θ dθ, where J is t
 """
 
 import functools
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,7 +22,8 @@ from ..equations.local import Series, harmonics_of
 from ..equations.newton import newton, tangent_at
 from ..equations.system import Problem, System
 from ..equations.unknowns import unpack
-from ..interface.field import AbstractField, forcing_period
+from ..interface.field import AbstractField
+from ..interface.inputs import periods_of
 from ..parameters.parts import Scalar
 
 
@@ -110,11 +111,12 @@ def _slopes(problem: Problem, grid: Grid, start: Vector) -> Float[np.ndarray, " 
     root = newton(problem, grid, start)
     tangent = unpack(np.asarray(tangent_at(root, EXACT)), problem.translations)
     period = float(root.period)
-    forcing_slope = forcing_period(cast(AbstractField, problem.line.direction))
-    if forcing_slope is None:
-        period_slope = period * tangent.log_period
+    forcing_periods = periods_of(problem.line.base)
+    if forcing_periods:
+        longest = int(np.argmax(np.array(forcing_periods)))
+        period_slope = float(problem.cycles) * float(periods_of(problem.line.direction)[longest])
     else:
-        period_slope = float(problem.cycles) * float(forcing_slope)
+        period_slope = period * tangent.log_period
     drive_slope = float(problem.scale) * tangent.drive
     rotation_slope = float(problem.rate) * tangent.rotation
     # The last term makes everything NaN if the solve has failed.

@@ -18,7 +18,7 @@ from ..interface.field import AbstractField
 from ..interface.states import slow_row
 from ..parameters.parts import Scalar
 from ..simulation.memory import FieldState
-from ..simulation.run import AbstractStart
+from ..simulation.start import AbstractStart
 from .evaluate import Quantity
 from .solution import Solution
 
@@ -114,8 +114,8 @@ class AbstractSolution(Summarised, AbstractStart):
 
         return self._each(one)
 
-    def _resume(self, model: AbstractField, points: int) -> FieldState:
-        return read_solution(self, "A simulation").field_state(model, points)
+    def _resume(self, model: AbstractField, points: int, rows: int | None = None) -> FieldState:
+        return read_solution(self, "A simulation").field_state(model, points, rows)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         """The title and the rows that are shown for this solution."""

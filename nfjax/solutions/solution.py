@@ -20,7 +20,6 @@ from ..equations.system import STEP_TOL, Problem, pose
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import in_frame, rotates
 from ..interface.layout import Layout, layout
-from ..interface.links import links_of
 from ..interface.states import slow_row
 from ..parameters.parts import Scalar
 from ..riccati.methods import ThreeTrajectories
@@ -221,15 +220,16 @@ class Solution(NamedTuple):
         model = self.framed().model
         return evaluate(model, self.series, self.period, self.resolution, quantity, ts, where)
 
-    def field_state(self, model: AbstractField, points: int) -> FieldState:
+    def field_state(self, model: AbstractField, points: int, rows: int | None) -> FieldState:
         """The state at time 0, with its past, for a simulation of `model`."""
-        needs_past = any(link.delayed or link.stages for link in links_of(model))
-        times = self.resolution.steps if needs_past else 1
-        ts = float(self.period) * np.arange(times) / times if self.periodic else None
+        sizes = layout(model)
+        times = self.resolution.steps if sizes.delayed or sizes.stages else 1
+        period = namespace(self.period).asarray(self.period)
+        ts = period * np.arange(times) / times if self.periodic else None
 
         def samples(quantity: Quantity) -> np.ndarray:
-            values = np.asarray(self.evaluate(quantity, ts, points))
-            return values.reshape(-1, *values.shape[-2:])
+            values = self.evaluate(quantity, ts, points)
+            return namespace(values).asarray(values).reshape(-1, *values.shape[-2:])
 
         past = samples("z")
         wanted = list(model.slow_variables())
@@ -237,11 +237,11 @@ class Solution(NamedTuple):
         shared = [name for name in wanted if name in self.model.slow_variables()]
         known = {name: samples("drive")[:, slow_row(self.model, name)] for name in shared}
         start = slow_start(model, past[0], {name: values[0] for name, values in known.items()})
-        slow = np.repeat(start[None], len(past), axis=0)
-        for name, values in known.items():
-            slow[:, wanted.index(name)] = values
-        rotation = 0.0 if self.rotation is None else float(self.rotation)
-        return state_after(model, past, slow, float(self.period), rotation)
+        xp = namespace(start, known)
+        shape = (len(past), past.shape[-1])
+        slow = [xp.broadcast_to(known.get(name, start[n]), shape) for n, name in enumerate(wanted)]
+        slow = xp.stack(slow, axis=1) if slow else np.zeros((shape[0], 0, shape[1]))
+        return state_after(model, past, slow, period, self.rotation, rows)
 
     def recast(self, resolution: Resolution, model: AbstractField | None = None) -> "Solution":
         """This solution as a guess for another resolution, or for another model."""

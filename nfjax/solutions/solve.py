@@ -10,7 +10,7 @@ from ..equations.newton import Root, newton
 from ..equations.system import pose
 from ..interface.field import AbstractField, forcing_period
 from ..riccati.methods import ThreeTrajectories
-from ..simulation.run import check_compatible
+from ..simulation.start import check_compatible
 from .implicit import Solved, with_derivative
 from .solution import Solution
 

@@ -8,19 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._arguments import positive_number, whole_number
+from .._arguments import positive_number, read_key, whole_number
 from .._display import progress_bar
 from .._errors import AccuracyWarning, SizeLimitError
 from .._tracing import require_values
 from ..coupling.domains import MAX_POINTS
 from ..coupling.spread import PANEL_LAGS
-from ..interface.field import AbstractField, forcing_period
+from ..interface.field import AbstractField
+from ..interface.inputs import finest_detail, periods_of
 from ..interface.layout import Layout, check_points, layout
 from ..interface.links import links_of, longest_delay, taps_of
-from ..interface.scales import forcing_detail, typical_rate
+from ..interface.scales import typical_rate
 from ..simulation.memory import FieldState, slow_values
-from ..simulation.run import Start, choose_points, initial_state, move
 from ..simulation.simulate import MAX_SAVED
+from ..simulation.start import Start, choose_points, initial_state, move
 from .neurons import Crossings, HostValues, Neurons, draw, spike_times
 from .outputs import has_poles
 from .stepper import Health, NetworkState, Wiring, advance, prepare
@@ -111,15 +112,6 @@ def _limit(what: str, count: float, most: int, advice: str) -> None:
         raise SizeLimitError(f"{count:.3g} {what} are beyond the limit of {most:.3g}. {advice}")
 
 
-def _check_key(key: PRNGKeyArray | None) -> None:
-    try:
-        valid = key is None or jax.random.key_data(key).ndim == 1
-    except (TypeError, ValueError):
-        valid = False
-    if not valid:
-        raise TypeError(f"key must be None or one key, such as jax.random.key(0); got {key!r}.")
-
-
 def _check_health(model: AbstractField, health: Health, t: float) -> None:
     """Raise if the block of steps that ended at `t` cannot be trusted."""
     if not np.isfinite(health.angle):
@@ -198,7 +190,7 @@ def simulate_network(
         AccuracyWarning: If the step proves too long for the drive or the forcing.
     """
     require_values("simulate_network", (model, start, t1, key), "Call it in a Python loop.")
-    _check_key(key)
+    key = None if key is None else read_key(key)
     grid = choose_points(model, start, None)
     neurons = whole_number("neurons", neurons, 1, MAX_NEURONS // model.n_populations)
     points = _positions(model, neurons, grid, points)
@@ -249,9 +241,8 @@ def _schedule(
     duration = positive_number("t1", t1) - t0
     if duration <= 0:
         raise ValueError(f"t1 must be later than {t0:g}, where the trajectory ends.")
-    period = forcing_period(model)
-    frequency = 0.0 if period is None else 2 * np.pi / float(period)
-    frequency = max(frequency, _STEPS_PER_DETAIL * _DEFAULT_ANGLE / forcing_detail(model))
+    frequency = 2 * np.pi / float(min(periods_of(model), default=np.inf))
+    frequency = max(frequency, _STEPS_PER_DETAIL * _DEFAULT_ANGLE / float(finest_detail(model)))
     if step is None:
         step = _DEFAULT_ANGLE / max(typical_rate(model, grid, coupled=False), frequency)
     step = positive_number("step", step)

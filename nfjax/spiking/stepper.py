@@ -186,7 +186,7 @@ def _step_coefficients(
     wiring: Wiring, at: _Midstep
 ) -> list[Complex[Array, "populations points 1"]]:
     """The field's a, b and c of V' = a + bV + cV², with the step as the unit of time."""
-    sites = wiring.sites
+    sites = wiring.sites.in_time(window=wiring.step)
     parts = voltage_coefficients(sites.coefficients(at.drive, at.t), sites.model.spike_phase)
     return [wiring.step * part[..., None] for part in parts]
 

@@ -12,7 +12,7 @@ from ..curves.diagram import Diagram
 from ..curves.event import Event
 from ..curves.point import BranchData
 from ..interface.field import AbstractField
-from ..simulation.simulate import Trajectory
+from ..simulation.trajectory import Trajectory
 from ..solutions.results import AbstractSolution, Orbit, SteadyState, read_solution, wrap
 from ..solutions.sweeps import Sweep
 from ..spiking.trajectory import NetworkTrajectory

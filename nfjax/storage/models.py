@@ -28,6 +28,7 @@ from ..coupling.connection import Connection
 from ..coupling.kernels import MatrixKernel
 from ..interface.field import AbstractField
 from ..interface.frame import rotates
+from ..models.kuramoto import KuramotoField
 from ..models.qif import Population
 from ..models.theta import ThetaField
 from ..models.two_population import TwoPopulationField
@@ -43,6 +44,8 @@ _FIELDS_SINCE_FORMAT_2: dict[type, dict[str, float | None]] = {
     Connection: {"reversal": None, "plasticity": None},
     MatrixKernel: {"distances": None, "speed": 1.0},
 }
+# The models to which format 3 added a `forcing`. A file leaves it out if it is `None`.
+_FORCED_SINCE_FORMAT_3 = (KuramotoField, TwoPopulationField, WinfreeField)
 # The fields that cannot vary in space in format 1.
 _UNIFORM_IN_FORMAT_1: dict[type, tuple[str, ...]] = {
     ThetaField: ("gamma",),
@@ -89,6 +92,12 @@ def _fields_since_format_2(cls: type) -> dict[str, float | None]:
         if issubclass(cls, base):
             return fields
     return {}
+
+
+def _fields_since_format_3(cls: type) -> list[str]:
+    """The fields that are `None` in older formats. A note records what sampling has lost."""
+    has_new_forcing = issubclass(cls, _FORCED_SINCE_FORMAT_3)
+    return note_names(cls) + (["forcing"] if has_new_forcing else [])
 
 
 def _values_fit_format_1(node: object) -> bool:
@@ -142,10 +151,9 @@ class _Encoder:
     def _contents_to_write(self, node: object) -> dict[str, object]:
         """The node's fields, less the unused ones that would force a newer format on the file."""
         contents = _contents(node)
-        # A note records what the sampling of a function has lost.
-        for note in note_names(node):
-            if contents[note] is None:
-                del contents[note]
+        for name in _fields_since_format_3(type(node)):
+            if contents[name] is None:
+                del contents[name]
             else:
                 self._require_format(3)
         class_format = oldest_format(type(node), self._built_in)
@@ -203,7 +211,7 @@ class _Decoder:
         self, entry: dict[str, Any], cls: type, names: list[str], twin: object
     ) -> object:
         """Make an instance of `cls`, whose fields are `names`, without calling its `__init__`."""
-        left_out = _fields_since_format_2(cls) | dict.fromkeys(note_names(cls))
+        left_out = _fields_since_format_2(cls) | dict.fromkeys(_fields_since_format_3(cls))
         saved = left_out | entry["fields"]
         if set(names) != set(saved):
             raise ModelMismatch(

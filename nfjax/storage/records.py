@@ -8,8 +8,9 @@ import numpy as np
 from .._errors import require_x64
 from ..interface.field import AbstractField
 from ..interface.layout import layout
-from ..simulation.memory import FieldState, History
-from ..simulation.simulate import Trajectory
+from ..simulation.history import History
+from ..simulation.memory import FieldState
+from ..simulation.trajectory import Trajectory, require_one
 from ..spiking.trajectory import NetworkTrajectory
 from ..stability.spectrum import Spectrum
 from .archive import Arrays, fields_of
@@ -34,6 +35,7 @@ def decode_spectrum(arrays: Arrays) -> Spectrum:
 def encode_trajectory(trajectory: Trajectory) -> Arrays:
     """The entries of a trajectory, with the final state from which it can carry on."""
     require_x64(trajectory)
+    require_one(trajectory, "save")
     fields = fields_of(trajectory)
     final: FieldState = fields["final"]
     history = {} if final.history is None else final.history._asdict()

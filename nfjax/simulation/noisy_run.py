@@ -1,0 +1,173 @@
+"""A simulation with noise: the choice of its step, and the checks on its result."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import tqdm
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from .._compile import lean_jit
+from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError, warn
+from .._tracing import concrete, detach, is_traced, known_values, namespace, outside_trace
+from ..coupling.spread import PANEL_LAGS
+from ..interface.field import AbstractField
+from ..interface.inputs import finest_detail, periods_of
+from ..interface.layout import layout
+from ..interface.links import links_of, taps_of
+from ..interface.noise import Noise
+from ..interface.scales import fastest_filter, rate_of
+from ..interface.states import points_of
+from ..parameters.parts import Scalar
+from ..parameters.ranges import admissible
+from .history import check_history
+from .memory import FieldState, longest_lag
+from .noisy import Mesh, NoisyState, advance, final_state, first_state
+from .run import check_disc, outside_disc
+from .traced import Limits, or_nan, reaches_back, traced_taps, usual_delay_steps, usual_steps
+from .trajectory import Trajectory
+
+# The most steps of a run.
+MAX_STEPS = 2**34
+# By default a step is at most this share of the model's time scale,
+_STEP_IN_TIME_SCALES = 1 / 8
+# this share of its fastest filter's time constant,
+_STEP_IN_FILTERS = 1 / 4
+# and this share of a forcing's period.
+_STEP_IN_PERIODS = 1 / 32
+# Steps that bend by more than this are too long. The advice is for a step that bends by the second.
+_MOST_BEND = 0.1
+_ADVISED_BEND = 0.03
+# A spacing that exceeds a multiple of the step by this share is rounding, and gets no extra step.
+_ROUNDING = 1e-12
+# A run pauses to show its progress after about this many steps × values of z, but not more often
+# than the next number, since each pause copies the trajectory.
+_WORK_BETWEEN_PAUSES = 2**24
+_MOST_PAUSES = 100
+# A step costs at least as much as this many values of z.
+_LEAST_WORK = 64
+
+
+class _Sizes(NamedTuple):
+    stride: Int[Array | np.ndarray, ""]
+    max_steps: int
+    delay_steps: int
+
+
+@lean_jit
+def _usual_stride(model: AbstractField, points: int, spacing: Scalar) -> Scalar:
+    """The steps between two saved times. As a power of 2, it seldom changes with a parameter."""
+    longest = [
+        _STEP_IN_TIME_SCALES / rate_of(model, points),
+        _STEP_IN_FILTERS * fastest_filter(model),
+        finest_detail(model) * (1 + _ROUNDING),
+        *(_STEP_IN_PERIODS * period for period in periods_of(model)),
+    ]
+    halvings = jnp.ceil(jnp.log2(spacing / jnp.array(longest).min()))
+    return jnp.round(2 ** jnp.clip(jnp.nan_to_num(halvings), 0, math.log2(MAX_STEPS)))
+
+
+def _round_up(count: float) -> int:
+    """Round up to two leading bits, so that compilations are few."""
+    unit = 2 ** max(math.ceil(count).bit_length() - 2, 0)
+    return unit * math.ceil(count / unit)
+
+
+def _choose_sizes(
+    model: AbstractField, points: int, spacing: Scalar | float, samples: int, limits: Limits
+) -> _Sizes:
+    """The sizes that the run needs where they are known, and otherwise the limits."""
+    fixed, spacing = detach((model, spacing))
+    if limits.step is None:
+        stride = _usual_stride(fixed, points, namespace(spacing).asarray(spacing))
+    else:
+        stride = -(-spacing * (1 - _ROUNDING) // limits.step)
+    known_stride = concrete(stride)
+    max_steps = limits.max_steps or usual_steps(samples)
+    delay_steps = limits.delay_steps or usual_delay_steps(model, points)
+    if known_stride is None:
+        return _Sizes(jnp.asarray(stride, int), max_steps=max_steps, delay_steps=delay_steps)
+    steps = samples * int(known_stride)
+    if steps > MAX_STEPS:
+        raise SizeLimitError(
+            f"The simulation would take {steps:.3g} steps, beyond the limit of {MAX_STEPS:.3g}. "
+            "Raise step, or shorten the run."
+        )
+    known = known_values((model, spacing))
+    if known is not None and layout(model).delayed:
+        with outside_trace():
+            reach = float(longest_lag(known[0]))
+        delay_steps = _round_up(reach * int(known_stride) / float(known[1]) + 2)
+    return _Sizes(known_stride.astype(int), max_steps=_round_up(steps), delay_steps=delay_steps)
+
+
+def simulate_noisy(
+    model: AbstractField,
+    start: FieldState,
+    t1: Scalar | float,
+    samples: int,
+    noise: Noise,
+    key: PRNGKeyArray,
+    limits: Limits,
+    bar: tqdm.tqdm,
+) -> Trajectory:
+    """Simulate with noise. Under `jit` or `vmap`, a run that fails is NaN."""
+    points = points_of(model, start.z)
+    spacing = (t1 - start.t) / samples
+    stride, max_steps, delay_steps = _choose_sizes(model, points, spacing, samples, limits)
+    numbers = Mesh(t0=start.t, step=spacing / stride, stride=stride, steps=samples * stride)
+    mesh: Mesh = jax.tree.map(lambda x: namespace(x).asarray(x), numbers)
+    if start.history is not None:
+        check_history(delay_steps, start.history.signals)
+    state = first_state(model, points, start._replace(t=0.0), mesh, samples, delay_steps)
+    traced = is_traced((model, state, noise, key))
+    if traced:
+        taps = traced_taps(model, points, math.ceil(delay_steps / PANEL_LAGS))
+        state = advance(model, points, state, taps, noise, key, mesh, mesh.steps, max_steps)
+    else:
+        links = links_of(model, waves=layout(model, points).modes)
+        taps = taps_of(links, PANEL_LAGS * float(mesh.step))
+        work = int(mesh.steps) * max(start.z.size, _LEAST_WORK)
+        bar.total = min(math.ceil(work / _WORK_BETWEEN_PAUSES), _MOST_PAUSES)
+        for pause in np.linspace(0, int(mesh.steps), bar.total + 1).round().astype(int)[1:]:
+            state = advance(model, points, state, taps, noise, key, mesh, np.asarray(pause), 1)
+            jax.block_until_ready(state)
+            bar.update()
+    trajectory = Trajectory(
+        model=model,
+        ts=jnp.asarray(start.t + spacing * np.arange(samples + 1)),
+        z=state.saved_z,
+        points=points,
+        _drive_modes=state.saved_drive,
+        _final=final_state(model, points, state, mesh)._replace(t=t1),
+    )
+    known = known_values((state, trajectory.ts, mesh.step))
+    if known is not None:
+        _check(model, *known)
+    if not traced:
+        return trajectory
+    reach = longest_lag(detach(model))
+    is_right = admissible(detach(model), for_orbits=False) & noise.is_valid & (spacing > 0)
+    is_right &= reaches_back(start, reach) & (reach / mesh.step + 1 <= delay_steps)
+    is_right &= (state.taken > mesh.steps) & ~outside_disc(state.saved_z, 0.0).any()
+    return or_nan(trajectory, is_right)
+
+
+def _check(model: AbstractField, state: NoisyState, ts: np.ndarray, step: np.ndarray) -> None:
+    """Raise if the run has failed, and warn if its step was too long."""
+    z = np.asarray(state.saved_z)
+    is_finite = np.isfinite(z).all(axis=(1, 2))
+    if not is_finite.all():
+        raise ConvergenceError(
+            f"The simulation turns NaN by t = {ts[np.argmin(is_finite)]:.4g}. Its step of "
+            f"{step:.3g} may be too long for a filter or a slow variable: pass a shorter `step`."
+        )
+    check_disc(model, ts, z, 0.0)
+    if state.bend > _MOST_BEND:
+        warn(
+            f"The step of {step:.3g} is too long for this motion or this noise. Pass "
+            f"step={step * _ADVISED_BEND / state.bend:.1g}.",
+            AccuracyWarning,
+        )
