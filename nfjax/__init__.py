@@ -31,6 +31,7 @@ from .interface.field import AbstractField
 from .interface.forcing import Forcing
 from .interface.pulse import Pulse
 from .interface.stimulus import Stimulus
+from .linear_response.spectra import covariance, cross_spectrum, frequency_response, power_spectrum
 from .models.kuramoto import KuramotoField
 from .models.pulses import pulse
 from .models.qif import Population, QIFField
@@ -112,17 +113,21 @@ __all__ = [
     "continue_bifurcation",
     "continue_branch",
     "continue_branches",
+    "covariance",
+    "cross_spectrum",
     "dispersion",
     "enable_cache",
     "find_orbit",
     "find_steady_state",
     "fit",
     "floquet",
+    "frequency_response",
     "load",
     "multiplier",
     "periodic_riccati",
     "phase_response",
     "plot",
+    "power_spectrum",
     "pulse",
     "save",
     "simulate",

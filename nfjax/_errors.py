@@ -37,6 +37,10 @@ class SizeLimitError(ValueError):
     """
 
 
+class UnstableError(ValueError):
+    """A computation needs a stable state, and got one that is not. `fit` steps back from it."""
+
+
 class AccuracyWarning(UserWarning):
     """A result came back, but it is less accurate or less certain than was asked for."""
 

@@ -24,6 +24,7 @@ ORDER = [
         "_kernel_cache",
         "_compile",
         "_control",
+        "_loop",
         "_devices",
         "_lockstep",
         "_basis",
@@ -33,7 +34,7 @@ ORDER = [
     ),
     *("parameters", "coupling", "interface", "models", "riccati", "simulation", "spiking"),
     *("equations", "solutions", "search", "stability", "curves", "storage", "continuation"),
-    *("fitting", "sweeping", "plot", "paper", "__init__", "__main__"),
+    *("linear_response", "fitting", "sweeping", "plot", "paper", "__init__", "__main__"),
 ]
 MODELS = re.compile(r"\b(ThetaField|TwoPopulationField|WinfreeField|QIFField)\b")
 

@@ -1,5 +1,6 @@
 """Currents that users add to a model for one call: noise, and the weak input of a response."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arguments import UserArray, real_array
 from .._compile import lean_jit
@@ -135,11 +136,35 @@ class Noise:
         waves = jnp.fft.fftn(scaled, axes=range(-self.gains.ndim, 0))
         return (waves.real - waves.imag).reshape(weights.shape)
 
+    def patterns_in_use(self) -> Int[np.ndarray, " patterns"]:
+        """The patterns, without most of the waves that are known to have no variance."""
+        gains = None if self.gains is None else concrete(self.gains)
+        if gains is None:
+            return np.arange(self.patterns)
+        # Their number has two leading bits, so that compilations are few.
+        count = int(np.count_nonzero(gains))
+        unit = 2 ** max(count.bit_length() - 2, 0)
+        return np.argsort(-gains.ravel())[: unit * math.ceil(count / unit)]
+
+    def currents(self) -> Float[Array, "populations noises points"]:
+        """The current that each independent noise multiplies."""
+        return _currents(self, self.patterns_in_use())
+
     def draw(self, key: PRNGKeyArray, count: int) -> Float[Array, "count populations points"]:
         """The noise's integral over each of `count` units of time."""
         # Single precision is drawn far faster, and a random number needs no more digits.
         white = jax.random.normal(key, (count, len(self.amplitude), self.patterns), np.float32)
         return self.amplitude * self.in_space(white.astype(float))
+
+
+@lean_jit
+def _currents(
+    noise: Noise, patterns: Int[np.ndarray, " patterns"]
+) -> Float[Array, "populations noises points"]:
+    shapes = noise.in_space(jax.nn.one_hot(patterns, noise.patterns, dtype=float))
+    own = np.eye(len(noise.amplitude))[:, :, None, None]
+    currents = own * noise.amplitude[:, None, None] * shapes
+    return currents.reshape(len(currents), -1, currents.shape[-1])
 
 
 def _root(variances: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

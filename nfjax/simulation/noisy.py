@@ -25,6 +25,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
 from .._compile import lean_jit
+from .._loop import run_to_end, size_in_bytes
 from .._records import record
 from ..coupling.spread import Taps
 from ..interface.field import AbstractField
@@ -32,7 +33,6 @@ from ..interface.noise import Noise
 from ..parameters.parts import Scalar
 from ..riccati.mobius import Mobius, times
 from .history import History
-from .loop import run_to_end, size_in_bytes
 from .memory import FieldState
 from .vector_field import Field, Rates
 

@@ -13,6 +13,7 @@ from ..coupling.modes import rebase
 from ..interface.field import AbstractField, require_model
 from ..interface.first_grid import default_points
 from ..interface.layout import check_points, layout
+from ..interface.links import links_of
 from ..interface.promises import check_model
 from ..interface.states import (
     State,
@@ -95,6 +96,8 @@ def choose_points(
     if known is not None:
         with outside_trace():
             check_model(known, any_time=True)
+            # This refuses a synapse whose times are impossible.
+            links_of(known)
     if isinstance(start, AbstractStart):
         check_compatible(model, start.model)
     if points is None:

@@ -21,13 +21,13 @@ from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._compile import lean_jit
+from .._loop import run_to_end, size_in_bytes
 from .._records import record
 from ..coupling.spread import Taps
 from ..interface.field import AbstractField
 from ..interface.inputs import next_edge
 from ..parameters.parts import Scalar
 from .history import History
-from .loop import run_to_end, size_in_bytes
 from .memory import FieldState
 from .vector_field import Field
 

@@ -123,7 +123,8 @@ def _integrate(
         patience=PATIENCE * time_scale,
         tol=tol,
     )
-    is_valid = admissible(fixed, for_orbits=False) & (spacing > 0) & reaches_back(start, reach)
+    is_valid = admissible(fixed, for_orbits=False) & reaches_back(start, reach)
+    is_valid &= (spacing > 0) & (longest_step > 0)
     if start.history is not None:
         rows = len(start.history.starts) + delay_steps + 2 * STEPS_AT_ONCE
         start = start._replace(history=start.history.padded(rows))

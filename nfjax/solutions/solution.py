@@ -220,7 +220,7 @@ class Solution(NamedTuple):
         model = self.framed().model
         return evaluate(model, self.series, self.period, self.resolution, quantity, ts, where)
 
-    def field_state(self, model: AbstractField, points: int, rows: int | None) -> FieldState:
+    def field_state(self, model: AbstractField, points: int, rows: int | None = None) -> FieldState:
         """The state at time 0, with its past, for a simulation of `model`."""
         sizes = layout(model)
         times = self.resolution.steps if sizes.delayed or sizes.stages else 1

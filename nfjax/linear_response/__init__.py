@@ -1,0 +1,1 @@
+"""How a steady state answers weak currents and noise."""
