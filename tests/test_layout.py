@@ -30,6 +30,7 @@ ORDER = [
         "_basis",
         "_arnoldi",
         "_display",
+        "_tables",
         "_fourier",
     ),
     *("parameters", "coupling", "interface", "models", "riccati", "simulation", "spiking"),

@@ -1,7 +1,6 @@
 """The result of a continuation in two parameters."""
 
 import dataclasses
-import operator
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +12,7 @@ from .critical_condition import locus_of
 from .criticality import hopf_criticality
 from .curve import Curve
 from .event import Event
+from .event_list import Events
 from .no_condition import NoCondition
 from .point import TURN, Bifurcation, BranchData, Point, Setting
 from .result import CurveResult, event_label, read_value, verdict
@@ -26,7 +26,7 @@ class BifurcationCurve(CurveResult[Event]):
     """A curve of bifurcations in two parameters, in order from one end to the other.
 
     Its points include those of codimension two, and those at which a parameter turns back.
-    `curve[i]` is the `Event` at point i.
+    `curve[i]` is the `Event` at point i. A slice or a mask gives a list of them.
 
     Attributes:
         events: The points of codimension two, in the same order. Each is the point at its `index`.
@@ -75,8 +75,7 @@ class BifurcationCurve(CurveResult[Event]):
         }
         return parameters | table
 
-    def __getitem__(self, index: int) -> Event:
-        index = range(len(self))[operator.index(index)]
+    def _item(self, index: int) -> Event:
         for event in self.events:
             if event.index == index:
                 return event
@@ -183,7 +182,9 @@ def wrap_curve(data: BranchData) -> BifurcationCurve:
                 events.append(_as_event(data, bifurcation, len(points) - 1))
         if index < len(data.points):
             add(data.points[index])
-    return BifurcationCurve(events=tuple(events), ends=data.ends, _data=data, _points=tuple(points))
+    return BifurcationCurve(
+        events=Events(events), ends=data.ends, _data=data, _points=tuple(points)
+    )
 
 
 def unwrap_curve(curve: BifurcationCurve) -> BranchData:

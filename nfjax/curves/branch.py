@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import itertools
-from typing import overload
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -15,6 +14,7 @@ from ..solutions.results import Measure, Orbit, SteadyState, wrap
 from ..solutions.solution import Solution
 from .curve import Curve
 from .event import Event
+from .event_list import Events
 from .growth import with_growth
 from .point import Bifurcation, BranchData, Point
 from .result import CurveResult, event_label, read_value, verdict
@@ -27,8 +27,8 @@ _KEPT = 0.5
 class Branch(CurveResult[Orbit | SteadyState]):
     """A curve of orbits or of steady states, in order from one end to the other.
 
-    `branch[i]` is the solution at point i, and a slice is a list of them. Only the coefficients of
-    each drive are stored.
+    `branch[i]` is the solution at point i, and a slice or a mask, as in `branch[branch.stable]`,
+    gives a list of them. Only the coefficients of each drive are stored.
 
     Attributes:
         events: The bifurcations, in the same order.
@@ -79,15 +79,7 @@ class Branch(CurveResult[Orbit | SteadyState]):
         name = "parameter" if self.path in table else self.path
         return {name: self.parameter, **table}
 
-    @overload
-    def __getitem__(self, index: int) -> Orbit | SteadyState: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> list[Orbit | SteadyState]: ...
-
-    def __getitem__(self, index: int | slice) -> Orbit | SteadyState | list[Orbit | SteadyState]:
-        if isinstance(index, slice):
-            return [self[i] for i in range(len(self))[index]]
+    def _item(self, index: int) -> Orbit | SteadyState:
         return wrap(self._curve.solution(self._points[index]))
 
     def measure(self, function: Measure) -> Float[np.ndarray, "points ..."]:
@@ -144,7 +136,7 @@ class Branch(CurveResult[Orbit | SteadyState]):
 def wrap_branch(data: BranchData) -> Branch:
     first, last = data.ends
     return Branch(
-        events=tuple(Event(index, event, data.setting) for index, event in data.events),
+        events=Events(Event(index, event, data.setting) for index, event in data.events),
         ends=(with_growth(first, data.points[::-1]), with_growth(last, data.points)),
         _data=data,
         _points=data.points,

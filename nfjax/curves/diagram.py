@@ -8,6 +8,7 @@ from .._display import Summarised
 from ..solutions.results import unwrap
 from .branch import Branch, unwrap_branch
 from .event import Event
+from .event_list import Events
 from .likeness import fingerprint, unlikeness
 from .result import event_label
 
@@ -53,7 +54,7 @@ class Diagram(Summarised):
     failures: tuple[str, ...]
 
     @property
-    def events(self) -> tuple[Event, ...]:
+    def events(self) -> Events:
         """The bifurcations of all the branches. One at which two meet stands once."""
         setting = unwrap_branch(self.branches[0]).setting
         kept: list[Event] = []
@@ -64,7 +65,7 @@ class Diagram(Summarised):
         for branch in self.branches:
             # Only those of earlier branches count, so a branch keeps its own mirror images.
             kept += [event for event in branch.events if not is_known(event)]
-        return tuple(kept)
+        return Events(kept)
 
     @property
     def columns(self) -> dict[str, np.ndarray]:

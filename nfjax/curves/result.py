@@ -7,16 +7,20 @@ import html
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, overload
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._arguments import real_number
+from .._arguments import UserArray, real_number
+from .._tables import Columns, by_row, html_table
 from ..interface.field import AbstractField
 from .curve import Curve
-from .event import Event
+from .event_list import Events
 from .point import BranchData, End, Point
+
+if TYPE_CHECKING:
+    import xarray
 
 # A long curve shows about this many evenly spaced points, besides those at its events.
 _SPACED_ROWS = 16
@@ -58,7 +62,7 @@ class Passage(NamedTuple):
 class CurveResult(abc.ABC, Generic[Item]):
     """A finished curve, as a sequence with an `Item` for each point."""
 
-    events: tuple[Event, ...]
+    events: Events
     ends: tuple[End, End]
     _data: BranchData
     # The points that the user sees.
@@ -97,8 +101,42 @@ class CurveResult(abc.ABC, Generic[Item]):
     def __len__(self) -> int:
         return len(self._points)
 
+    @property
     @abc.abstractmethod
+    def columns(self) -> Columns: ...
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The `columns` as an `xarray.Dataset` along the axis "point". It needs xarray."""
+        return by_row("point", self.columns).to_xarray()
+
+    @abc.abstractmethod
+    def _item(self, index: int) -> Item:
+        """The item at a point, whose index is not negative."""
+
+    @overload
     def __getitem__(self, index: int) -> Item: ...
+
+    @overload
+    def __getitem__(self, index: slice | UserArray) -> list[Item]: ...
+
+    def __getitem__(self, index: int | slice | UserArray) -> Item | list[Item]:
+        numbers = range(len(self))
+        if isinstance(index, slice):
+            return [self._item(number) for number in numbers[index]]
+        if not np.ndim(index):  # pyright: ignore[reportArgumentType]
+            return self._item(numbers[index])  # pyright: ignore[reportArgumentType]
+        if np.ma.is_masked(index):
+            raise ValueError("This mask is not known, since stability was not computed.")
+        chosen = np.asarray(index)
+        is_mask = chosen.dtype.kind == "b" and chosen.shape == (len(self),)
+        are_numbers = chosen.ndim == 1 and (chosen.dtype.kind in "iu" or not chosen.size)
+        if not is_mask and not are_numbers:
+            raise IndexError(
+                f"An index must be a number, a slice, a list of numbers, or a mask with one entry "
+                f"for each of the {len(self)} points; got {chosen.dtype} of shape {chosen.shape}."
+            )
+        listed = np.flatnonzero(chosen) if is_mask else chosen
+        return [self._item(numbers[number]) for number in listed]
 
     def __iter__(self) -> Iterator[Item]:
         return (self[index] for index in range(len(self)))
@@ -154,10 +192,5 @@ class CurveResult(abc.ABC, Generic[Item]):
 
     def _repr_html_(self) -> str:
         title, (header, *rows) = self._table()
-        body = _html_row("th", header) + "".join(_html_row("td", row) for row in rows)
         footer = "<br>".join(map(html.escape, self._footer()))
-        return f"<strong>{html.escape(title)}</strong><table>{body}</table>{footer}"
-
-
-def _html_row(tag: str, cells: list[str]) -> str:
-    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+        return html_table(title, header, rows) + footer

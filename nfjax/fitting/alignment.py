@@ -23,6 +23,8 @@ _CANDIDATES = 4
 _MAX_ITERATIONS = 60
 # A shift that is this accurate is far below the error of any orbit.
 _SHORTEST_STEP = 1e-10
+# A misfit that rises by less than this share has not risen, but for rounding.
+_ROUNDING = 1e-13
 # A longer step could leave the valley of its candidate.
 _LONGEST_STEP = 0.05
 # A shift changes nothing in a uniform state, or along a rigid wave, and the normal equations are
@@ -120,7 +122,7 @@ def polish(
         step = jnp.clip(correction(values, slopes, size), -_LONGEST_STEP, _LONGEST_STEP)
         accepted = _Polishing(shift=trial, misfit=misfit, slopes=slopes, step=step)
         rejected = best._replace(step=best.step / 4)
-        improved = misfit <= best.misfit
+        improved = misfit <= best.misfit * (1 + _ROUNDING)
         return count + 1, jax.tree.map(lambda a, b: jnp.where(improved, a, b), accepted, rejected)
 
     def unfinished(carry: tuple[Array, _Polishing]) -> Array:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._compile import lean_jit
 from ..parameters.parts import Scalar
-from .objective import Objective, Trial
+from .objective import Failure, Objective, Trial
 from .unknowns import Scaled
 
 _Vector = Float[Array | np.ndarray, " unknowns"]
@@ -64,6 +64,14 @@ class Outcome(enum.Enum):
         "The loss still falls, but every step that way loses the orbit. The best fit may lie "
         "where this orbit does not exist: try `bounds`, or another kind of orbit."
     )
+    UNSTABLE = (
+        "The loss still falls, but every step that way makes the state unstable, where the loss "
+        "does not exist. The data may come from a rhythm, and not from noise round a steady state."
+    )
+    FAILS = (
+        "The loss still falls, but at every step that way it raises a ConvergenceError. Call it "
+        "just beyond the fitted parameters to see why, or try `bounds`."
+    )
     NOT_FINITE = (
         "The loss still falls, but every step that way makes it, or its derivative, NaN or "
         "infinite. Try `bounds`."
@@ -72,8 +80,17 @@ class Outcome(enum.Enum):
         "No step lowers the loss, although its gradient is not zero. It may have a kink, as "
         "`abs` and `max` give it, or a part that JAX cannot differentiate."
     )
-    TOO_MANY_STEPS = "It has used all of `max_steps`. Pass the result's orbit to `fit` to go on."
-    INTERRUPTED = "It was interrupted. Pass the result's orbit to `fit` to go on."
+    TOO_MANY_STEPS = (
+        "It has used all of `max_steps`. Pass the result's orbit or model to `fit` to go on."
+    )
+    INTERRUPTED = "It was interrupted. Pass the result's orbit or model to `fit` to go on."
+
+
+_OUTCOMES = {
+    Failure.NO_ORBIT: Outcome.NO_ORBIT,
+    Failure.UNSTABLE: Outcome.UNSTABLE,
+    Failure.IN_LOSS: Outcome.FAILS,
+}
 
 
 def _quadratic(gradient: _Vector, hessian: Hessian) -> Any:
@@ -135,10 +152,10 @@ def _learn(hessian: Hessian, step: Scaled, change: Scaled, first: bool) -> Hessi
     return np.asarray(_bfgs_update(hessian, step / unit, change / unit))
 
 
-def _obstacle(rejected: Trial | None) -> Outcome:
+def _obstacle(rejected: Trial | Failure) -> Outcome:
     """The outcome to report if steps go on being rejected as this one was."""
-    if rejected is None:
-        return Outcome.NO_ORBIT
+    if isinstance(rejected, Failure):
+        return _OUTCOMES[rejected]
     return Outcome.STALLED if rejected.finite else Outcome.NOT_FINITE
 
 
@@ -185,7 +202,7 @@ class Descent:
         if distance < _SHORTEST or predicted_fall <= noise * loss:
             return Outcome.CONVERGED
 
-        shortest = _EDGE if self._obstacle == Outcome.NO_ORBIT else _SHORTEST
+        shortest = _EDGE if self._obstacle in _OUTCOMES.values() else _SHORTEST
         blocked = self._longest < shortest
         if not blocked:
             return None
@@ -200,8 +217,8 @@ class Descent:
         here = self.point
         u = self._next_unknowns()
         step = u - here.u
-        trial = self.objective.reach(u, here.orbit)
-        if trial is None or not trial.finite:
+        trial = self.objective.reach(u, here.subject)
+        if isinstance(trial, Failure) or not trial.finite:
             self._reject(step, trial)
             return
         verdict = _judge(here.gradient, self._hessian, step, jnp.asarray(trial.loss - here.loss))
@@ -216,7 +233,7 @@ class Descent:
         else:
             self._reject(step, trial)
 
-    def _reject(self, step: Scaled, trial: Trial | None) -> None:
+    def _reject(self, step: Scaled, trial: Trial | Failure) -> None:
         self._longest = np.abs(step).max() / 4
         self._obstacle = _obstacle(trial)
         # The model of the loss may have changed, so the damping is found anew.

@@ -1,4 +1,4 @@
-"""`fit`: minimising a loss over the parameters of an orbit's model."""
+"""`fit`: minimising a loss over the parameters of a model."""
 
 import dataclasses
 import warnings
@@ -11,6 +11,7 @@ from .._arguments import UserArray, whole_number
 from .._display import progress_bar
 from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError
 from .._tracing import require_values
+from ..interface.field import AbstractField, require_model
 from ..solutions.refine import check_tol, refine
 from ..solutions.results import AbstractSolution, Measure, read_solution, unwrap, wrap
 from ..stability.floquet import floquet
@@ -29,7 +30,7 @@ _PROBE = 1e-4
 
 def fit(
     loss: Measure,
-    orbit: AbstractSolution,
+    orbit: AbstractSolution | AbstractField,
     parameters: Sequence[str],
     *,
     bounds: Mapping[str, tuple[UserArray | None, UserArray | None]] | None = None,
@@ -38,17 +39,17 @@ def fit(
     stability: bool = True,
     progress: bool = True,
 ) -> Fit:
-    """Minimise `loss(orbit)` over some parameters of the orbit's model.
+    """Minimise `loss(orbit)` over some parameters of the orbit's model, or `loss(model)` likewise.
 
     Each solve starts from the last orbit, and a step that loses the orbit is shortened. So it
-    finds a local minimum on the branch that `orbit` lies on. After Ctrl-C it returns the best
-    fit so far.
+    finds a local minimum on the branch that `orbit` lies on. A step is shortened too if the loss
+    then meets an unstable state that has no spectrum. After Ctrl-C it returns the best fit so far.
 
     Args:
-        loss: A JAX function of an orbit. If it returns one number, that is minimised. If it
+        loss: A JAX function of the start. If it returns one number, that is minimised. If it
             returns an array, or a list or other pytree, those are residuals: their sum of squares
             is minimised, which takes fewer steps and gives standard errors.
-        orbit: The start, an `Orbit` or a `SteadyState`.
+        orbit: The start, an `Orbit` or a `SteadyState`; or a model, for a loss that simulates it.
         parameters: The dotted paths to fit, of numbers or arrays.
         bounds: `(low, high)` for some of those paths, with `None` for no bound. Parameters that
             must be positive, or not negative, stay so without it.
@@ -60,13 +61,23 @@ def fit(
 
     Warns:
         AccuracyWarning: If the fit does not converge, the residuals cannot tell some parameters
-            apart, or the final orbit is unstable or poorly resolved.
+            apart, those of a `Recording` do not look like its noise, or the final orbit is unstable
+            or poorly resolved.
     """
     require_values("fit", orbit, "Transform `solve` instead.")
-    read_solution(orbit, "fit")
+    if isinstance(orbit, AbstractField):
+        model = orbit
+        require_model(model)
+    elif isinstance(orbit, AbstractSolution):
+        model = read_solution(orbit, "fit").model
+    else:
+        raise TypeError(
+            f"fit needs an Orbit or a SteadyState, or a model, as its start; got "
+            f"{type(orbit).__name__}."
+        )
     tol = check_tol(tol)
     max_steps = whole_number("max_steps", max_steps)
-    unknowns = FitParameters(orbit.model, parameters, bounds)
+    unknowns = FitParameters(model, parameters, bounds)
     objective = Objective(loss, orbit, unknowns)
     start = objective.at(np.zeros(unknowns.size), orbit)
     _check_start(objective, start)
@@ -90,7 +101,7 @@ def _check_start(objective: Objective, start: Trial) -> None:
     """Raise if the derivative at the start gives no direction in which to descend."""
     if not start.finite:
         raise ValueError(
-            "The derivative of the loss is NaN or infinite for the orbit given. Look for a square "
+            "The derivative of the loss is NaN or infinite at the start. Look for a square "
             "root or a norm at zero, or for NaN in data that `jnp.where` only hides."
         )
     derivative = start.gradient if start.jacobian is None else start.jacobian
@@ -98,7 +109,7 @@ def _check_start(objective: Objective, start: Trial) -> None:
         paths = ", ".join(objective.unknowns.starts)
         raise ValueError(
             f"The loss does not depend on {paths} at the start. It must "
-            "be computed from the orbit that it is given, with jax.numpy. If it is, start "
+            "be computed from the argument that it is given, with jax.numpy. If it is, start "
             "from slightly different parameters."
         )
 
@@ -109,8 +120,8 @@ def _is_minimum(objective: Objective, point: Trial) -> bool:
     rises = []
     for step in (_PROBE, -_PROBE):
         u = np.clip(point.u + step, unknowns.lower, unknowns.upper)
-        trial = objective.reach(u, point.orbit)
-        if trial is not None:
+        trial = objective.reach(u, point.subject)
+        if isinstance(trial, Trial):
             rises.append(trial.loss - point.loss)
     return any(rises) and min(rises) >= 0
 
@@ -147,7 +158,9 @@ class _Run:
 
     def _refined(self, point: Trial, tol: float) -> Trial | None:
         """The point at a resolution that meets `tol`, or `None` if it has one or cannot get one."""
-        solution = unwrap(point.orbit)
+        if isinstance(point.subject, AbstractField):
+            return None
+        solution = unwrap(point.subject)
         try:
             finer = refine(solution, tol)
         except ConvergenceError as error:
@@ -176,9 +189,9 @@ class _Run:
 
     def check_orbit(self, stability: bool) -> None:
         """Note any doubt about the orbit of a fit that has converged."""
-        if self.descent.outcome != Outcome.CONVERGED:
+        orbit = self.descent.point.subject
+        if self.descent.outcome != Outcome.CONVERGED or isinstance(orbit, AbstractField):
             return
-        orbit = self.descent.point.orbit
         if unwrap(orbit).pinned:
             self._check_error(orbit)
         if stability:
@@ -216,7 +229,8 @@ class _Run:
         unknowns = self.objective.unknowns
         outcome = self.descent.outcome or Outcome.INTERRUPTED
         result = Fit(
-            orbit=point.orbit,
+            orbit=point.subject if isinstance(point.subject, AbstractSolution) else None,
+            _model=point.subject if isinstance(point.subject, AbstractField) else None,
             parameters=unknowns.by_path(unknowns.values(point.u)),
             converged=outcome == Outcome.CONVERGED,
             message=outcome.value,
@@ -231,5 +245,7 @@ class _Run:
                 f"The data cannot tell apart, or do not feel, {unknowns.names(undetermined)}: "
                 "other values fit as well. Fit fewer parameters, or add other kinds of data."
             )
+        doubts = (comparison.doubt() for comparison in point.comparisons)
+        self.doubts += dict.fromkeys(filter(None, doubts))
         errors = unknowns.by_path(np.sqrt(np.diag(covariance)))
         return dataclasses.replace(result, standard_errors=errors, covariance=covariance)

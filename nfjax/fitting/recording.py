@@ -1,46 +1,77 @@
-"""Measured data, and their comparison with an orbit."""
+"""Measured data, and their comparison with an orbit or a trajectory."""
 
-from collections.abc import Sequence
+import contextlib
+import contextvars
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._arguments import UserArray, as_vector, real_array, whole_number
 from .._display import Summarised
-from .._errors import require_x64, suggestion
-from .._tracing import detach, require_values
-from ..equations.symmetry import find_symmetries
-from ..interface.field import forcing_period
+from .._errors import AccuracyWarning, require_x64, suggestion, warn
+from .._tracing import known_values, require_values
 from ..interface.frame import rotates
-from ..parameters.parts import Scalar
+from ..simulation.trajectory import Trajectory, require_one
 from ..solutions.results import AbstractSolution, read_solution, unwrap
-from .alignment import Alignment, Shift, candidates, correction, polish
+from . import transients
+from .matching import Data, Match, best_match, predicted, residuals_at
+from .misfit import doubt_about
 
 _QUANTITIES = ("firing_rate", "voltage")
-# The coarse search for the best shift compares the data with the orbit on even cells. More cells
-# resolve sharper peaks, and cost more. These are the cells along a side, by the domain's dimension.
-_CELLS_PER_SIDE = {1: 128, 2: 32}
-# In time there are two cells for each of the orbit's steps, within these limits.
-_FEWEST_TIMES = 128
-_MOST_TIMES = 2048
+# Interpolating a trajectory may cost this share of sigma,
+_SHARE_OF_SIGMA = 0.1
+# or without a sigma this share of the data's range.
+_SHARE_OF_RANGE = 1e-3
 
 
-class _Cells(NamedTuple):
-    """An orbit's prediction on the cells of the coarse search, and where the data lie on them."""
+class _Default(float):
+    """A default value, which can be told from the same number given by the user."""
 
-    field: Float[Array, "times *space"]
-    # For each axis of the field, the fraction of it at which each datum lies.
-    places: Float[Array, "axes data"]
+
+_NO_SIGMA = _Default(1.0)
+
+
+class Comparison(NamedTuple):
+    """The residuals of a recording that has a sigma."""
+
+    recording: "Recording"
+    residuals: Float[np.ndarray, " data"]
+
+    def doubt(self) -> str | None:
+        """The text of a warning if they do not look like that noise."""
+        fault = doubt_about(self.recording._in_order(self.residuals))
+        if fault is None:
+            return None
+        return (
+            f"The residuals of a Recording {fault}, so the standard errors do not hold. The model "
+            "may be wrong, or the fit in a local minimum. If noise acts on the dynamics, and not "
+            "only on the measurement, fit a spectrum or a covariance instead."
+        )
+
+
+_comparisons = contextvars.ContextVar[list[Comparison] | None]("comparisons", default=None)
+
+
+@contextlib.contextmanager
+def noting_comparisons() -> Iterator[list[Comparison]]:
+    """Collect the residuals of the recordings, which a user's loss can hold anywhere inside it."""
+    noted: list[Comparison] = []
+    token = _comparisons.set(noted)
+    try:
+        yield noted
+    finally:
+        _comparisons.reset(token)
 
 
 class Recording(Summarised, eqx.Module):
     """Measurements of one population, at your own times and positions.
 
     Where an orbit starts in its period is arbitrary, and often so is where it sits in space.
-    Each comparison first shifts the orbit to where it matches best.
+    Each comparison first shifts the orbit to where it matches best. A `Trajectory` is not shifted.
 
     Args:
         values: The data, with shape (times, positions). Leave out the axis of a `t` or an `x`
@@ -50,7 +81,7 @@ class Recording(Summarised, eqx.Module):
         x: The positions, with shape (positions,), or (2, positions) on a torus. Without them the
             data are averages over space.
         sigma: The standard deviation of the noise: a number, or an array that broadcasts to
-            `values`. It divides the residuals.
+            `values`. It divides the residuals, and `fit` warns if they do not look like it.
         quantity: "firing_rate" or "voltage".
         population: The index of the population that was measured.
         align: Which shifts are unknown: any of "t" and "x", such as `("t", "x")` or `()`. By
@@ -66,6 +97,7 @@ class Recording(Summarised, eqx.Module):
     _data: Float[Array, " data"]
     _weights: Float[Array, " data"]
     _index: Int[Array, " data"]
+    _has_sigma: bool = eqx.field(static=True)
 
     __repr__ = Summarised.__repr__
 
@@ -75,7 +107,7 @@ class Recording(Summarised, eqx.Module):
         *,
         t: UserArray | None = None,
         x: UserArray | None = None,
-        sigma: UserArray = 1.0,
+        sigma: UserArray = _NO_SIGMA,
         quantity: str = "firing_rate",
         population: int = 0,
         align: Sequence[str] | None = None,
@@ -89,6 +121,7 @@ class Recording(Summarised, eqx.Module):
         self.t = _coordinates("t", t, dimensions=(1,))
         self.x = _coordinates("x", x, dimensions=(1, 2))
         self.quantity = quantity
+        self._has_sigma = sigma is not _NO_SIGMA
         self.population = whole_number("population", population, 0)
         self.align = None if align is None else tuple(align)
 
@@ -103,24 +136,32 @@ class Recording(Summarised, eqx.Module):
         self._weights = jnp.asarray(1 / noise)
         self._index = jnp.asarray(index)
 
-    def residuals(self, orbit: AbstractSolution) -> Float[Array, " data"]:
+    def residuals(self, orbit: AbstractSolution | Trajectory) -> Float[Array, " data"]:
         """(prediction − value)/sigma for each value that is not missing: a loss for `fit`.
 
         Their derivative allows for the shifts following the parameters, so standard errors count
         the shifts as unknown.
         """
-        shift, slopes = self._aligned(orbit)
-        residuals = self._residuals(orbit, shift)
-        # At the best shift this adds nothing to the value, only to the derivative.
-        return residuals + slopes @ correction(residuals, slopes, self._size)
+        if isinstance(orbit, Trajectory):
+            residuals = self._measured.residuals(self._of_trajectory(orbit))
+        else:
+            residuals = residuals_at(self._measured, orbit, self._aligned(orbit))
+        noted = _comparisons.get()
+        if noted is not None and self._has_sigma:
+            known = known_values((self, residuals))
+            if known is not None:
+                noted.append(Comparison(known[0], np.asarray(known[1])))
+        return residuals
 
-    def predict(self, orbit: AbstractSolution) -> Float[Array, "..."]:
+    def predict(self, orbit: AbstractSolution | Trajectory) -> Float[Array, "..."]:
         """What the aligned orbit gives, in the shape of the values, missing ones too."""
-        return self._predict(orbit, self._aligned(orbit).shift).reshape(self._shape)
+        if isinstance(orbit, Trajectory):
+            return self._of_trajectory(orbit).reshape(self._shape)
+        return predicted(self._measured, orbit, self._aligned(orbit)).reshape(self._shape)
 
     def shifts(self, orbit: AbstractSolution) -> dict[str, Float[Array, "..."]]:
         """The shifts "t" and "x": the value at (t, x) matches the orbit at (t + "t", x + "x")."""
-        shift = self._aligned(orbit).shift % 1
+        shift = self._aligned(orbit).best.shift % 1
         domain = orbit.model.domain
         space = domain.positions(shift[1:, None])[..., 0] if domain.translations else 0.0  # pyright: ignore
         return {"t": shift[0] * unwrap(orbit).period, "x": jnp.asarray(space)}
@@ -130,20 +171,31 @@ class Recording(Summarised, eqx.Module):
         return tuple(axis.shape[-1] for axis in (self.t, self.x) if axis is not None)
 
     @property
-    def _size(self) -> Scalar:
-        """The norm of the weighted data."""
-        return jnp.linalg.norm(self._data * self._weights)
+    def _measured(self) -> Data:
+        return Data(
+            t=self.t,
+            x=self.x,
+            quantity=self.quantity,
+            population=self.population,
+            align=self.align,
+            values=self._data,
+            weights=self._weights,
+            index=self._index,
+        )
 
-    def _aligned(self, orbit: AbstractSolution) -> Alignment:
-        """Check that the orbit can be compared with the data, and find its best shift."""
-        read_solution(orbit, "A Recording")
+    def _check_population(self, populations: int) -> None:
         require_x64(self)
-        model = orbit.model
-        if self.population >= model.n_populations:
+        if self.population >= populations:
             raise ValueError(
                 f"The recording is of population {self.population}, but the model's are numbered "
-                f"0 to {model.n_populations - 1}."
+                f"0 to {populations - 1}."
             )
+
+    def _aligned(self, orbit: AbstractSolution) -> Match:
+        """Check that the orbit can be compared with the data, and find its best shift."""
+        read_solution(orbit, "A Recording")
+        model = orbit.model
+        self._check_population(model.n_populations)
         if rotates(model) and (self.t is not None or self.quantity != "firing_rate"):
             raise ValueError(
                 "In a frame that turns, the instantaneous firing rate never repeats and the "
@@ -152,106 +204,46 @@ class Recording(Summarised, eqx.Module):
             )
         if self.x is not None:
             model.domain.locate(self.x)
-        return self._search(detach(orbit))
+        return best_match(self._measured, orbit)
 
-    @eqx.filter_jit
-    def _search(self, orbit: AbstractSolution) -> Alignment:
-        """Try every shift by whole cells, and polish the best few."""
-        free = self._free_shifts(orbit)
-        cells = self._on_cells(orbit)
-        # A forced orbit that spans several periods of the forcing may have begun in any of them.
-        cycles = 1
-        if forcing_period(orbit.model) is not None and self.align is None:
-            cycles = unwrap(orbit).cycles
-        allowed = _allowed_shifts(cells.field.shape, free, cycles)
-        starts = candidates(cells.field, cells.places, self._data, self._weights, allowed)
-        # A shift in time that is not free goes from its cell to the exact start of a cycle.
-        in_time = jnp.where(free[0], starts[:, 0], jnp.round(starts[:, 0] * cycles) / cycles)
-        # A domain with no translations has an axis of cells, but no shift along it.
-        starts = starts.at[:, 0].set(in_time)[:, : len(free)]
-        return polish(lambda shift: self._residuals(orbit, shift), starts, free, self._size)
+    def _of_trajectory(self, trajectory: Trajectory) -> Float[Array, "times positions"]:
+        """The prediction of a trajectory, with a warning if it was saved too coarsely for that."""
+        require_one(trajectory, "A Recording")
+        self._check_population(trajectory.model.n_populations)
+        if self.align:
+            raise ValueError(
+                "A trajectory has its own clock and place, so it is not shifted. Leave out "
+                "`align`, and fit the `start` of the stimulus instead."
+            )
+        values, errors = transients.predict(
+            trajectory, self.quantity, self.population, self.t, self.x
+        )
+        known = known_values((errors, self._data, self._weights, self._index))
+        if known is not None:
+            errors, data, weights, index = map(np.asarray, known)
+            of_data = _SHARE_OF_RANGE * (np.ptp(data) or abs(data).max())
+            allowed = _SHARE_OF_SIGMA / weights if self._has_sigma else of_data
+            if (errors.ravel()[index] > allowed).any():
+                warn(
+                    "The trajectory is saved too coarsely to be read at the recording's times. "
+                    "Give `simulate` a smaller dt, or one that puts a saved time on each of them.",
+                    AccuracyWarning,
+                )
+        return values
 
-    def _on_cells(self, orbit: AbstractSolution) -> _Cells:
-        """Evaluate the orbit for the coarse search. An axis that is averaged has one cell."""
-        domain = orbit.model.domain
-        period = unwrap(orbit).period
-        steps = unwrap(orbit).resolution.steps
-        positions = 1 if self.x is None else self.x.shape[-1]
-        row, column = jnp.divmod(self._index, positions)
-
-        t = None
-        if self.t is not None and steps:
-            times = int(np.clip(2 * steps, _FEWEST_TIMES, _MOST_TIMES))
-            t = np.arange(times) / times * period
-        places = [0.0 * row if self.t is None else self.t[row] / period]
-
-        if self.x is not None and domain.translations:
-            side = _CELLS_PER_SIDE[domain.dim]
-            x = domain.grid(side)
-            in_space = (side,) * domain.dim
-            places += list(domain.locate(self.x)[:, column])
-        else:
-            # These positions cannot shift, so each is a cell of its own.
-            x = self.x
-            in_space = (positions,) + (1,) * max(domain.translations - 1, 0)
-            places += [column / positions] * len(in_space)
-        field = self._field(orbit, t, x).reshape(-1, *in_space)
-        return _Cells(field=field, places=jnp.stack(places))
-
-    def _field(
-        self, orbit: AbstractSolution, t: ArrayLike | None, x: ArrayLike | None
-    ) -> Float[Array, "times positions"]:
-        """The recorded quantity of the orbit, averaged over time or space where that is `None`."""
-        values = getattr(orbit, self.quantity)(t, x=x)[..., self.population, :]
-        return jnp.atleast_2d(values.mean(axis=-1, keepdims=True) if x is None else values)
-
-    def _predict(self, orbit: AbstractSolution, shift: Shift) -> Float[Array, "times positions"]:
-        domain = orbit.model.domain
-        t = self.t
-        if t is not None:
-            t = t + shift[0] * unwrap(orbit).period
-        x = self.x
-        if x is not None and domain.translations:
-            x = x + domain.positions(shift[1:, None])
-        return self._field(orbit, t, x)
-
-    def _residuals(self, orbit: AbstractSolution, shift: Shift) -> Float[Array, " data"]:
-        return (self._predict(orbit, shift).ravel()[self._index] - self._data) * self._weights
-
-    def _free_shifts(self, orbit: AbstractSolution) -> Bool[Array, " shifts"]:
-        """The parts of the shift that are unknown, and that can change the prediction."""
-        periodic = unwrap(orbit).periodic
-        sides = orbit.model.domain.translations
-        matters = np.array([periodic and self.t is not None] + [self.x is not None] * sides)
-        if self.align is None:
-            symmetries = find_symmetries(orbit.model, periodic)
-            return jnp.append(symmetries.in_time, symmetries.in_space) & matters
-        requested = np.array(["t" in self.align] + ["x" in self.align] * sides)
-        return jnp.asarray(requested & matters)
+    def _in_order(self, residuals: Float[np.ndarray, " data"]) -> Float[np.ndarray, "times places"]:
+        """The residuals as a table with NaN in its gaps, in order of time and of position."""
+        times = np.zeros(1) if self.t is None else np.asarray(self.t)
+        places = np.atleast_2d(0.0 if self.x is None else np.asarray(self.x))
+        table = np.full((len(times), places.shape[1]), np.nan)
+        table.flat[np.asarray(self._index)] = residuals
+        return table[np.argsort(times, kind="stable")][:, np.lexsort(places[::-1])]
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         rows = {"values": f"{self._data.size} of {self.quantity}, population {self.population}"}
         for name, axis in (("times", self.t), ("positions", self.x)):
             rows[name] = "averaged" if axis is None else str(axis.shape[-1])
         return "Recording", rows
-
-
-def _allowed_shifts(
-    shape: tuple[int, ...], free: Bool[Array, " shifts"], cycles: Scalar | int
-) -> Bool[Array, "*cells"]:
-    """Which shifts by whole cells to consider.
-
-    Along a free axis that is all of them. Otherwise it is none but zero in space, and in time
-    those within half a cell of the start of one of the `cycles`.
-    """
-    index = np.indices(shape, sparse=True)
-    in_cycles = index[0] * cycles / shape[0]
-    half_a_cell = cycles / (2 * shape[0])
-    allowed = free[0] | (jnp.abs(in_cycles - jnp.round(in_cycles)) <= half_a_cell)
-    for axis in range(1, len(shape)):
-        is_free = free[axis] if axis < len(free) else False
-        allowed = allowed & ((index[axis] == 0) | is_free)
-    return allowed
 
 
 def _index_of_present(values: np.ndarray, shape: tuple[int, ...]) -> Int[np.ndarray, " data"]:

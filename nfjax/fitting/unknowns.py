@@ -119,7 +119,7 @@ def _read_paths(model: AbstractField, paths: object) -> dict[str, np.ndarray]:
     if not isinstance(paths, list | tuple) or not paths:
         raise TypeError(
             f"parameters must be a list of paths, such as ['eta0', 'kernel.A']; got {paths!r:.80}. "
-            "The fit starts from the values in the orbit's model."
+            "The fit starts from the values in the model."
         )
     starts = {}
     for path in paths:
@@ -164,8 +164,8 @@ def _read_bounds(starts: dict[str, np.ndarray], bounds: object) -> dict[str, _Bo
             ) from None
         if not np.all((low <= start) & (start <= high)):
             raise ValueError(
-                f"{path!r} starts at {start}, outside its bounds {pair!r:.80}. Move the orbit "
-                "inside them first, with `solve` or `find_orbit`."
+                f"{path!r} starts at {start}, outside its bounds {pair!r:.80}. Move the start "
+                "inside them first, with `replace`, `solve` or `find_orbit`."
             )
         read[path] = _Bounds(low=low, high=high)
     return read

@@ -97,8 +97,9 @@ def _on_panel(
 
     def integrand(s: Array) -> Matrix:
         response = transfer.response(s, currents).reshape(columns, -1)
-        parts = jnp.concatenate([response.real, response.imag])
-        return parts.T @ parts
+        # XLA multiplies several times faster if it sums over the last axis of both factors.
+        parts = jnp.concatenate([response.real.T, response.imag.T], axis=1)
+        return parts @ parts.T
 
     values = jax.eval_shape(integrand, exponents[0]).shape
     if transfer.maps_in_batches(np.prod(values)):

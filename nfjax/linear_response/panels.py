@@ -1,8 +1,8 @@
 """Covering all frequencies with panels, on each of which a function is nearly a polynomial.
 
-The angular frequency is ω = rate · u/(1 − u), for u from 0 to 1. A panel has Gauss's nodes in u. The
-last two Legendre coefficients of a function there say how far it is from a polynomial. That is far
-more than the error of Gauss's rule, which is about its square.
+The angular frequency is ω = rate · u/(1 − u), for u from 0 to 1. A panel has Gauss's nodes in u.
+The last two Legendre coefficients of a function there say how far it is from a polynomial. That is
+far more than the error of Gauss's rule, which is about its square.
 """
 
 import functools

@@ -86,8 +86,9 @@ def check_stable(solution: Solution, user: str) -> Bool[Array, ""] | bool:
         growing = spectrum.n_unstable if spectrum.certain else np.nan
     elif unknowns > MAX_COUNTED:
         raise SizeLimitError(
-            f"Under jit or vmap, {user} can check the stability of up to {MAX_COUNTED} drive modes, "
-            f"and this state has {unknowns}. Check it with `floquet`, and pass stability=False."
+            f"Under jit or vmap, {user} can check the stability of up to {MAX_COUNTED} drive "
+            f"modes, and this state has {unknowns}. Check it with `floquet`, and pass "
+            "stability=False."
         )
     else:
         growing = growing_modes(*detach((solution.model, solution.series)), solution.points)

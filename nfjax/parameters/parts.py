@@ -31,7 +31,7 @@ Spatial = Float[Array, "*samples"]
 _ONE_NUMBER = (Scalar, Scalar | None, float, "float")  # pyright: ignore[reportOperatorIssue]
 # The annotations that declare a field to be an integer.
 _INTEGER = (int, "int")
-# `describe` spells out an array of up to this many numbers, and gives only the shape of others.
+# `describe` spells out an array of up to this many numbers. Of others it gives shape and range.
 _MOST_SHOWN = 4
 
 
@@ -383,8 +383,10 @@ def describe(node: object) -> str:
     if not isinstance(node, jax.Array | np.ndarray):
         return repr(node)
     numbers = concrete(node)
-    if numbers is None or numbers.size > _MOST_SHOWN:
+    if numbers is None or (numbers.size > _MOST_SHOWN and numbers.dtype.kind != "f"):
         return f"<array {node.shape}>"
+    if numbers.size > _MOST_SHOWN:
+        return f"<array {node.shape} from {numbers.min():.4g} to {numbers.max():.4g}>"
     if numbers.ndim == 0:
         return f"{numbers:.8g}"
     return describe([np.asarray(row) for row in numbers])

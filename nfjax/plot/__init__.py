@@ -7,6 +7,7 @@ saves anything. Matplotlib is imported by the first call.
 from ._branch import branch, diagram
 from ._curve import curves
 from ._fields import animate, orbit, steady_state
+from ._noise import connectivity, power_spectrum
 from ._spectrum import dispersion, spectrum
 from ._spikes import raster, rates
 from ._sweep import sweep
@@ -14,10 +15,12 @@ from ._sweep import sweep
 __all__ = [
     "animate",
     "branch",
+    "connectivity",
     "curves",
     "diagram",
     "dispersion",
     "orbit",
+    "power_spectrum",
     "raster",
     "rates",
     "spectrum",

@@ -9,14 +9,17 @@ from jaxtyping import Float
 from .._arguments import UserArray, positive_number, whole_number
 from ..simulation.trajectory import Trajectory
 from ..solutions.results import Orbit, SteadyState
+from ._legend import place_legend
 from ._quantities import Field, Layer, choose_times, layers, require_single
 from ._style import (
+    ColourMap,
     Panels,
     by_population,
     colour,
     label_position,
     panel,
     panels,
+    read_scale,
     require_kind,
     unwrapped,
 )
@@ -73,8 +76,14 @@ def _curves(ax: "Axes", along: np.ndarray, rows: list[Layer], **style: Any) -> N
             y = np.insert(y, wraps, np.nan)
         ax.plot(x, y, color=colour(layer.row), label=layer.name, **style)
     ax.set_ylabel(rows[0].label)
-    if len(rows) > 1:
-        ax.legend()
+    rows[0].scale.limit(ax)
+
+
+def _add_legends(axes: np.ndarray, by_quantity: Layers) -> None:
+    """Name the curves in each panel that has several, once all the panels are drawn."""
+    for subplot, rows in zip(axes.flat, by_quantity, strict=True):
+        if len(rows) > 1:
+            place_legend(subplot)
 
 
 def _image(result: Field, layer: Layer, index: int) -> Float[np.ndarray, "y x"]:
@@ -97,6 +106,7 @@ def _time_series(ax: "Panels | None", ts: np.ndarray, by_quantity: Layers) -> np
     for subplot, rows in zip(axes.flat, by_quantity, strict=True):
         _curves(subplot, ts, rows)
         subplot.set(xlabel="time $t$", xlim=(ts[0], ts[-1]))
+    _add_legends(axes, by_quantity)
     return axes
 
 
@@ -150,6 +160,9 @@ def orbit(
     *,
     t: UserArray | None = None,
     population: int | None = None,
+    cmap: ColourMap = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
     ax: "Panels | None" = None,
 ) -> "Axes | np.ndarray":
     """Draw an orbit over one period, or a trajectory.
@@ -164,6 +177,9 @@ def orbit(
             or on one point rate and voltage; with a single `ax` it is the first of these.
         t: The times to show, which on a torus are those of the snapshots.
         population: Show only this population, or this drive or output.
+        cmap: A Matplotlib colour map for pictures, or its name.
+        vmin: The least value shown: the bottom of the colour scale, or of the vertical axis.
+        vmax: The greatest value shown.
         ax: One axes for each panel.
 
     Returns:
@@ -184,7 +200,7 @@ def orbit(
         if len(ts) < 2:
             raise ValueError("t must give at least two times.")
     quantity = _default_quantities(orbit, ax) if quantity is None else quantity
-    by_quantity = layers(orbit, quantity, ts, population)
+    by_quantity = layers(orbit, quantity, ts, population, read_scale(cmap, vmin, vmax))
     if orbit.points == 1:
         return unwrapped(_time_series(ax, ts, by_quantity))
     if on_torus:
@@ -197,6 +213,9 @@ def steady_state(
     quantity: str | Sequence[str] | None = None,
     *,
     population: int | None = None,
+    cmap: ColourMap = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
     ax: "Panels | None" = None,
 ) -> "Axes | np.ndarray":
     """Draw a steady state against position, or on a torus as a picture.
@@ -205,6 +224,9 @@ def steady_state(
         state: A `SteadyState`.
         quantity: As in `orbit`.
         population: Show only this population, or this drive or output.
+        cmap: A Matplotlib colour map for pictures, or its name.
+        vmin: The least value shown: the bottom of the colour scale, or of the vertical axis.
+        vmax: The greatest value shown.
         ax: One axes for each panel.
 
     Returns:
@@ -213,7 +235,7 @@ def steady_state(
     require_kind("steady_state", state, SteadyState, "a SteadyState")
     require_single("steady_state", state)
     quantity = _default_quantities(state, ax) if quantity is None else quantity
-    by_quantity = layers(state, quantity, np.zeros(1), population)
+    by_quantity = layers(state, quantity, np.zeros(1), population, read_scale(cmap, vmin, vmax))
     domain = state.model.domain
     if domain.dim == 2 and state.points > 1:
         shown = _flattened(by_quantity)
@@ -228,11 +250,14 @@ def steady_state(
         if state.points == 1:
             by_population(subplot, [layer.values.item() for layer in rows], rows[0].kind)
             subplot.set(ylabel=rows[0].label, xticklabels=[layer.row for layer in rows])
+            rows[0].scale.limit(subplot)
         else:
             # The nodes of a `Network` have no order, so no line joins them.
             style = {} if domain.translations else {"linestyle": "none", "marker": "o"}
             _curves(subplot, np.asarray(state.x), rows, **style)
             label_position(subplot.xaxis, state.model)
+    if state.points > 1:
+        _add_legends(axes, by_quantity)
     return unwrapped(axes)
 
 
@@ -243,6 +268,9 @@ def animate(
     frames: int = 60,
     fps: float = 20.0,
     population: int = 0,
+    cmap: ColourMap = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
     ax: "Axes | None" = None,
 ) -> "FuncAnimation":
     """Animate an orbit over one period, or a trajectory: a picture on a torus, else a profile.
@@ -253,6 +281,9 @@ def animate(
         frames: How many evenly spaced times to show. A trajectory shows at most those it saved.
         fps: Frames a second.
         population: The population, drive or output to show.
+        cmap: A Matplotlib colour map for pictures, or its name.
+        vmin: The least value shown: the bottom of the colour scale, or of the vertical axis.
+        vmax: The greatest value shown.
         ax: The axes to draw on.
 
     Returns:
@@ -266,7 +297,7 @@ def animate(
         raise ValueError("A model on one point has nothing to animate. Use plot.orbit.")
     milliseconds = 1000 / positive_number("fps", fps)
     ts = choose_times(orbit, None, count=whole_number("frames", frames, 1, _MAX_FRAMES))
-    layer = layers(orbit, [quantity], ts, population)[0][0]
+    layer = layers(orbit, [quantity], ts, population, read_scale(cmap, vmin, vmax))[0][0]
     subplot = panel(ax, _FILM_SIZE)
     if orbit.model.domain.dim == 2:
         redraw = _moving_picture(subplot, orbit, layer)
@@ -302,6 +333,7 @@ def _moving_profile(ax: "Axes", result: Field, layer: Layer) -> Callable[[int], 
     # The limits must hold every frame.
     ax.update_datalim([(0, layer.values.min()), (0, layer.values.max())])
     ax.autoscale_view()
+    layer.scale.limit(ax)
     ax.set_ylabel(layer.label)
     label_position(ax.xaxis, result.model)
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ..curves.event import Event
 from ..curves.result import CurveResult, event_label
+from ._legend import place_legend
 from ._style import colour
 
 if TYPE_CHECKING:
@@ -124,5 +125,4 @@ def legend(ax: "Axes") -> None:
     }
     handles, names = ax.get_legend_handles_labels()
     entries |= dict(zip(names, handles, strict=True))
-    if entries:
-        ax.legend(list(entries.values()), list(entries), fontsize="small")
+    place_legend(ax, entries)

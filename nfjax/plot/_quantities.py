@@ -9,9 +9,10 @@ from jaxtyping import Float
 
 from .._arguments import UserArray, as_vector, real_array, whole_number
 from .._errors import suggestion
-from ..simulation.trajectory import Trajectory
+from ..simulation.trajectory import Trajectory, require_one
 from ..solutions.evaluate import Quantity
 from ..solutions.results import AbstractSolution, Orbit, SteadyState, read_solution, unwrap
+from ._style import Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,6 +47,7 @@ class Layer(NamedTuple):
     # Whether the quantity has other rows too, shown or not.
     several: bool
     values: Float[np.ndarray, "times points"]
+    scale: Scale = Scale()
 
     @property
     def label(self) -> str:
@@ -60,14 +62,14 @@ class Layer(NamedTuple):
     def colouring(self) -> dict[str, Any]:
         """The arguments of `pcolormesh` that give all times the same scale of colours."""
         if self.quantity == "phase":
-            return {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
-        return {"cmap": "viridis", "vmin": self.values.min(), "vmax": self.values.max()}
+            return self.scale.or_else("twilight", -np.pi, np.pi)
+        return self.scale.or_else("viridis", self.values.min(), self.values.max())
 
     def colour_bar(self, image: "QuadMesh", ax: "Axes | list[Axes]", named: bool = False) -> None:
         """Add a colour bar beside `ax`. If `named`, its label also says which row this is."""
         label = f"{self.label}\n{self.name}" if named and self.name else self.label
         bar = cast("Axes", image.axes).figure.colorbar(image, ax=ax, label=label)
-        if self.quantity == "phase":
+        if self.quantity == "phase" and self.scale.vmin is None and self.scale.vmax is None:
             bar.set_ticks([-np.pi, 0.0, np.pi], labels=["−π", "0", "π"])
 
 
@@ -104,7 +106,11 @@ def _saved_times(
 
 
 def layers(
-    result: Field, quantities: str | Sequence[str], ts: np.ndarray | None, population: int | None
+    result: Field,
+    quantities: str | Sequence[str],
+    ts: np.ndarray | None,
+    population: int | None,
+    scale: Scale | None = None,
 ) -> list[list[Layer]]:
     """For each quantity, all its rows or the one numbered `population`.
 
@@ -116,7 +122,13 @@ def layers(
     for name in quantities or [""]:
         if name not in known:
             raise ValueError(f"There is no quantity {name!r}. {suggestion(str(name), known)}")
-    return [_layers_of(result, name, ts, population) for name in quantities]
+    return [
+        [
+            layer._replace(scale=scale or Scale())
+            for layer in _layers_of(result, name, ts, population)
+        ]
+        for name in quantities
+    ]
 
 
 def _layers_of(
@@ -165,3 +177,5 @@ def require_single(function: str, result: object) -> None:
     """Raise if `result` is a solution that cannot be drawn, such as a batch of them."""
     if isinstance(result, AbstractSolution):
         read_solution(result, f"plot.{function}")
+    elif isinstance(result, Trajectory):
+        require_one(result, f"plot.{function}")

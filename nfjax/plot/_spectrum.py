@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 from ..stability.dispersion import Dispersion
 from ..stability.spectrum import Spectrum
+from ._legend import place_legend
 from ._style import Panels, colour, panel, panels, require_kind
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ def spectrum(spectrum: Spectrum, *, ax: "Axes | None" = None) -> "Axes":
     if is_new_figure:
         ax.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False)
     else:
-        ax.legend(fontsize="small")
+        place_legend(ax)
     return ax
 
 
@@ -95,10 +96,10 @@ def dispersion(relation: Dispersion, *, ax: "Panels | None" = None) -> np.ndarra
     _against_wavenumber(left, k, relation.growth, np.real(others), grows)
     left.set_ylabel(r"growth rate $\mathrm{Re}\,\lambda$")
     left.axhline(0.0, **_STABILITY_BOUNDARY)
-    left.legend(fontsize="small")
 
     _against_wavenumber(right, k, relation.frequency, abs(np.imag(others)), grows)
     right.set_ylabel(r"frequency $|\mathrm{Im}\,\lambda|$")
+    place_legend(left)
     return axes
 
 

@@ -10,6 +10,7 @@ from ..interface.field import AbstractField
 from ..simulation.trajectory import Trajectory
 from ..solutions.results import AbstractSolution
 from ..spiking.trajectory import NetworkTrajectory
+from ._legend import place_legend
 from ._quantities import Field, require_single
 from ._style import by_population, colour, label_position, panel, require_kind
 
@@ -157,7 +158,7 @@ def rates(
     ax.autoscale_view()
     ax.set_ylabel(label)
     if len(ax.get_lines()) > 1:
-        ax.legend()
+        place_legend(ax)
     return ax
 
 

@@ -2,18 +2,21 @@
 
 import types
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._arguments import real_number
 from ..interface.field import AbstractField
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.colors import Colormap
 
 # Axes for each panel of a plot, alone or in a list or an array.
 Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"
+ColourMap: TypeAlias = "Colormap | str | None"
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -21,6 +24,41 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 
 def colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
+
+
+class Scale(NamedTuple):
+    """The colour map and the limits that a user has asked for. `None` stands for the default."""
+
+    cmap: ColourMap = None
+    vmin: float | None = None
+    vmax: float | None = None
+
+    def or_else(self, cmap: str, vmin: float, vmax: float) -> dict[str, Any]:
+        """The arguments of `pcolormesh`, given the defaults."""
+        low = vmin if self.vmin is None else self.vmin
+        high = vmax if self.vmax is None else self.vmax
+        # One limit that is given must not leave the other on its wrong side.
+        return {
+            "cmap": cmap if self.cmap is None else self.cmap,
+            "vmin": min(low, high) if self.vmin is None else low,
+            "vmax": max(low, high),
+        }
+
+    def limit(self, ax: "Axes") -> None:
+        """Where the values are drawn as curves, the limits are those of the vertical axis."""
+        if self.vmin is not None or self.vmax is not None:
+            ax.set_ylim(self.vmin, self.vmax)
+
+
+def read_scale(cmap: ColourMap, vmin: float | None, vmax: float | None) -> Scale:
+    low = None if vmin is None else real_number("vmin", vmin)
+    high = None if vmax is None else real_number("vmax", vmax)
+    given = [limit for limit in (low, high) if limit is not None]
+    if not np.isfinite(given).all() or (np.diff(given) <= 0).any():
+        raise ValueError(
+            f"vmin and vmax must be numbers, in that order; got {vmin!r} and {vmax!r}."
+        )
+    return Scale(cmap=cmap, vmin=low, vmax=high)
 
 
 def panels(ax: "Panels | None", rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:

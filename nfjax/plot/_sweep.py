@@ -7,8 +7,9 @@ from jaxtyping import Bool, Float
 
 from ..solutions.results import Measure
 from ..solutions.sweeps import Sweep
+from ._legend import place_legend
 from ._measures import default_measure, measure_label
-from ._style import colour, panel, require_kind
+from ._style import ColourMap, Scale, colour, panel, read_scale, require_kind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +23,9 @@ def sweep(
     measure: Measure | None = None,
     *,
     label: str | None = None,
+    cmap: ColourMap = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw a sweep: a line for one parameter, a heat map for two.
@@ -34,9 +38,13 @@ def sweep(
             one parameter several. The default is the period, or for steady states the firing rate
             averaged over positions and populations.
         label: The name of the measure.
+        cmap: A Matplotlib colour map for a heat map, or its name.
+        vmin: The least value shown: the bottom of the colour scale, or of the vertical axis.
+        vmax: The greatest value shown.
         ax: The axes to draw on.
     """
     require_kind("sweep", sweep, Sweep, "the result of sweep")
+    scale = read_scale(cmap, vmin, vmax)
     if len(sweep.shape) > 2:
         raise ValueError(
             f"plot.sweep draws one or two parameters, but this sweep has {len(sweep.shape)}. "
@@ -65,8 +73,11 @@ def sweep(
     if len(grid) == 1:
         _lines(ax, grid[0], values, failed)
         ax.set(xlabel=paths[0], ylabel=label)
+        scale.limit(ax)
+        if failed.any():
+            place_legend(ax)
     else:
-        _heat_map(ax, grid[0], grid[1], values[..., 0], label)
+        _heat_map(ax, grid[0], grid[1], values[..., 0], label, scale)
         ax.set(xlabel=paths[0], ylabel=paths[1])
     return ax
 
@@ -89,7 +100,6 @@ def _lines(
             transform=ax.get_xaxis_transform(),
             label="not converged",
         )
-        ax.legend()
 
 
 def _heat_map(
@@ -98,10 +108,13 @@ def _heat_map(
     y: Float[np.ndarray, " y"],
     values: Float[np.ndarray, "x y"],
     label: str,
+    scale: Scale,
 ) -> None:
     """Draw the values in colour, and NaN in grey."""
     from matplotlib import colormaps
 
-    colours = colormaps["viridis"].with_extremes(bad="0.85")
-    mesh = ax.pcolormesh(x, y, np.ma.masked_invalid(values.T), cmap=colours)
+    shown = np.ma.masked_invalid(values.T)
+    colouring = scale.or_else("viridis", shown.min(), shown.max())
+    colouring["cmap"] = colormaps.get_cmap(colouring["cmap"]).with_extremes(bad="0.85")
+    mesh = ax.pcolormesh(x, y, shown, **colouring)
     ax.figure.colorbar(mesh, ax=ax, label=label)

@@ -31,7 +31,7 @@ from ..coupling.spread import Taps
 from ..interface.field import AbstractField
 from ..interface.noise import Noise
 from ..parameters.parts import Scalar
-from ..riccati.mobius import Mobius, times
+from ..riccati.mobius import reciprocal, times
 from .history import History
 from .memory import FieldState
 from .vector_field import Field, Rates
@@ -53,10 +53,11 @@ class _Neurons(NamedTuple):
     def moved(self, rates: Rates, duration: Scalar) -> "_Neurons":
         """The state after some time under fixed coefficients and fixed rates of the filters."""
         c0, c1, c2 = (times(duration, c) for c in rates.z)
-        half = times(0.5, c1)
-        diagonal = 1 + times(0.25, half * half - c0 * c2)
-        cayley = Mobius(a=diagonal + half, b=c0, c=-c2, d=diagonal - half)
-        return _Neurons(z=cayley(self.z), filters=self.filters + duration * rates.stages)
+        z = self.z
+        # The Cayley map moves z by Euler's step, over this divisor.
+        divisor = 1 + times(0.25, times(0.25, c1 * c1) - c0 * c2) - times(0.5, c1) - c2 * z
+        change = (c0 + (c1 + c2 * z) * z) * reciprocal(divisor)
+        return _Neurons(z=z + change, filters=self.filters + duration * rates.stages)
 
 
 class _MobiusMidpoint(diffrax.AbstractStratonovichSolver):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from .._compile import lean_jit
 from .._display import Summarised
 from .._errors import require_x64
+from .._tables import Labelled, WithAxes, of_field
 from .._tracing import concrete, is_traced, known_values, outside_trace
 from ..interface.field import AbstractField
 from ..interface.layout import layout
@@ -20,7 +21,7 @@ from .memory import FieldState, longest_lag, on_grid, slow_values
 from .start import AbstractStart, move, still
 
 
-class Trajectory(Summarised, AbstractStart):
+class Trajectory(Summarised, WithAxes, AbstractStart):
     """The result of `simulate`. It is a pytree, so JAX transformations pass through it.
 
     Attributes:
@@ -114,6 +115,12 @@ class Trajectory(Summarised, AbstractStart):
             if name in model.slow_variables()
         }
         return still(model, regrid(model, state.z, points), slow, state.t)
+
+    def _labelled(self) -> Labelled:
+        require_one(self, "A table")
+        fields = {"firing_rate": self.firing_rate(), "voltage": self.voltage(), "z": self.z}
+        slow = {name: self.variable(name) for name in self.model.slow_variables()}
+        return of_field(self.ts, self.x, fields, slow)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         rows = {"z": f"shape {self.z.shape}"}

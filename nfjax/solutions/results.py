@@ -6,11 +6,13 @@ from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PyTree
 
 from .._arguments import UserArray, real_array
 from .._display import Summarised
 from .._errors import SizeLimitError, require_x64
+from .._tables import Labelled, WithAxes, of_field
 from .._tracing import concrete, detach, is_traced
 from ..equations.grid import Resolution
 from ..equations.local import Series, harmonics_of
@@ -35,7 +37,7 @@ def check_values(count: int) -> None:
         )
 
 
-class AbstractSolution(Summarised, AbstractStart):
+class AbstractSolution(Summarised, WithAxes, AbstractStart):
     """What orbits and steady states share. Both hold only the coefficients of their drive.
 
     Attributes:
@@ -116,6 +118,18 @@ class AbstractSolution(Summarised, AbstractStart):
 
     def _resume(self, model: AbstractField, points: int, rows: int | None = None) -> FieldState:
         return read_solution(self, "A simulation").field_state(model, points, rows)
+
+    def _labelled(self) -> Labelled:
+        """A steady state's values, or an orbit's at the start of each step."""
+        solution = read_solution(self, "A table")
+        steps = solution.resolution.steps
+        ts = float(solution.period) * np.arange(steps) / steps if solution.periodic else None
+        quantities: tuple[Quantity, ...] = ("firing_rate", "voltage", "z")
+        fields = {name: self._field(name, ts, None) for name in quantities}
+        names = self.model.slow_variables()
+        drive = self._field("drive", ts, None) if names else np.zeros(0)
+        slow = {name: drive[..., slow_row(self.model, name), :] for name in names}
+        return of_field(ts, self.x, fields, slow)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         """The title and the rows that are shown for this solution."""

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from .._display import Summarised, progress_bar
+from .._tables import Along, Labelled, WithAxes
 from .results import Measure, Orbit, SteadyState, wrap
 from .solution import Solution
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Sweep(Summarised):
+class Sweep(Summarised, WithAxes):
     """Orbits or steady states on a grid of parameter values, with one axis for each parameter.
 
     `sweep[i]` or `sweep[i, j]` is one member, an `Orbit` or a `SteadyState`.
@@ -102,6 +103,28 @@ class Sweep(Summarised):
 
     def __len__(self) -> int:
         return self.converged.size
+
+    @functools.cached_property
+    def _mean_rates(self) -> Float[np.ndarray, "*grid"]:
+        if not self.converged.any():
+            return np.full(self.shape, np.nan)
+        return self.map(lambda member: np.mean(np.asarray(member.firing_rate())))
+
+    def _labelled(self) -> Labelled:
+        """Orbits are listed by their period, and steady states by their mean firing rate."""
+        variables = {"converged": self.converged}
+        if self._start.periodic:
+            variables["period"] = self.period
+        else:
+            variables["firing_rate"] = self._mean_rates
+        if self._start.rotation is not None:
+            variables["rotation"] = self._rotations
+        coordinates = {
+            f"parameter {path}" if path in variables else path: values
+            for path, values in self.parameters.items()
+        }
+        axes = tuple(coordinates)
+        return Labelled(coordinates, {name: Along(axes, x) for name, x in variables.items()})
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         """The title and the rows that are shown for this sweep."""

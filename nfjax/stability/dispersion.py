@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float, Int
 
 from .._arguments import whole_number
 from .._display import Summarised
+from .._tables import Along, Labelled, WithAxes
 from .._tracing import require_values
 from ..coupling import modes
 from ..coupling.domains import MAX_POINTS, AbstractPeriodicDomain
@@ -22,7 +23,7 @@ _UNIFORM = 1e-7
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Dispersion(Summarised):
+class Dispersion(Summarised, WithAxes):
     """The result of `dispersion`. Its rows run from the longest wave to the shortest.
 
     Attributes:
@@ -47,6 +48,14 @@ class Dispersion(Summarised):
     def frequency(self) -> Float[np.ndarray, " waves"]:
         """The angular frequency |Im λ| that goes with `growth`."""
         return abs(np.imag(self.exponents[:, 0]))
+
+    def _labelled(self) -> Labelled:
+        waves, eigenvalues = self.exponents.shape
+        components = self.wavevectors.reshape(waves, -1).T
+        names = ["k"] if len(components) == 1 else ["kx", "ky"]
+        variables = {name: Along(("wave",), k) for name, k in zip(names, components, strict=True)}
+        variables["exponent"] = Along(("wave", "eigenvalue"), self.exponents)
+        return Labelled({"wave": np.arange(waves), "eigenvalue": np.arange(eigenvalues)}, variables)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         best = int(np.nanargmax(self.growth))

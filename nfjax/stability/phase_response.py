@@ -19,6 +19,7 @@ from .._compile import lean_jit
 from .._display import Summarised
 from .._errors import ConvergenceError
 from .._fourier import sample
+from .._tables import Labelled, WithAxes, of_field
 from .._tracing import require_values
 from ..equations.grid import Grid
 from ..equations.jacobian import linearise
@@ -36,7 +37,7 @@ from ..solutions.results import Orbit, read_solution
 _FEWEST_KICKS = 128
 
 
-class PhaseResponse(Summarised, eqx.Module):
+class PhaseResponse(Summarised, WithAxes, eqx.Module):
     """The result of `phase_response`: how far small kicks advance the rhythm, in units of time.
 
     Attributes:
@@ -54,6 +55,9 @@ class PhaseResponse(Summarised, eqx.Module):
     voltage: Float[Array, "times populations points"]
 
     __repr__ = Summarised.__repr__
+
+    def _labelled(self) -> Labelled:
+        return of_field(self.ts, self.x, {"z": self.z, "voltage": self.voltage})
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         means = np.asarray(self.voltage).mean(axis=-1).T

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from .._display import Summarised
+from .._tables import Columns
 
 # A multiplier is real if rounding alone can explain its imaginary part.
 _REAL = 1e-14
@@ -93,6 +94,23 @@ class Spectrum(Summarised):
     def stable(self) -> bool:
         """Whether the solution is certainly stable."""
         return self.certain and not self.n_unstable
+
+    @property
+    def columns(self) -> Columns:
+        """The table of the discrete, trivial and essential values, for `pandas.DataFrame`."""
+        parts = {
+            "discrete": self.exponents,
+            "trivial": self.trivial_exponents,
+            "essential": self.essential_exponents,
+        }
+        exponents = np.concatenate(list(parts.values()), dtype=complex)
+        return {
+            "kind": np.repeat(list(parts), [len(part) for part in parts.values()]),
+            "exponent": exponents,
+            "multiplier": self._exp(exponents),
+            "growth": np.real(exponents),
+            "frequency": np.imag(exponents),
+        }
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         def listing(values: np.ndarray) -> str:

@@ -16,6 +16,7 @@ FORMAT = 3
 # The kinds of file that format 3 has added.
 _SINCE_FORMAT_3 = (
     "Model",
+    "Input",
     "Event",
     "Sweep",
     "Spectrum",

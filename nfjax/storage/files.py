@@ -12,6 +12,7 @@ from ..curves.diagram import Diagram
 from ..curves.event import Event
 from ..curves.point import BranchData
 from ..interface.field import AbstractField
+from ..interface.inputs import AbstractInput
 from ..simulation.trajectory import Trajectory
 from ..solutions.results import AbstractSolution, Orbit, SteadyState, read_solution, wrap
 from ..solutions.sweeps import Sweep
@@ -24,7 +25,7 @@ from .branches import decode_branch, encode_branch
 from .diagrams import branch_arrays, decode_diagram, encode_diagram
 from .equations import decode_checked_model, encode_checked_model
 from .events import decode_event, encode_event
-from .models import borrows
+from .models import borrows, decode_model, encode_model
 from .solutions import decode_solution, decoding, encode_solution, require_same_equations
 from .sweeps import decode_sweep, encode_sweep
 
@@ -41,6 +42,7 @@ Saved = (
     | Trajectory
     | NetworkTrajectory
     | AbstractField
+    | AbstractInput
 )
 
 
@@ -52,8 +54,8 @@ def save(path: str | os.PathLike, thing: Saved) -> None:
     Args:
         path: The file's name, used exactly as given.
         thing: An `Orbit`, a `SteadyState`, a `Branch` or a list of them, a `BifurcationCurve`, a
-            `Diagram`, an `Event`, a `Sweep`, a `Spectrum`, a `Trajectory`, a `NetworkTrajectory`
-            or a model.
+            `Diagram`, an `Event`, a `Sweep`, a `Spectrum`, a `Trajectory`, a `NetworkTrajectory`,
+            a model, or an input such as a `Stimulus`.
     """
     require_values("save", thing, "Return the result, and save it outside.")
     kind, arrays = _encode(thing)
@@ -99,10 +101,12 @@ def _encode(thing: Saved) -> tuple[str, Arrays]:
             return "NetworkTrajectory", records.encode_network_trajectory(thing)
         case AbstractField():
             return "Model", encode_checked_model(thing)
+        case AbstractInput():
+            return "Input", encode_model(thing)
     raise TypeError(
         "save(path, thing) takes an Orbit, a SteadyState, a Branch or a list of branches, a "
         "BifurcationCurve, a Diagram, an Event, a Sweep, a Spectrum, a Trajectory, a "
-        f"NetworkTrajectory or a model; got {type(thing).__name__}."
+        f"NetworkTrajectory, a model or its input; got {type(thing).__name__}."
     )
 
 
@@ -153,4 +157,5 @@ _DECODERS: dict[str, Callable[[Arrays, AbstractField | None], Saved]] = {
     "Trajectory": records.decode_trajectory,
     "NetworkTrajectory": records.decode_network_trajectory,
     "Model": decode_checked_model,
+    "Input": decode_model,
 }

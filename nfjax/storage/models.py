@@ -28,6 +28,7 @@ from ..coupling.connection import Connection
 from ..coupling.kernels import MatrixKernel
 from ..interface.field import AbstractField
 from ..interface.frame import rotates
+from ..interface.inputs import AbstractInput
 from ..models.kuramoto import KuramotoField
 from ..models.qif import Population
 from ..models.theta import ThetaField
@@ -59,7 +60,7 @@ class ModelMismatch(ValueError):
     """The file needs a user's own model, and was given none or another."""
 
 
-def encode_model(model: AbstractField) -> Arrays:
+def encode_model(model: AbstractField | AbstractInput) -> Arrays:
     """The entries that hold a model. They include `nfjax_format` if it needs more than format 1."""
     require_x64(model)
     encoder = _Encoder()
