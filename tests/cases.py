@@ -179,3 +179,24 @@ def adaptation(eta=-8.0, alpha=1.0):
 def forced(amplitude=1.0):
     forcing = nf.Forcing(amplitude, 2.0)
     return nf.QIFField([nf.Population(-2.5, 1.0)], [nf.Connection(0, 0, 10.5)], forcing)
+
+
+def resting_pair():
+    """The gamma pair with too little drive to oscillate, from z = 0."""
+    return gamma_rhythm().replace({"populations.0.eta": 0.5})
+
+
+def delayed_mass(tau=0.6):
+    """One inhibitory population with a delay, which rests for this delay, from z = 0."""
+    link = nf.Connection(0, 0, -2.0, synapse=nf.Delay(tau))
+    return nf.QIFField([nf.Population(2.0, 1.0)], [link])
+
+
+def delayed_nodes(nodes=4):
+    """Unequal nodes at rest, with a delay for each pair, from z = 0."""
+    rng = np.random.default_rng(1)
+    weights = rng.uniform(size=(nodes, nodes)) * 2 / nodes
+    distances = rng.uniform(0.2, 1.0, (nodes, nodes)) * (1 - np.eye(nodes))
+    link = nf.Connection(0, 0, -3.0, nf.MatrixKernel(weights, distances))
+    population = nf.Population(np.linspace(1.0, 2.0, nodes), 1.0)
+    return nf.QIFField([population], [link], domain=nf.Network(nodes))

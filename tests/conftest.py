@@ -8,7 +8,7 @@ import sys
 import jax
 import matplotlib
 import pytest
-from cases import bump, gamma_rhythm, theta, two_populations, uniform, wave, winfree
+from cases import bump, gamma_rhythm, resting_pair, theta, two_populations, uniform, wave, winfree
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
@@ -97,3 +97,8 @@ def two_population_orbit():
 @pytest.fixture(scope="session")
 def winfree_orbit():
     return nf.find_orbit(winfree(), bump, progress=False)
+
+
+@pytest.fixture(scope="session")
+def pair_at_rest():
+    return nf.find_steady_state(resting_pair(), 0.0, progress=False)

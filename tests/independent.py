@@ -47,3 +47,38 @@ def discrepancy(first, second, period, samples=256):
         lambda lag: np.sum(gap(lag) ** 2), bounds=(-fine[2], fine[2]), options={"xatol": 1e-11}
     )
     return gap(best.x).max() / abs(target).max(), near + best.x
+
+
+def gamma_pair(state, current, eta=0.5):
+    """The rates of (r_E, r_I, v_E, v_I, s_E, s_I) in the pair of Reyner-Parra and Huguet."""
+    r, v, s = np.reshape(state, (3, 2))
+    inputs = np.array([eta, -5.0]) + current + 8 * 13 * np.array([-s[1], s[0]])
+    r_rate = (1 / (8 * np.pi) + 2 * r * v) / 8
+    v_rate = (v**2 + inputs - (8 * np.pi * r) ** 2) / 8
+    return np.concatenate([r_rate, v_rate, (r - s) / [1.0, 5.0]])
+
+
+def pair_state(rest):
+    """A steady state of that pair, in the variables of `gamma_pair`."""
+    r, v = np.ravel(rest.firing_rate()), np.ravel(rest.voltage())
+    return np.concatenate([r, v, r])
+
+
+def by_pieces(field, start, edges):
+    """The state at the last edge. `field(t, y, middle)` is smooth between two edges."""
+    for a, b in zip(edges[:-1], edges[1:], strict=True):
+        start = integrate(lambda t, y, m=(a + b) / 2: field(t, y, m), start, a, b, 1e-12).y[:, -1]
+    return start
+
+
+def slope(function, x, step=1e-4):
+    """The gradient of a function of a vector, by central differences of fourth order."""
+    x = np.asarray(x, float)
+
+    def along(e):
+        near, far = (
+            np.asarray(function(x + h * e) - function(x - h * e)) for h in (step, 2 * step)
+        )
+        return (8 * near - far) / (12 * step)
+
+    return np.stack([along(e) for e in np.eye(len(x))], axis=-1)

@@ -282,7 +282,7 @@ def state_after(
     rotation = xp.asarray(0.0 if rotation is None else rotation, float)
     outputs, filters = _periodic_past(model, points, past, slow, period)
     history = None
-    if is_traced((outputs, rotation)):
+    if is_traced((model, outputs, filters, rotation)):
         if sizes.delayed:
             assert is_constant or rows is not None
             history = _traced_history(model, outputs, period, rotation, 1 if is_constant else rows)
