@@ -106,7 +106,9 @@ def compare(delayed: bool) -> Result:
 
     def exact(strength):
         state = nf.solve(case.model.replace({PATH: strength}), case.rest)
-        return jnp.diagonal(nf.covariance(state, NOISE)[0, :, 0])
+        return jnp.diagonal(nf.covariance(state, NOISE, tol=ACCURACY)[0, :, 0])
+
+    assert_allclose(exact(STRENGTH), case.variances, rtol=ACCURACY)
 
     def timed(function, *arguments) -> tuple[float, float, float]:
         value = jax.jit(function)
@@ -152,7 +154,7 @@ def noise(context: Context) -> str:
             (f"A simulation to t = {DURATION:g}", "ours", 0, 1.0),
             ("Its gradient", "ours", 1, 1.0),
             (
-                f"The covariance, against t = {found['runs'] * DURATION:.2g}",
+                f"The covariance, against t = {found['runs'] * DURATION:,.0f}",
                 "exact",
                 0,
                 found["runs"],

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from nfjax.equations.grid import Resolution
 
 from .engine import cores, device, launches, programs
+from .noise import noise
 from .peers import auto
 from .tables import Context, checkout, megabytes, seconds, table
 from .worker import ROOT, measure
@@ -306,5 +307,5 @@ SECTIONS = {
     f.__name__: f
     for f in (race, numpy, startup, scaling, jacobian, stability, gradient, torus, curve, commit)
     + (methods, sizes, shooting, growth, branches, integrator, structures)
-    + (programs, cores, launches, device)
+    + (programs, cores, launches, device, noise)
 }

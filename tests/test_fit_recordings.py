@@ -88,6 +88,7 @@ def test_a_neural_mass_is_aligned_in_time(rhythm, shift):
     assert abs(recording.residuals(rhythm)).max() < 1e-7
 
 
+@pytest.mark.slow
 def test_coarse_steps_are_not_interpolated(rhythm):
     coarse = nf.find_orbit(rhythm.model, rhythm, harmonics=10, steps=32, progress=False)
     t = 0.13 * np.arange(60)

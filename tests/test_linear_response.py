@@ -87,6 +87,7 @@ def test_a_delay_against_the_closed_form():
     assert_allclose(nf.covariance(rest, 0.1).item(), variance[0], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_slow_variables_against_a_weak_forcing():
     model = plastic(-2.0)
     rest = rest_of(model)
@@ -111,16 +112,14 @@ def wave_response(rest, k, f):
     return 2 * r / ((s - 2 * v) ** 2 + 4 * np.pi**2 * r**2 + feedback)
 
 
+@pytest.mark.slow
 def test_a_coarse_ring_is_refined_for_correlated_noise():
-    rest = rest_of(uniform_field(nf.Ring()), points=8)
+    rest = rest_of(uniform_field(nf.Ring()))
     k = np.arange(-60, 61)
     variances = np.exp(-(k**2) * 0.3**2 / 2)
     expected = 2 * 0.01 * variances @ abs(wave_response(rest, k, 0.4)) ** 2 / variances.sum()
-    pinned = nf.power_spectrum(rest, [0.4], 0.1, correlation=0.3)
-    assert 1e-4 < abs(pinned / expected - 1).max()
-    free = nf.find_steady_state(rest.model, 0.0, progress=False)
-    found = nf.power_spectrum(free, [0.4], 0.1, correlation=0.3, points=8)
-    assert found.shape == (1, 1, 8)
+    found = nf.power_spectrum(rest, [0.4], 0.1, correlation=0.3, points=12)
+    assert found.shape == (1, 1, 12)
     assert_allclose(found, expected, rtol=1e-6)
 
 

@@ -269,3 +269,51 @@ def test_orbits_and_steady_states_share_a_measure(coarse, steady_bump):
     assert np.ravel(ax.get_lines()[-1].get_ydata())[0] == pytest.approx(0.095983, abs=1e-4)
     with pytest.raises(ValueError, match="show periods"):
         nf.plot.branch(steady, ax=nf.plot.branch(orbits))
+
+
+def test_a_colour_map_and_limits():
+    (mesh,) = nf.plot.orbit(on_torus(), "modulus", t=1, cmap="magma", vmax=0.3).collections
+    assert mesh.get_cmap().name == "magma" and mesh.get_clim() == (0.05, 0.3)
+    series = made_up(cases.gamma_rhythm(), np.zeros((3, 2, 1), complex))
+    assert nf.plot.orbit(series, "modulus", vmin=-1, vmax=2).get_ylim() == (-1, 2)
+    with pytest.raises(ValueError, match="in that order"):
+        nf.plot.orbit(series, "modulus", vmin=2, vmax=1)
+
+
+def test_a_power_spectrum_has_a_line_and_a_band_for_each_population():
+    power = np.arange(1.0, 13.0).reshape(3, 2, 2)
+    ax = nf.plot.power_spectrum([0.0, 0.1, 0.2], power, label="model")
+    np.testing.assert_allclose(lines(ax)["model, population 1"], [[0, 0.1, 0.2], [3.5, 7.5, 11.5]])
+    assert ax.get_yscale() == "log" and len(ax.collections) == 2
+    with pytest.raises(ValueError, match="along its first axis"):
+        nf.plot.power_spectrum([0.0, 0.1], power)
+
+
+def test_connectivity_is_scaled_without_the_diagonal():
+    covariance = np.array([[4.0, -1.0], [-1.0, 1.0]])
+    (image,) = nf.plot.connectivity(
+        np.kron(np.eye(2), covariance).reshape(2, 2, 2, 2), population=1, normalise=True
+    ).images
+    np.testing.assert_allclose(image.get_array(), [[1, -0.5], [-0.5, 1]])
+    assert image.get_clim() == (-0.5, 0.5)
+    (image,) = nf.plot.connectivity(nf.MatrixKernel([[3.0, 1.0], [2.0, 0.0]]), vmax=5).images
+    assert image.get_array()[1, 0] == 2 and image.get_clim() == (0, 5)
+    with pytest.raises(ValueError, match="square matrix"):
+        nf.plot.connectivity(np.ones((2, 3)))
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+@pytest.mark.parametrize("fills_axes", [False, True])
+def test_a_legend_covers_no_data_at_a_columns_width(layout, fills_axes):
+    t = np.arange(200.0)[:, None, None]
+    z = (0.5 + 0.4 * np.sin(t / 3 + np.array([[0], [2]])) * fills_axes) * np.exp(
+        -t / 40 * (not fills_axes)
+    )
+    figure, ax = plt.subplots(figsize=(3.3, 2.5), layout=layout)
+    nf.plot.orbit(made_up(cases.gamma_rhythm(), z + 0j), "modulus", ax=ax)
+    figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    for line in ax.get_lines():
+        assert not line.get_transform().transform_path(line.get_path()).intersects_bbox(box, False)
+    assert box.overlaps(ax.get_window_extent()) != fills_axes
+    assert all(figure.bbox.contains(*corner) for corner in box.corners())

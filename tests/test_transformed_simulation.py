@@ -51,13 +51,14 @@ def test_a_batch_has_a_flag_for_each_failure():
 
 
 def test_forward_derivatives_with_a_delay_and_a_traced_start():
-    def rate(p):
+    def rate(p, tol=1e-9):
         model = delayed_mass(p[0]).replace(forcing=nf.Pulse(2.0, p[1], 0.3))
-        return simulate(model, model.state(p[2], -0.5), 4.0, dt=1.0).firing_rate()[-1, 0, 0]
+        run = simulate(model, model.state(p[2], -0.5), 4.0, dt=1.0, tol=tol)
+        return run.firing_rate()[-1, 0, 0]
 
     derivative = jax.jit(jax.jacfwd(rate))
     p = jnp.array([0.6, 1.0, 0.3])
-    assert_allclose(derivative(p), slope(rate, p, 1e-3), rtol=2e-5)
+    assert_allclose(derivative(p), slope(lambda p: rate(p, 1e-13), p, 1e-3), rtol=1e-5)
     # A delay can grow from zero, so the derivative there is the one from above.
     none = p.at[0].set(0.0)
     above = [rate(none.at[0].set(tau)) for tau in (0.0, 1e-3, 2e-3)]
@@ -75,6 +76,14 @@ def test_a_history_that_is_too_short_is_a_failure():
 def test_a_function_with_known_arguments_inside_jit():
     scaled = jax.jit(lambda a: a * simulate(resting_pair(), 0.0, 5.0).z[-1])
     assert_allclose(scaled(2.0), 2 * simulate(resting_pair(), 0.0, 5.0).z[-1])
+
+
+def test_a_model_that_is_built_inside_jit_gets_its_usual_grid():
+    def run(eta0):
+        model = nf.ThetaField(eta0, 0.1, 1.0, nf.GaussianKernel(0.1), domain=nf.Ring(50.0))
+        return simulate(model, lambda x: np.sin(x) / 2, 0.1, dt=0.1).z
+
+    assert jax.eval_shape(run, 0.5).shape == (2, 1, 512)
 
 
 def test_the_shape_cannot_be_traced():

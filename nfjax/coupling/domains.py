@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import _fourier
 from .._arguments import MAX_NODES, UserArray, as_vector, real_array, whole_number
-from .._tracing import concrete
+from .._tracing import concrete, namespace
 from ..parameters.parts import Part, Scalar, Spatial, as_parameter, as_structure, put
 from .modes import Modes, wavevectors
 
@@ -172,7 +172,7 @@ class Ring(AbstractPeriodicDomain):
 
     @property
     def sides(self) -> Float[Array, " dim"]:
-        return self.length[None]
+        return namespace(self.length).asarray(self.length)[None]
 
 
 class Torus(AbstractPeriodicDomain):
@@ -196,7 +196,7 @@ class Torus(AbstractPeriodicDomain):
         super()._settle()
         if self.lengths.shape not in ((), (2,)):
             raise ValueError(f"Torus.lengths must be one or two numbers; got {self.lengths.shape}.")
-        put(self, "lengths", jnp.broadcast_to(self.lengths, (2,)))
+        put(self, "lengths", as_parameter(namespace(self.lengths).broadcast_to(self.lengths, (2,))))
 
     @property
     def default_points(self) -> int:

@@ -7,12 +7,12 @@ import html
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, overload
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, cast, overload
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._arguments import UserArray, real_number
+from .._arguments import real_number
 from .._tables import Columns, by_row, html_table
 from ..interface.field import AbstractField
 from .curve import Curve
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 _SPACED_ROWS = 16
 
 Item = TypeVar("Item")
+# A mask over the points, or some of their numbers.
+Several = np.ndarray | Sequence[int]
 
 
 def verdict(point: Point) -> str:
@@ -117,14 +119,14 @@ class CurveResult(abc.ABC, Generic[Item]):
     def __getitem__(self, index: int) -> Item: ...
 
     @overload
-    def __getitem__(self, index: slice | UserArray) -> list[Item]: ...
+    def __getitem__(self, index: slice | Several) -> list[Item]: ...
 
-    def __getitem__(self, index: int | slice | UserArray) -> Item | list[Item]:
+    def __getitem__(self, index: int | slice | Several) -> Item | list[Item]:
         numbers = range(len(self))
         if isinstance(index, slice):
             return [self._item(number) for number in numbers[index]]
-        if not np.ndim(index):  # pyright: ignore[reportArgumentType]
-            return self._item(numbers[index])  # pyright: ignore[reportArgumentType]
+        if not np.ndim(index):
+            return self._item(numbers[cast(int, index)])
         if np.ma.is_masked(index):
             raise ValueError("This mask is not known, since stability was not computed.")
         chosen = np.asarray(index)

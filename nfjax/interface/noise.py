@@ -164,7 +164,7 @@ def _currents(
     shapes = noise.in_space(jax.nn.one_hot(patterns, noise.patterns, dtype=float))
     own = np.eye(len(noise.amplitude))[:, :, None, None]
     currents = own * noise.amplitude[:, None, None] * shapes
-    return currents.reshape(len(currents), -1, currents.shape[-1])
+    return jnp.reshape(currents, (len(currents), -1, currents.shape[-1]))
 
 
 def _root(variances: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -13,9 +13,12 @@ from ..coupling.connection import synapse_of
 from ..coupling.gains import largest_gain
 from ..coupling.synapses import AbstractSynapse
 from ..parameters.parts import Scalar
+from ..parameters.trees import rebuild
 from .field import AbstractField
 from .first_grid import default_points
+from .forcing import Forcing
 from .frame import rotates
+from .inputs import AbstractTerm, map_terms
 from .layout import connections, fewest_points, layout, own_connections
 from .sites import Coefficients, Sites
 from .slow import Values, slow_at_rest
@@ -70,10 +73,19 @@ def _speed(c: Coefficients) -> Scalar:
     return jnp.max(abs(c.c0) + abs(c.c1) / 2 + abs(c.c2))
 
 
+def _without_pulses(model: AbstractField) -> AbstractField:
+    """A strong, brief input that happens to be on at time 0 says nothing about the time scale."""
+
+    def silenced(term: AbstractTerm) -> AbstractTerm:
+        return term if isinstance(term, Forcing) else rebuild(term, {"amplitude": jnp.zeros(())})
+
+    return map_terms(model, silenced)
+
+
 @lean_jit
 def _scales(model: AbstractField, points: int) -> _Scales:
     """Compare the coefficients under no drive with those under the largest."""
-    sites = Sites.grid(model, points)
+    sites = Sites.grid(_without_pulses(model), points)
     drive, slow = _largest_drive(sites, points)
     drive = jnp.broadcast_to(drive[:, None], (len(drive), sites.count))
     t = jnp.zeros(())
@@ -98,6 +110,19 @@ def rate_of(model: AbstractField, points: int) -> Scalar:
     """`typical_rate` for a model that may be traced."""
     rate = _scales(model, points).rate
     return jnp.where((0 < rate) & (rate < np.inf), rate, 1.0)
+
+
+def speed_of_current(
+    model: AbstractField, points: int, current: Float[Array, "populations points"]
+) -> Scalar:
+    """A rough size of what a current adds to z'."""
+    sites = Sites.grid(model, points)
+    drive = jnp.zeros((layout(model).drives, sites.count))
+
+    def under(current: Array) -> Coefficients:
+        return sites.in_time(current=current).coefficients(drive, jnp.zeros(()))
+
+    return _speed(jax.jvp(under, (0 * current,), (current,))[1])
 
 
 def fastest_filter(model: AbstractField) -> Scalar:

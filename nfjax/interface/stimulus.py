@@ -60,7 +60,7 @@ class Stimulus(AbstractTerm):
             edges: The function's times at which it jumps, or at which a brief feature begins and
                 ends. A simulation steps to them.
         """
-        return FunctionStimulus(function, amplitude, start, edges)
+        return FunctionStimulus(function=function, amplitude=amplitude, start=start, edges=edges)
 
     def _settle(self) -> None:
         if callable(self.values):
@@ -117,7 +117,7 @@ class Stimulus(AbstractTerm):
 
         def share_between(first: ArrayLike, last: ArrayLike) -> Scalar:
             if window is None:
-                return 1.0 * ((first <= place) & (place < last))
+                return jnp.where((first <= place) & (place < last), 1.0, 0.0)
             half = window / (2 * self.dt)
             inside = jnp.clip(place + half, first, last) - jnp.clip(place - half, first, last)
             return inside / (2 * half)

@@ -159,7 +159,7 @@ def _integral_jvp(
     chosen = detach(covered)
 
     def replay(transfer: Transfer, currents: Currents) -> Covered[Matrix]:
-        stepper = _Replay(transfer, currents, chosen.panels, chosen.count)
+        stepper = _Replay(transfer, currents, chosen.panels, chosen.passed)
         start = (jnp.zeros((), int), jnp.zeros_like(chosen.total))
         return chosen._replace(total=run_to_end(stepper, start, MOST_PANELS)[1])
 

@@ -66,9 +66,9 @@ class Covered(NamedTuple, Generic[T]):
     """What `cover` has found."""
 
     total: T
-    # Rows beyond `count` are padding.
+    # Rows beyond `passed` are padding.
     panels: Panel
-    count: Int[Array, ""]
+    passed: Int[Array, ""]
     next: Panel
 
     @property
@@ -86,7 +86,7 @@ def cover(add: Callable[[T, Panel], tuple[T, Scalar]], total: T) -> Covered[T]:
     """
 
     def unfinished(now: Covered[T]) -> Bool[Array, ""]:
-        return ~now.is_whole & (now.count < MOST_PANELS) & (now.next.width > _LEAST_WIDTH)
+        return ~now.is_whole & (now.passed < MOST_PANELS) & (now.next.width > _LEAST_WIDTH)
 
     def try_next(now: Covered[T]) -> Covered[T]:
         panel = now.next
@@ -99,12 +99,12 @@ def cover(add: Callable[[T, Panel], tuple[T, Scalar]], total: T) -> Covered[T]:
         start = jnp.where(passes, end, panel.start)
         return Covered(
             total=jax.tree.map(lambda new, old: jnp.where(passes, new, old), total, now.total),
-            panels=jax.tree.map(lambda rows, new: rows.at[now.count].set(new), now.panels, panel),
-            count=now.count + passes,
+            panels=jax.tree.map(lambda rows, new: rows.at[now.passed].set(new), now.panels, panel),
+            passed=now.passed + passes,
             next=Panel(start, jnp.where(_STRETCH * width >= 1 - start, 1 - start, width)),
         )
 
     first = Panel(start=jnp.zeros(()), width=jnp.full((), _FIRST_WIDTH, float))
     padding = jax.tree.map(lambda number: jnp.full(MOST_PANELS, number), first)
-    nothing = Covered(total=total, panels=padding, count=jnp.zeros((), int), next=first)
+    nothing = Covered(total=total, panels=padding, passed=jnp.zeros((), int), next=first)
     return jax.lax.while_loop(unfinished, try_next, nothing)

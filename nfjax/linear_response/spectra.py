@@ -6,7 +6,7 @@ from typing import get_args
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from .._arguments import UserArray, as_vector, real_array
 from .._errors import ConvergenceError, SizeLimitError, suggestion
@@ -188,7 +188,12 @@ class _Call:
                 f"{name} needs a state at rest, but one of {type(self.model).__name__} is steady "
                 "only in a frame that turns. Use `simulate` with noise."
             )
-        self.is_right: Bool[Array, ""] | bool = True
+        self.is_right: Bool[ArrayLike, ""] = True
+
+    def _require(self, flag: Bool[ArrayLike, ""]) -> None:
+        """Make the result NaN unless `flag` holds. One that is known to be false has raised."""
+        if is_traced(flag):
+            self.is_right = jnp.logical_and(self.is_right, flag)
 
     def prepare(self, points: int | None, varies: bool, stability: bool, with_noise: bool) -> None:
         """Move the state to the grid of the result, and check it there."""
@@ -200,7 +205,7 @@ class _Call:
             points = usual_points(self.model, uniform_start=False)
         self.solution = on_points(self.solution, points or self.solution.points)
         if stability:
-            self.is_right = check_stable(self.solution, self.name)
+            self._require(check_stable(self.solution, self.name))
 
     def prepare_noise(
         self,
@@ -214,7 +219,7 @@ class _Call:
             lambda points: Noise.of(self.model.domain, amplitudes, correlation, points)
         )
         self.prepare(points, varies_in_space(amplitudes, correlation), stability, with_noise=True)
-        self.is_right &= self.noise_on(self.solution.points).is_valid
+        self._require(self.noise_on(self.solution.points).is_valid)
 
     @property
     def values(self) -> int:
@@ -229,7 +234,7 @@ class _Call:
         known = concrete(frequencies)
         if known is None:
             self.refuse_sliding("has no finite response at f = 0", (frequencies == 0).any())
-            self.is_right &= (frequencies >= 0).all() | (not one_sided)
+            self._require((frequencies >= 0).all() | (not one_sided))
             return frequencies
         if not known.size or not np.isfinite(known).all():
             raise ValueError("frequencies must be finite numbers, and at least one.")
@@ -239,13 +244,13 @@ class _Call:
             self.refuse_sliding("has no finite response at f = 0")
         return frequencies
 
-    def refuse_sliding(self, what: str, applies: Bool[Array, ""] | np.bool_ | bool = True) -> None:
+    def refuse_sliding(self, what: str, applies: Bool[ArrayLike, ""] = True) -> None:
         solution = self.solution
         if not self.model.domain.translations or solution.points == 1:
             return
-        fails = applies & slides(*detach((self.model, solution.series)), solution.points)
+        fails = slides(*detach((self.model, solution.series)), solution.points) & applies
         if concrete(fails) is None:
-            self.is_right &= ~fails
+            self._require(~fails)
         elif fails:
             raise ValueError(
                 f"This pattern can slide along the domain, so it {what}. Hold it in place with a "
@@ -297,5 +302,5 @@ class _Call:
                 f"{self.name} could not solve its linear system. The state may be at a "
                 "bifurcation: see `floquet`."
             )
-        is_right = self.is_right & meets_tol
-        return answer * jnp.where(is_right, 1.0, np.nan) if is_traced(is_right) else answer
+        self._require(meets_tol)
+        return answer if self.is_right is True else answer * jnp.where(self.is_right, 1.0, np.nan)

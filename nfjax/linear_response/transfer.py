@@ -13,6 +13,7 @@ The coupling K(s) turns the signals into drives. So the drives d that a current 
 with the characteristic operator F, whose zeros are the state's eigenvalues.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Literal, TypeVar
 
@@ -219,8 +220,7 @@ def _through(
     gains: Complex[Array, "results inputs points"], inputs: Array
 ) -> Complex[Array, "results columns points"]:
     # These sums are short, and XLA fuses them better than it does a contraction.
-    terms = [gains[:, row, None] * values for row, values in enumerate(inputs)]
-    return sum(terms[1:], terms[0])
+    return functools.reduce(jnp.add, (gains[:, n, None] * row for n, row in enumerate(inputs)))
 
 
 def _as_columns(drives: Drives) -> Complex[Array, "unknowns columns"]:

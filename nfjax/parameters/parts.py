@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arguments import Misread, is_array_like, read_array, whole_number
 from .._errors import require_x64, suggestion
-from .._tracing import concrete, is_traced
+from .._tracing import concrete, is_traced, outside_trace
 from .labels import in_row_order, with_labels_of
 from .trees import children, named_children
 
@@ -99,8 +99,12 @@ def _read_on_device(
     kind = array.dtype.kind
     if (keep_booleans and kind == "b") or (keep_integers and kind in "iu"):
         return array
-    array = array.astype(complex if kind == "c" else float)
-    return array if is_traced(array) else with_labels_of(value, jax.device_put(array))
+    dtype = complex if kind == "c" else float
+    if is_traced(array):
+        return array.astype(dtype)
+    # A constant stays known within `jit`, where sizes can then be chosen by it.
+    with outside_trace():
+        return with_labels_of(value, jax.device_put(array.astype(dtype)))
 
 
 def _read_holder(label: str, holder: object) -> object:

@@ -55,7 +55,7 @@ def admissible(root: object, *, for_orbits: bool = True) -> Bool[Array, ""]:
         flags += [jnp.all(x > 0) for x in _field_values(part, part.positive)]
         flags += [jnp.all(x >= 0) for x in _field_values(part, part.nonnegative)]
         flags += [jnp.all(x <= 1 + _ROUNDING) for x in _field_values(part, shares(part))]
-        flags.append(part._is_consistent(for_orbits))
+        flags.append(jnp.asarray(part._is_consistent(for_orbits)))
     return jnp.all(jnp.array(flags))
 
 

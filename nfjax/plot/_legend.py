@@ -1,7 +1,7 @@
 """A legend that covers no data, however small the axes are."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def place_legend(ax: "Axes", entries: "Mapping[str, Artist] | None" = None) -> N
     if not entries:
         return
 
-    def legend(**options: object) -> "Legend":
+    def legend(**options: Any) -> "Legend":
         return ax.legend(list(entries.values()), list(entries), fontsize="small", **options)
 
     old = ax.get_legend()

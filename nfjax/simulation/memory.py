@@ -34,7 +34,7 @@ _SHORTEST = 1e-3
 
 
 class FieldState(NamedTuple):
-    """All that is needed to carry on in time."""
+    """All that is needed to carry on in time. Under a trace its numbers are JAX's."""
 
     t: float
     z: Complex[np.ndarray, "populations points"]
@@ -90,7 +90,7 @@ def _with_variables(
 @lean_jit
 def longest_lag(model: AbstractField) -> Scalar:
     """The longest delay, or 0."""
-    lags = [jnp.zeros(())]
+    lags: list[Scalar | float] = [0.0]
     for connection in own_connections(model):
         lag = synapse_of(connection).lag
         conduction = connection.kernel.reach(model.domain) if connection.kernel.conducts else 0.0
@@ -212,11 +212,9 @@ def _periodic_history(
         values = pairs.turned(values, angles)
         slopes = pairs.turned(slopes, angles)
     at_ends = np.moveaxis(np.stack([values, slopes]), -1, 0)
-    return History(
-        starts=index[:-1] * width,
-        widths=np.full(len(index) - 1, width),
-        ends=np.concatenate([at_ends[:-1], at_ends[1:]], axis=1),
-    )
+    starts = index[:-1] * width
+    ends = np.concatenate([at_ends[:-1], at_ends[1:]], axis=1)
+    return History._make([starts, np.full(len(starts), width), ends])
 
 
 @lean_jit
@@ -278,17 +276,16 @@ def state_after(
         return FieldState(t=0.0, z=past[0], filters=np.zeros((0, sizes.size)), history=None)
     is_constant = len(past) == 1 and rotation is None
     xp = namespace(period, rotation)
-    period = xp.asarray(period, float)
-    rotation = xp.asarray(0.0 if rotation is None else rotation, float)
-    outputs, filters = _periodic_past(model, points, past, slow, period)
+    cycle = xp.asarray(period, float)
+    speed = xp.asarray(0.0 if rotation is None else rotation, float)
+    outputs, filters = _periodic_past(model, points, past, slow, cycle)
     history = None
-    if is_traced((model, outputs, filters, rotation)):
-        if sizes.delayed:
-            assert is_constant or rows is not None
-            history = _traced_history(model, outputs, period, rotation, 1 if is_constant else rows)
-        return FieldState(t=0.0, z=past[0], filters=filters, history=history)
-    if sizes.delayed:
+    if sizes.delayed and is_traced((model, outputs, speed)):
+        rows = 1 if is_constant else rows
+        assert rows is not None
+        history = _traced_history(model, outputs, cycle, speed, rows)
+    elif sizes.delayed:
         reach = float(longest_lag(model))
         series = np.asarray(outputs)
-        history = _periodic_history(model, series, len(past), float(period), float(rotation), reach)
-    return FieldState(t=0.0, z=past[0], filters=np.asarray(filters), history=history)
+        history = _periodic_history(model, series, len(past), float(cycle), float(speed), reach)
+    return FieldState(0.0, z=past[0], filters=namespace(filters).asarray(filters), history=history)

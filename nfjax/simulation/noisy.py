@@ -82,7 +82,7 @@ class _MobiusMidpoint(diffrax.AbstractStratonovichSolver):
     def func(self, terms: diffrax.ODETerm, t0: ArrayLike, y0: _Neurons, args: None) -> Rates:
         return terms.vector_field(t0, y0, args)  # pyright: ignore[reportArgumentType]
 
-    def step(
+    def step(  # pyright: ignore[reportIncompatibleMethodOverride]
         self,
         terms: diffrax.ODETerm,
         t0: Scalar,
@@ -116,7 +116,10 @@ class _Delay(NamedTuple):
     taps: Taps | None
 
     @classmethod
-    def of(cls, lags: Array, step: Scalar, source: int, shape: tuple[int, ...], taps: Taps | None):
+    def of(
+        cls, lags: Array, step: Scalar, source: int, shape: tuple[int, ...], taps: Taps | None
+    ) -> "_Delay":
+        """`shape` is that of one row of the history."""
         outputs, modes = shape
         whole = jnp.floor(jax.lax.stop_gradient(lags / step))
         part = lags / step - whole
@@ -165,6 +168,10 @@ class NoisyState(NamedTuple):
     def bend(self) -> Scalar:
         """How far the steps are from straight, which is about a quarter of rate · step."""
         return (self.squares[0] / (self.squares[1] + np.finfo(float).tiny)) ** 0.5
+
+
+# From step to step go the neurons, the history, and what that delivers to each delay.
+_Carry = tuple[_Neurons, Array | None, dict[int, Signal]]
 
 
 class Mesh(NamedTuple):
@@ -244,7 +251,7 @@ class _Stepper:
         currents = self.noise.draw(key, count) / jnp.sqrt(mesh.step)
         reached = 0 if state.history is None else len(state.history) - count - 1
 
-        def step(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, tuple[Array, ...]]:
+        def step(carry: _Carry, inputs: tuple[Array, Array]) -> tuple[_Carry, tuple[Array, ...]]:
             neurons, history, before = carry
             index, current = inputs
             if history is not None:
@@ -351,4 +358,4 @@ def final_state(model: AbstractField, points: int, state: NoisyState, mesh: Mesh
             widths=jnp.full(len(past), mesh.step),
             ends=jnp.stack([past, slopes, later, slopes], axis=1),
         )
-    return FieldState(t=end, z=z, filters=filters, history=history)
+    return FieldState._make([end, z, filters, history])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import tqdm
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._compile import lean_jit
 from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError, warn
@@ -18,7 +18,7 @@ from ..interface.inputs import finest_detail, periods_of
 from ..interface.layout import layout
 from ..interface.links import links_of, taps_of
 from ..interface.noise import Noise
-from ..interface.scales import fastest_filter, rate_of
+from ..interface.scales import fastest_filter, rate_of, speed_of_current
 from ..interface.states import points_of
 from ..parameters.parts import Scalar
 from ..parameters.ranges import admissible
@@ -37,6 +37,10 @@ _STEP_IN_TIME_SCALES = 1 / 8
 _STEP_IN_FILTERS = 1 / 4
 # and this share of a forcing's period.
 _STEP_IN_PERIODS = 1 / 32
+# The noise of one step moves z by about this much at most, unless the step would then be shorter by
+# more than the next factor.
+_KICK = 0.2
+_MOST_SHORTENING = 64
 # Steps that bend by more than this are too long. The advice is for a step that bends by the second.
 _MOST_BEND = 0.1
 _ADVISED_BEND = 0.03
@@ -57,10 +61,13 @@ class _Sizes(NamedTuple):
 
 
 @lean_jit
-def _usual_stride(model: AbstractField, points: int, spacing: Scalar) -> Scalar:
+def _usual_stride(model: AbstractField, points: int, spacing: Scalar, noise: Noise) -> Scalar:
     """The steps between two saved times. As a power of 2, it seldom changes with a parameter."""
+    for_motion = _STEP_IN_TIME_SCALES / rate_of(model, points)
+    for_noise = (_KICK / speed_of_current(model, points, noise.amplitude)) ** 2
     longest = [
-        _STEP_IN_TIME_SCALES / rate_of(model, points),
+        for_motion,
+        jnp.maximum(for_noise, for_motion / _MOST_SHORTENING),
         _STEP_IN_FILTERS * fastest_filter(model),
         finest_detail(model) * (1 + _ROUNDING),
         *(_STEP_IN_PERIODS * period for period in periods_of(model)),
@@ -76,12 +83,17 @@ def _round_up(count: float) -> int:
 
 
 def _choose_sizes(
-    model: AbstractField, points: int, spacing: Scalar | float, samples: int, limits: Limits
+    model: AbstractField,
+    points: int,
+    spacing: Scalar | float,
+    samples: int,
+    noise: Noise,
+    limits: Limits,
 ) -> _Sizes:
     """The sizes that the run needs where they are known, and otherwise the limits."""
     fixed, spacing = detach((model, spacing))
     if limits.step is None:
-        stride = _usual_stride(fixed, points, namespace(spacing).asarray(spacing))
+        stride = _usual_stride(fixed, points, namespace(spacing).asarray(spacing), detach(noise))
     else:
         stride = -(-spacing * (1 - _ROUNDING) // limits.step)
     known_stride = concrete(stride)
@@ -116,9 +128,9 @@ def simulate_noisy(
     """Simulate with noise. Under `jit` or `vmap`, a run that fails is NaN."""
     points = points_of(model, start.z)
     spacing = (t1 - start.t) / samples
-    stride, max_steps, delay_steps = _choose_sizes(model, points, spacing, samples, limits)
-    numbers = Mesh(t0=start.t, step=spacing / stride, stride=stride, steps=samples * stride)
-    mesh: Mesh = jax.tree.map(lambda x: namespace(x).asarray(x), numbers)
+    stride, max_steps, delay_steps = _choose_sizes(model, points, spacing, samples, noise, limits)
+    numbers = (start.t, spacing / stride, stride, samples * stride)
+    mesh = Mesh._make(namespace(number).asarray(number) for number in numbers)
     if start.history is not None:
         check_history(delay_steps, start.history.signals)
     state = first_state(model, points, start._replace(t=0.0), mesh, samples, delay_steps)
@@ -155,7 +167,9 @@ def simulate_noisy(
     return or_nan(trajectory, is_right)
 
 
-def _check(model: AbstractField, state: NoisyState, ts: np.ndarray, step: np.ndarray) -> None:
+def _check(
+    model: AbstractField, state: NoisyState, ts: Float[Array, " times"], step: Scalar
+) -> None:
     """Raise if the run has failed, and warn if its step was too long."""
     z = np.asarray(state.saved_z)
     is_finite = np.isfinite(z).all(axis=(1, 2))
@@ -164,7 +178,7 @@ def _check(model: AbstractField, state: NoisyState, ts: np.ndarray, step: np.nda
             f"The simulation turns NaN by t = {ts[np.argmin(is_finite)]:.4g}. Its step of "
             f"{step:.3g} may be too long for a filter or a slow variable: pass a shorter `step`."
         )
-    check_disc(model, ts, z, 0.0)
+    check_disc(model, np.asarray(ts), z, 0.0)
     if state.bend > _MOST_BEND:
         warn(
             f"The step of {step:.3g} is too long for this motion or this noise. Pass "

@@ -43,6 +43,8 @@ _SAMPLES_PER_TIME_SCALE = 8
 _USUAL_SAVED = MAX_SAVED // 16
 # Even a very large field is saved this many times.
 _FEWEST_SAMPLES = 20
+# A limit on the steps must allow at least this many.
+_FEWEST_STEPS = 2
 # A duration that exceeds a multiple of `dt` by this share is rounding, and gets no extra sample.
 _ROUNDING = 1e-12
 
@@ -112,8 +114,8 @@ def simulate(
     tol = positive_number("tol", tol)
     limits = Limits(
         step=None if step is None else positive_number("step", step),
-        max_steps=max_steps and whole_number("max_steps", max_steps, 1, MAX_STEPS),
-        delay_steps=delay_steps and whole_number("delay_steps", delay_steps, 1, MAX_HISTORY),
+        max_steps=_read_size("max_steps", max_steps, MAX_STEPS),
+        delay_steps=_read_size("delay_steps", delay_steps, MAX_HISTORY),
     )
     if noise is None and correlation is not None:
         raise ValueError("correlation is that of the noise, so it needs `noise` too.")
@@ -166,6 +168,10 @@ def _in_blocks(run: Run, t1: Scalar | float, samples: int, bar: tqdm.tqdm) -> Tr
         error.best = gather(run.model, points, blocks) if blocks else None
         raise
     return gather(run.model, points, blocks)
+
+
+def _read_size(name: str, given: int | None, most: int) -> int | None:
+    return None if given is None else whole_number(name, given, _FEWEST_STEPS, most)
 
 
 def _read_end(t1: object, state: FieldState) -> Scalar | float:

@@ -191,8 +191,9 @@ class _Stepper:
         # The solver's state says that this is not its first step, and gives the slope at the start.
         known = (jnp.array(False), slope)
         term = diffrax.ODETerm(inside)  # pyright: ignore[reportArgumentType]
-        y, error, _, (_, slope), _ = solver.step(term, start, end, y, state.history, known, False)
-        return y, error, slope
+        y, error, _, known, _ = solver.step(term, start, end, y, state.history, known, False)
+        assert known is not None and error is not None
+        return y, error, known[1]
 
     def _attempt(self, state: _State, differentiable: bool) -> _State:
         """Try one step. A state that is finished tries one of no length, and does not change."""
@@ -361,6 +362,6 @@ def advance(
         saved=last.saved,
         reached=last.reached,
         ending=jnp.where(stepper.unfinished(last), Ending.OUT_OF_STEPS.value, last.ending),
-        final=FieldState(t=last.point.t, z=z, filters=filters, history=last.history),
+        final=FieldState._make([last.point.t, z, filters, last.history]),
         next_step=last.step,
     )
