@@ -75,3 +75,9 @@ def test_the_count_of_growing_modes_is_that_of_floquet(seed):
     rest = rest_of(nf.QIFField([population], [link], domain=nf.Network(6)))
     spectrum = nf.floquet(rest, progress=False)
     assert growing_modes(rest.model, rest.coefficients, 6) == spectrum.n_unstable
+    if spectrum.n_unstable:
+        with pytest.raises(ValueError, match=f"with {spectrum.n_unstable} growing"):
+            nf.covariance(rest, 0.1)
+    else:
+        loose, tight = (nf.covariance(rest, 0.1, tol=tol)[0, :, 0] for tol in (1e-2, 1e-9))
+        assert_allclose(np.diag(loose), np.diag(tight), rtol=1e-2)

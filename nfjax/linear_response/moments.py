@@ -21,6 +21,7 @@ from ..equations.local import Series
 from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
 from .panels import MOST_PANELS, Covered, Panel, cover, rules
+from .stable import Turns
 from .transfer import Currents, Quantity, Transfer
 
 Frequencies = Float[Array | np.ndarray, " frequencies"]
@@ -57,7 +58,7 @@ def responses(
     """The response to the only column of currents."""
     transfer = question.transfer()
     exponents = 2j * np.pi * jnp.asarray(frequencies)
-    return transfer.map(lambda s: transfer.response(s, question.currents)[0], exponents, 1)
+    return transfer.map(lambda s: transfer.response(s, question.currents).values[0], exponents, 1)
 
 
 @lean_jit
@@ -67,7 +68,7 @@ def power_spectra(
     transfer = question.transfer()
 
     def at(s: Array) -> Array:
-        response = transfer.response(s, question.currents)
+        response = transfer.response(s, question.currents).values
         # One side holds the power of both signs of the frequency.
         return 2 * jnp.sum(response.real**2 + response.imag**2, axis=0)
 
@@ -81,7 +82,7 @@ def cross_spectra(
     transfer = question.transfer()
 
     def at(s: Array) -> Array:
-        response = transfer.response(s, question.currents)
+        response = transfer.response(s, question.currents).values
         return 2 * jnp.tensordot(response.conj(), response, (0, 0))
 
     return transfer.map(at, 2j * np.pi * jnp.asarray(frequencies), question.currents.shape[1])
@@ -89,42 +90,52 @@ def cross_spectra(
 
 def _on_panel(
     transfer: Transfer, currents: Currents, panel: Panel, weights: Float[np.ndarray, "rules nodes"]
-) -> Float[Array, "rules values values"]:
-    """Each of some rules, applied to the covariance's integrand on a panel."""
+) -> tuple[Float[Array, "rules values values"], Complex[Array, " nodes"]]:
+    """Each of some rules, applied to the covariance's integrand on a panel; and log det F there."""
     columns = currents.shape[1]
     exponents = 1j * panel.frequencies(transfer.rate)
     scaled = weights * panel.stretch(transfer.rate) / np.pi
 
-    def integrand(s: Array) -> Matrix:
-        response = transfer.response(s, currents).reshape(columns, -1)
+    def integrand(s: Array) -> tuple[Matrix, Array]:
+        response, log_determinant = transfer.response(s, currents)
+        response = response.reshape(columns, -1)
         # XLA multiplies several times faster if it sums over the last axis of both factors.
         parts = jnp.concatenate([response.real.T, response.imag.T], axis=1)
-        return parts @ parts.T
+        return parts @ parts.T, log_determinant
 
-    values = jax.eval_shape(integrand, exponents[0]).shape
-    if transfer.maps_in_batches(np.prod(values)):
-        return jnp.tensordot(scaled, transfer.map(integrand, exponents, columns), 1)
+    size = transfer.measured
+    if transfer.maps_in_batches(size**2):
+        matrices, logs = transfer.map(integrand, exponents, columns)
+        return jnp.tensordot(scaled, matrices, 1), logs
 
-    def add(sums: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(sums: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
         s, weight = node
-        return sums + weight[:, None, None] * integrand(s), None
+        matrix, log_determinant = integrand(s)
+        return sums + weight[:, None, None] * matrix, log_determinant
 
-    nothing = jnp.zeros((len(weights), *values))
-    return jax.lax.scan(jax.checkpoint(add), nothing, (exponents, scaled.T))[0]
+    nothing = jnp.zeros((len(weights), size, size))
+    return jax.lax.scan(jax.checkpoint(add), nothing, (exponents, scaled.T))
+
+
+class _Sums(NamedTuple):
+    matrix: Matrix
+    turns: Turns
 
 
 @eqx.filter_custom_jvp
-def _integral(transfer: Transfer, currents: Currents, tol: Scalar) -> Covered[Matrix]:
-    def add(total: Matrix, panel: Panel) -> tuple[Matrix, Scalar]:
-        own, *last_two = _on_panel(transfer, currents, panel, rules())
-        variances = own.diagonal() + jnp.maximum(panel.width, _LEAST_SHARE) * total.diagonal()
+def _integral(transfer: Transfer, currents: Currents, tol: Scalar) -> Covered[_Sums]:
+    def add(sums: _Sums, panel: Panel) -> tuple[_Sums, Scalar]:
+        (own, *last_two), logs = _on_panel(transfer, currents, panel, rules())
+        share = jnp.maximum(panel.width, _LEAST_SHARE)
+        variances = own.diagonal() + share * sums.matrix.diagonal()
         sizes = jnp.sqrt(variances + _FAINT * variances.max() + np.finfo(float).tiny)
         # Each entry is judged as a correlation is, against the variances of its row and column.
         errors = sum(map(abs, last_two)) / sizes / sizes[:, None]
-        return total + own, 2 * errors.max() / tol
+        # A sharp resonance can be faint between the nodes, but not in det F.
+        turns, unresolved = sums.turns.after(transfer, panel, logs)
+        return _Sums(sums.matrix + own, turns), jnp.maximum(2 * errors.max() / tol, unresolved)
 
-    shape = jax.eval_shape(transfer.response, jnp.zeros((), complex), currents).shape
-    return cover(add, jnp.zeros((shape[1] * shape[2],) * 2))
+    return cover(add, _Sums(jnp.zeros((transfer.measured,) * 2), Turns.none()))
 
 
 @record
@@ -146,22 +157,23 @@ class _Replay:
         number, total = state
         panel = jax.tree.map(lambda rows: rows[number], self.panels)
         weights = rules()[:1]
-        own = _on_panel(self.transfer, self.currents, panel, weights)[0]
+        own = _on_panel(self.transfer, self.currents, panel, weights)[0][0]
         return number + 1, total + jnp.where(self.unfinished(state), own, 0.0)
 
 
 @_integral.def_jvp
 def _integral_jvp(
     primals: tuple[Transfer, Currents, Scalar], tangents: tuple[object, object, object]
-) -> tuple[Covered[Matrix], Covered[Matrix]]:
+) -> tuple[Covered[_Sums], Covered[_Sums]]:
     """The derivative is the integral of that of the integrand, on the same panels."""
     covered = _integral(*primals)
     chosen = detach(covered)
 
-    def replay(transfer: Transfer, currents: Currents) -> Covered[Matrix]:
+    def replay(transfer: Transfer, currents: Currents) -> Covered[_Sums]:
         stepper = _Replay(transfer, currents, chosen.panels, chosen.passed)
-        start = (jnp.zeros((), int), jnp.zeros_like(chosen.total))
-        return chosen._replace(total=run_to_end(stepper, start, MOST_PANELS)[1])
+        start = (jnp.zeros((), int), jnp.zeros_like(chosen.total.matrix))
+        _, matrix = run_to_end(stepper, start, MOST_PANELS)
+        return chosen._replace(total=chosen.total._replace(matrix=matrix))
 
     return covered, eqx.filter_jvp(replay, primals[:2], tangents[:2])[1]
 
@@ -171,6 +183,8 @@ class Covariance(NamedTuple):
     matrix: Float[Array, "populations points populations points"]
     meets_tol: Bool[Array, ""]
     is_finite: Bool[Array, ""]
+    # The number of growing modes. It is 0 if F was not formed.
+    growing: Scalar
 
 
 @lean_jit
@@ -179,6 +193,11 @@ def covariances(question: Question, tol: Float[np.ndarray, ""]) -> Covariance:
     is_finite = detach(transfer).current_passes_straight() <= _STRAIGHT
     # An integral that diverges is not worth its panels.
     covered = _integral(transfer, question.currents, jnp.where(is_finite, tol, np.nan))
-    shape = (len(transfer.poles), len(covered.total) // len(transfer.poles))
-    matrix = covered.total.reshape(shape * 2) * jnp.where(covered.is_whole, 1.0, np.nan)
-    return Covariance(matrix=matrix, meets_tol=covered.is_whole, is_finite=is_finite)
+    shape = (len(transfer.poles), transfer.measured // len(transfer.poles))
+    matrix = covered.total.matrix.reshape(shape * 2) * jnp.where(covered.is_whole, 1.0, np.nan)
+    return Covariance(
+        matrix=matrix,
+        meets_tol=covered.is_whole,
+        is_finite=is_finite,
+        growing=covered.total.turns.growing(covered.is_whole),
+    )

@@ -15,7 +15,7 @@ with the characteristic operator F, whose zeros are the state's eigenvalues.
 
 import functools
 from collections.abc import Callable
-from typing import Literal, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -45,7 +45,7 @@ Drives = Complex[Array, "drives columns modes"]
 T = TypeVar("T")
 
 # The most unknowns (drives × modes) for which F is ever formed. It then takes 256 MiB.
-MAX_DENSE = 4096
+_MAX_DENSE = 4096
 # Up to this many it always is. Beyond that, GMRES is faster unless there is a column for every so
 # many unknowns.
 ALWAYS_DENSE = 512
@@ -55,6 +55,24 @@ _KRYLOV_ROOM = 150
 # Up to this many unknowns, F is solved by plain arithmetic, for many frequencies at once.
 _TINY = 3
 _FEWEST_AT_ONCE = 32
+
+
+class Response(NamedTuple):
+    # The measured quantity.
+    values: Complex[Array, "columns populations points"]
+    # That of F, which has no derivative. It is 0 if F was not formed.
+    log_determinant: Exponent
+
+
+class _Factors(NamedTuple):
+    solve: Callable[[Array], Complex[Array, "unknowns columns"]]
+    log_determinant: Exponent
+
+
+def forms_matrix(unknowns: int, columns: int) -> bool:
+    """Whether F is formed to solve for this many columns. Otherwise GMRES solves for each."""
+    has_many_columns = columns * _UNKNOWNS_A_COLUMN >= unknowns
+    return unknowns <= ALWAYS_DENSE or (has_many_columns and unknowns <= _MAX_DENSE)
 
 
 @record
@@ -123,6 +141,11 @@ class Transfer:
         return drives * modes
 
     @property
+    def measured(self) -> int:
+        """The number of values that a response has."""
+        return self.poles.size // self.stride**self.coupling.domain.dim
+
+    @property
     def rate(self) -> Scalar:
         """A typical angular frequency of the points' answer."""
         return jax.lax.stop_gradient(abs(self.poles).mean())
@@ -158,36 +181,37 @@ class Transfer:
         return _as_columns(self._characteristic(s, local, units))
 
     def log_determinant(self, s: Exponent) -> Exponent:
-        """log det F(s), with an imaginary part within ±π."""
-        matrix = self._matrix(s, self._local(s))
-        if self.unknowns <= _TINY:
-            return jnp.log(_determinant(matrix))
-        sign, size = jnp.linalg.slogdet(matrix)
-        return jax.lax.complex(size, jnp.angle(sign))
+        """log det F(s), up to a multiple of 2πi."""
+        return _factorise(self._matrix(s, self._local(s))).log_determinant
 
-    def _solve(self, s: Exponent, local: Array, sides: Drives) -> Drives:
-        """F(s)⁻¹ sides. A solve that fails gives NaN."""
-        unknowns = self.unknowns
-        has_many_columns = sides.shape[1] * _UNKNOWNS_A_COLUMN >= unknowns
-        if unknowns <= ALWAYS_DENSE or (has_many_columns and unknowns <= MAX_DENSE):
-            solve = _solve_tiny if unknowns <= _TINY else jnp.linalg.solve
-            return _as_drives(solve(self._matrix(s, local), _as_columns(sides)), self._shape)
+    def _factors(self, s: Exponent, local: Array, columns: int) -> _Factors:
+        """How to solve with F(s) for this many columns. A solve that fails gives NaN."""
+        if forms_matrix(self.unknowns, columns):
+            return _factorise(self._matrix(s, local))
 
-        def apply(drives: Array) -> Array:
-            return self._characteristic(s, local, drives[:, None])[:, 0]
+        def apply(vector: Array) -> Array:
+            drives = _as_drives(vector, self._shape)
+            return self._characteristic(s, local, drives).ravel()
 
-        by_column = jax.lax.map(lambda side: _by_gmres(apply, side), sides.swapaxes(0, 1))
-        return by_column.swapaxes(0, 1)
+        def solve(sides: Array) -> Array:
+            return jax.lax.map(lambda side: _by_gmres(apply, side), sides.T).T
 
-    def response(self, s: Exponent, currents: Currents) -> Complex[Array, "columns populations at"]:
-        """The measured quantity under each column of currents, times exp(st)."""
+        return _Factors(solve=solve, log_determinant=jnp.zeros((), complex))
+
+    def response(self, s: Exponent, currents: Currents) -> Response:
+        """What each column of currents, times exp(st), causes."""
         local = self._local(s)
         populations = len(self.poles)
         on_their_own = _through(local[:, -populations:], currents)
-        drives = self._solve(s, local, self._coupled(s, on_their_own[:-populations]))
+        factors = self._factors(s, local, currents.shape[1])
+        sides = _as_columns(self._coupled(s, on_their_own[:-populations]))
+        drives = _as_drives(factors.solve(sides), self._shape)
         fed_back = _through(local[-populations:, :-populations], self._to_grid(drives))
         measured = (on_their_own[-populations:] + fed_back).swapaxes(0, 1)
-        return every_other(measured, self.stride, self.coupling.domain.dim)
+        return Response(
+            values=every_other(measured, self.stride, self.coupling.domain.dim),
+            log_determinant=factors.log_determinant,
+        )
 
     def maps_in_batches(self, entries: int) -> bool:
         """Whether several frequencies are taken at once, if each needs this many entries."""
@@ -240,15 +264,31 @@ def _adjugate(matrix: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
     return jnp.cross(jnp.roll(matrix, -1, axis=0), jnp.roll(matrix, -2, axis=0)).T
 
 
-def _determinant(matrix: Complex[Array, "n n"]) -> Exponent:
-    return jnp.sum(matrix[0] * _adjugate(matrix)[:, 0])
+def _factorise(matrix: Complex[Array, "unknowns unknowns"]) -> _Factors:
+    if len(matrix) <= _TINY:
+        adjugate = _adjugate(matrix)
+        determinant = jnp.sum(matrix[0] * adjugate[:, 0])
+        inverse = adjugate * reciprocal(determinant)
+        return _Factors(
+            solve=lambda sides: jnp.sum(inverse[..., None] * sides, axis=1),
+            log_determinant=jnp.log(jax.lax.stop_gradient(determinant)),
+        )
+    lu, pivots = jax.scipy.linalg.lu_factor(jax.lax.stop_gradient(matrix))
+    swaps = jnp.sum(pivots != np.arange(len(lu)))
+
+    def solve(sides: Array) -> Array:
+        # The derivative needs only further solves with these factors, and none of the factors.
+        return jax.lax.custom_linear_solve(
+            lambda x: matrix @ x,
+            sides,
+            solve=lambda _, b: jax.scipy.linalg.lu_solve((lu, pivots), b),
+            transpose_solve=lambda _, b: jax.scipy.linalg.lu_solve((lu, pivots), b, trans=1),
+        )
+
+    return _Factors(solve, log_determinant=jnp.log(lu.diagonal()).sum() + 1j * np.pi * swaps)
 
 
-def _solve_tiny(matrix: Complex[Array, "n n"], sides: Array) -> Array:
-    return jnp.sum(_adjugate(matrix)[..., None] * sides, axis=1) * reciprocal(_determinant(matrix))
-
-
-def _by_gmres(apply: Callable[[Array], Array], side: Complex[Array, "drives modes"]) -> Array:
+def _by_gmres(apply: Callable[[Array], Array], side: Complex[Array, " unknowns"]) -> Array:
     """Solve apply(x) = side, with derivatives. The solver takes complex numbers as real pairs."""
 
     def as_real(values: Array) -> Array:
