@@ -8,10 +8,12 @@ nav:
   - Using it:
       - models.md
       - own-model.md
+      - simulation.md
       - accuracy.md
       - stability.md
       - continuation.md
       - diagrams.md
+      - linear-response.md
       - fitting.md
       - devices.md
       - networks.md
@@ -27,6 +29,9 @@ nav:
       - gallery/two-parameters.md
       - gallery/chimera.md
       - gallery/fit.md
+      - gallery/evoked.md
+      - gallery/spectrum.md
+      - gallery/connectivity.md
   - Background:
       - method.md
       - paper.md

@@ -28,7 +28,7 @@ ACCURACY = 0.01
 DURATION = 1000.0
 MEMORY = 24.0
 # The steps that are tried, as the numbers of them in a unit of time.
-LADDER = (4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 192, 256)
+LADDER = range(4, 33)
 # The nodes whose variance is checked.
 CHECKED = np.array([0, 22, 45, 67, 89])
 PATH = "connections.0.weight"

@@ -231,6 +231,12 @@ def test_bad_inputs(build, message):
         gamma_rhythm().replace(domain=nf.Network(4), forcing=build())
 
 
+@pytest.mark.parametrize(("build", "shape"), [(gamma_rhythm, (2, 100)), (inhibitory, (50, 3))])
+def test_a_slip_in_the_shape_is_not_taken_for_a_grid(build, shape):
+    with pytest.raises(ValueError, match="Time comes first"):
+        build().replace(forcing=nf.Stimulus(np.ones(shape), 0.1))
+
+
 def test_inputs_are_saved(tmp_path):
     path = tmp_path / "saved.npz"
     samples = nf.Stimulus(np.arange(6.0).reshape(3, 2), 0.5, start=1.0, hold=True)

@@ -19,14 +19,17 @@ from .inputs import AbstractTerm, Reading
 
 # A user's function of the time and the positions.
 Current = Callable[[Scalar, Float[Array, "..."]], object]
+# Fewer columns than this are more likely a wrong number of populations than a grid.
+_FEWEST_POINTS = 8
 
 
 class Stimulus(AbstractTerm):
     """A current that is given at the times `start`, `start + dt`, ..., and is zero outside them.
 
     Args:
-        values: The samples, with shape (times,), (times, populations), (times, points) or
-            (times, populations, points). The points are the nodes, or any regular grid.
+        values: The samples, with shape (times,), (times, populations) or (times, populations,
+            points). The points are the nodes, or any regular grid. On a network, or for one
+            population on at least 8 points, (times, points) will do too.
         dt: The time between samples.
         amplitude: A factor on the values, given as that of a `Pulse` is.
         start: The time of the first sample.
@@ -83,7 +86,9 @@ class Stimulus(AbstractTerm):
         if rest in ([], [1], [populations]):
             return checked
         if len(rest) == 1:
-            rest = [1, *rest]
+            # On a ring or a torus any number of columns could be a grid, and so could a slip.
+            is_plain = not domain.translations or (populations == 1 and rest[0] >= _FEWEST_POINTS)
+            rest = [1 if is_plain else 0, *rest]
         rows, *space = rest
         if domain.dim == 2 and len(space) == 2 and space[0] == space[1]:
             space = [space[0] ** 2]
@@ -96,7 +101,7 @@ class Stimulus(AbstractTerm):
             raise ValueError(
                 f"Stimulus.values has shape {self.values.shape}, but the model has {populations} "
                 f"population(s) on {domain!r}. Time comes first: give the shape (times,), (times, "
-                f"{populations}), (times, points) or (times, {populations}, points)."
+                f"{populations}) or (times, {populations}, points)."
             )
         return rebuild(checked, {"values": self.values.reshape(times, rows, count)})
 

@@ -134,9 +134,7 @@ def simulate(
         else:
             state = kicked_state(model, history, z0, points, rows)
         end = _read_end(t1, state)
-        is_noisy = amplitudes is not None and (
-            is_traced(amplitudes) or any(map(np.any, amplitudes))
-        )
+        is_noisy = is_traced(amplitudes) or any(np.asarray(row).any() for row in amplitudes or ())
         samples = _count_samples(model, state, end, dt, is_noisy)
         if amplitudes is None or not is_noisy:
             if is_traced((model, state, end)):

@@ -36,8 +36,8 @@ _LOSSES = {
         "tanh"
     ),
     "waveform": (
-        "The forcing's waveform was cut off at 255 harmonics. Round off its edges, give it as "
-        "samples"
+        "The forcing's waveform was cut off at 255 harmonics, as a train of pulses is too. Round "
+        "off its edges, give it as samples"
     ),
     "kernels": (
         "A kernel was sampled from a function, and its gains are not exact. Smooth the function, "
