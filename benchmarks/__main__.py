@@ -16,7 +16,10 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"), metavar="DIR")
     parser.add_argument(
-        "--against", default=RELEASE, metavar="COMMIT", help="for `commit` and `programs`"
+        "--against",
+        default=RELEASE,
+        metavar="COMMIT",
+        help="for `commit`, `programs` and `recording`",
     )
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -10,6 +10,7 @@ from nfjax.equations.grid import Resolution
 from .engine import cores, device, launches, programs
 from .noise import noise
 from .peers import auto
+from .recording import recording
 from .tables import Context, checkout, megabytes, seconds, table
 from .worker import ROOT, measure
 
@@ -307,5 +308,5 @@ SECTIONS = {
     f.__name__: f
     for f in (race, numpy, startup, scaling, jacobian, stability, gradient, torus, curve, commit)
     + (methods, sizes, shooting, growth, branches, integrator, structures)
-    + (programs, cores, launches, device, noise)
+    + (programs, cores, launches, device, noise, recording)
 }

@@ -15,7 +15,7 @@ class Context(NamedTuple):
     out: Path
     flops: float
     found: dict[str, dict]
-    # The commit that the sections `commit` and `programs` compare with.
+    # The commit that the sections `commit`, `programs` and `recording` compare with.
     against: str
 
 

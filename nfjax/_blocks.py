@@ -42,3 +42,9 @@ def in_blocks(
 
     blocks = math.ceil(count / size)
     return jax.lax.fori_loop(0, blocks, fill, jnp.zeros(shape, one_block.dtype))
+
+
+def round_up(count: float) -> int:
+    """Round a size up to two leading bits, so that compilations are few."""
+    unit = 2 ** max(math.ceil(count).bit_length() - 2, 0)
+    return unit * math.ceil(count / unit)

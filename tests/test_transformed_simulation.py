@@ -106,6 +106,8 @@ def test_the_memory_of_a_gradient_hardly_grows_with_the_steps(noise):
             return simulate(model, 0.0, steps / 10, key=jax.random.key(0), **options).z.real.sum()
 
         compiled = jax.jit(jax.grad(loss)).lower(jnp.ones(50)).compile()
+        # A call back to the host would stall a GPU at every step.
+        assert "callback" not in compiled.as_text()
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert memory(10**6) < 3 * memory(10**3)

@@ -76,7 +76,7 @@ class AbstractTerm(AbstractInput):
         return None
 
     def _detail(self) -> Scalar | float:
-        """The longest step that cannot pass over a feature, other than one between two edges."""
+        """The longest fixed step that passes over no feature, given the mean over each step."""
         return np.inf
 
     def _next_edge(self, t: Scalar) -> Scalar | None:

@@ -1,6 +1,5 @@
 """Currents that users add to a model for one call: noise, and the weak input of a response."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arguments import UserArray, real_array
+from .._blocks import round_up
 from .._compile import lean_jit
 from .._records import record
 from .._tracing import concrete, namespace
@@ -141,10 +141,7 @@ class Noise:
         gains = None if self.gains is None else concrete(self.gains)
         if gains is None:
             return np.arange(self.patterns)
-        # Their number has two leading bits, so that compilations are few.
-        count = int(np.count_nonzero(gains))
-        unit = 2 ** max(count.bit_length() - 2, 0)
-        return np.argsort(-gains.ravel())[: unit * math.ceil(count / unit)]
+        return np.argsort(-gains.ravel())[: round_up(int(np.count_nonzero(gains)))]
 
     def currents(self) -> Float[Array, "populations noises points"]:
         """The current that each independent noise multiplies."""

@@ -20,7 +20,7 @@ from ..parameters.trees import rebuild
 from .field import AbstractField, Slow, input_field
 from .forcing import Forcing
 from .frame import InFrame
-from .inputs import Reading, StandIn, map_terms
+from .inputs import Reading, StandIn, map_terms, terms_of
 from .layout import layout
 from .pulse import trains_as_waveforms
 
@@ -110,8 +110,10 @@ class Sites:
 
     def _with_inputs(self) -> AbstractField:
         """The model, with its inputs in the form in which they are to be read here."""
-        model = trains_as_waveforms(self.model) if self.inputs is None else self.model
         window, current = self.inputs or Inputs()
+        if current is None and not terms_of(self.model):
+            return self.model
+        model = trains_as_waveforms(self.model) if self.inputs is None else self.model
         reading = Reading(
             domain=model.domain, populations=model.n_populations, units=self.units, window=window
         )

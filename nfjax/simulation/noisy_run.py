@@ -9,6 +9,7 @@ import numpy as np
 import tqdm
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._blocks import round_up
 from .._compile import lean_jit
 from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError, warn
 from .._tracing import concrete, detach, is_traced, known_values, namespace, outside_trace
@@ -76,12 +77,6 @@ def _usual_stride(model: AbstractField, points: int, spacing: Scalar, noise: Noi
     return jnp.round(2 ** jnp.clip(jnp.nan_to_num(halvings), 0, math.log2(MAX_STEPS)))
 
 
-def _round_up(count: float) -> int:
-    """Round up to two leading bits, so that compilations are few."""
-    unit = 2 ** max(math.ceil(count).bit_length() - 2, 0)
-    return unit * math.ceil(count / unit)
-
-
 def _choose_sizes(
     model: AbstractField,
     points: int,
@@ -111,8 +106,8 @@ def _choose_sizes(
     if known is not None and layout(model).delayed:
         with outside_trace():
             reach = float(longest_lag(known[0]))
-        delay_steps = _round_up(reach * int(known_stride) / float(known[1]) + 2)
-    return _Sizes(known_stride.astype(int), max_steps=_round_up(steps), delay_steps=delay_steps)
+        delay_steps = round_up(reach * int(known_stride) / float(known[1]) + 2)
+    return _Sizes(known_stride.astype(int), max_steps=round_up(steps), delay_steps=delay_steps)
 
 
 def simulate_noisy(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from .._errors import ConvergenceError
 from .._tracing import namespace
 from ..interface.field import AbstractField
+from ..interface.forcing import forcings_of
 from ..interface.inputs import finest_detail
 from ..interface.layout import layout
 from ..interface.links import links_of, taps_of
@@ -109,8 +110,8 @@ class Run:
         self.tol = tol
         self._origin = state.t
         self._time_scale = 1 / typical_rate(model, points_of(model, state.z))
-        # An adaptive solver steps over a pulse that none of its stages falls on.
-        self._longest_step = min(longest_step, float(finest_detail(model)))
+        # An adaptive solver steps over a waveform's peak that none of its stages falls on.
+        self._longest_step = min(longest_step, float(finest_detail(forcings_of(model))))
         self._step = min(self._longest_step, self._time_scale)
         self._panel = min(LONGEST_PANEL * self._time_scale, PANEL_STEPS * self._longest_step)
         self._rows = 0

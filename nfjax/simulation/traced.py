@@ -15,6 +15,7 @@ from .._tracing import detach, known_values, outside_trace
 from ..coupling.connection import synapse_of
 from ..coupling.spread import Taps
 from ..interface.field import AbstractField
+from ..interface.forcing import forcings_of
 from ..interface.inputs import finest_detail, with_edges_apart
 from ..interface.layout import layout, own_connections
 from ..interface.scales import fastest_filter, rate_of
@@ -111,7 +112,8 @@ def _integrate(
     points = points_of(model, start.z)
     fixed = detach(model)
     time_scale = 1 / rate_of(fixed, points)
-    steps = [step, _LONGEST_STEP * time_scale, fastest_filter(fixed), finest_detail(fixed)]
+    detail = finest_detail(forcings_of(fixed))
+    steps = [step, _LONGEST_STEP * time_scale, fastest_filter(fixed), detail]
     longest_step = jnp.array(steps).min()
     reach = longest_lag(fixed)
     clock = Clock(
