@@ -76,6 +76,13 @@ def test_a_step_that_is_too_long_gets_a_warning():
         simulate(lone(), 0.999, 50.0, dt=0.25, step=0.25, noise=5.0)
 
 
+def test_a_step_that_is_too_long_for_a_filter_is_an_error():
+    model = resting_pair().replace({"connections.0.synapse.tau": 0.01})
+    with pytest.raises(nf.ConvergenceError, match="shorter `step`") as raised:
+        simulate(model, 0.0, 200.0, dt=1.0, step=1.0, noise=0.1)
+    assert np.isfinite(raised.value.best.z[:2]).all()
+
+
 def test_the_same_key_gives_the_same_noise_under_jit():
     def run(eta, key):
         model = resting_pair().replace({"populations.0.eta": eta})

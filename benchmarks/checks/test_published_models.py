@@ -62,7 +62,7 @@ def orbit_of(name):
 def kicked(orbit, kick, periods):
     """What a kick at time 0 changes after each period, seen from the orbit's frame."""
     period, z = float(orbit.period), np.asarray(orbit.z(0.0))
-    options = {"history": orbit, "dt": period, "tol": 1e-10, "progress": False}
+    options = {"history": orbit, "dt": period, "tol": 1e-11, "progress": False}
     up, down = (nf.simulate(orbit.model, z + k, periods * period, **options) for k in (kick, -kick))
     turn = np.exp(-1j * orbit.rotation * up.ts)[:, None, None]
     change = np.asarray((up.z - down.z) / 2 * turn).reshape(periods + 1, -1)

@@ -37,7 +37,7 @@ _MAX_CURRENTS = 2**24
 
 
 class Call:
-    """One call of one of them."""
+    """The arguments of one call, and what is known so far of whether its result will be right."""
 
     def __init__(self, name: str, state: SteadyState, quantity: Quantity, tol: float):
         if isinstance(state, Orbit):

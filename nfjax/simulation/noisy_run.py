@@ -152,7 +152,12 @@ def simulate_noisy(
     )
     known = known_values((state, trajectory.ts, mesh.step))
     if known is not None:
-        _check(model, *known)
+        try:
+            _check(model, *known)
+        except ConvergenceError as error:
+            # Its values hold up to the time at which they turn NaN.
+            error.best = None if traced else trajectory
+            raise
     if not traced:
         return trajectory
     reach = longest_lag(detach(model))

@@ -22,7 +22,6 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._compile import lean_jit
 from .._loop import run_to_end, size_in_bytes
-from .._records import record
 from ..coupling.spread import Taps
 from ..interface.field import AbstractField
 from ..interface.inputs import next_edge
@@ -122,8 +121,7 @@ class _State(NamedTuple):
     ending: Int[Array, ""]
 
 
-@record
-class _Stepper:
+class _Stepper(eqx.Module):
     field: Field
     clock: Clock
     t0: Scalar
