@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError, warn
+from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError, UnstableError, warn
 from .._tracing import concrete, detach, is_traced, namespace
 from ..coupling.domains import MAX_POINTS
 from ..equations.grid import Resolution
@@ -83,7 +83,7 @@ def refined(task: Task, solution: Solution, tol: float) -> tuple[Array, Bool[Arr
         try:
             coarser = task.answer(on_points(solution, points // 2), 1)
             error = concrete(_difference(coarser, shared, task.point_axes))
-        except ConvergenceError:
+        except (ConvergenceError, UnstableError):
             error = np.inf
 
     stride = 1
