@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import nfjax as nf
 from nfjax._threads import one_blas_thread
-from nfjax.stability.conditioning import eigenpairs
+from nfjax.stability.conditioning import _null_vectors, eigenpairs
 from nfjax.stability.triangular import strongly_connected
 
 ETA, DELTA, OWN = 4.0, 0.3, 0.5
@@ -147,3 +147,17 @@ def test_two_threads_leave_blas_as_they_found_it():
         released.set()
         other.join()
         assert set(meanwhile) == {1} and threads() == before and max(before) == 2
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 8])
+def test_null_vectors_are_found_however_the_rounding_falls(size):
+    random = np.random.default_rng(size)
+    for _ in range(500):
+        matrix = random.normal(size=(size, size - 1)) @ random.normal(size=(size - 1, size))
+        vectors = _null_vectors(matrix + 0j, 1)
+        assert abs(np.linalg.norm(vectors) - 1) < 1e-12 and abs(matrix @ vectors).max() < 1e-9
+
+
+def test_a_double_zero_gets_two_independent_null_vectors():
+    vectors = _null_vectors(np.diag([0, 1e-30, 2]) + 0j, 2)
+    assert abs(vectors[2]).max() < 1e-14 and np.linalg.cond(vectors) < 100

@@ -151,10 +151,13 @@ def eigenpairs(matrix: Inexact[np.ndarray, "n n"], wanted: Selection) -> tuple[V
 
 def _null_vectors(matrix: Complex[np.ndarray, "n n"], count: int) -> Complex[np.ndarray, "n count"]:
     """Null vectors of a matrix that is singular to rounding, by a step of inverse iteration."""
-    random = np.random.default_rng(0)
-    # A matrix that is exactly singular could not be solved with.
-    nudge = _EPSILON * np.maximum(abs(matrix).max(axis=1), 1) * random.uniform(1, 2, len(matrix))
-    vectors = np.linalg.solve(matrix + np.diag(nudge), random.normal(size=(len(matrix), count)))
+    rows, *_, upper = scipy.linalg.lu(matrix, p_indices=True, check_finite=False)
+    # A pivot can be exactly zero, so none is left below the rounding of its row.
+    least = _EPSILON * np.maximum(abs(matrix).max(axis=1), 1)[np.argsort(rows)]
+    np.fill_diagonal(upper, np.where(abs(upper.diagonal()) < least, least, upper.diagonal()))
+    # Random sides stay random under the other two factors, so only this one is solved with.
+    sides = np.random.default_rng(0).normal(size=(len(matrix), count))
+    vectors = scipy.linalg.solve_triangular(upper, sides, check_finite=False)
     return vectors / np.linalg.norm(vectors, axis=0)
 
 
