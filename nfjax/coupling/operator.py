@@ -141,6 +141,8 @@ class Coupling(AbstractCoupling):
     domain: AbstractDomain
     modes: Modes = eqx.field(static=True)
     drives: int = eqx.field(static=True)
+    # The numbers of connections whose weight is known to be zero. Their kernels are not applied.
+    idle: tuple[int, ...] = eqx.field(default=(), static=True)
 
     @classmethod
     def of(
@@ -159,6 +161,7 @@ class Coupling(AbstractCoupling):
         terms = (
             self.weights[number] * self.kernels[number].apply(self.domain, self.modes, signal)
             for number, signal in signals.items()
+            if number not in self.idle
         )
         return sum(terms, jnp.zeros(()))
 

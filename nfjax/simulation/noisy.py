@@ -316,12 +316,14 @@ def advance(
     mesh: Mesh,
     pause: Int[Array | np.ndarray, ""],
     max_steps: int,
+    idle: tuple[int, ...],
 ) -> NoisyState:
     """Take steps until the mesh ends, or until more than `pause` have been taken in all.
 
-    A derivative can follow `max_steps` steps. The other arguments are as in `stepper.py`.
+    A derivative can follow `max_steps` steps. The connections in `idle` have a weight of zero. The
+    other arguments are as in `stepper.py`.
     """
-    field = Field.on_grid(model, points, taps)
+    field = Field.on_grid(model, points, taps).without(idle)
     delays = {}
     if state.history is not None:
         shape = state.history.shape[1:]

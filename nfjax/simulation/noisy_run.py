@@ -16,7 +16,7 @@ from .._tracing import concrete, detach, is_traced, known_values, namespace, out
 from ..coupling.spread import PANEL_LAGS
 from ..interface.field import AbstractField
 from ..interface.inputs import finest_detail, periods_of
-from ..interface.layout import layout
+from ..interface.layout import layout, own_connections
 from ..interface.links import links_of, taps_of
 from ..interface.noise import Noise
 from ..interface.scales import fastest_filter, rate_of, speed_of_current
@@ -110,6 +110,15 @@ def _choose_sizes(
     return _Sizes(known_stride.astype(int), max_steps=round_up(steps), delay_steps=delay_steps)
 
 
+def _idle_connections(model: AbstractField) -> tuple[int, ...]:
+    """The connections that are fixed at a weight of zero, as gap junctions usually are.
+
+    On a small network such a connection would cost a third of each step.
+    """
+    weights = [connection.weight for connection in own_connections(model)]
+    return tuple(n for n, w in enumerate(weights) if not is_traced(w) and not np.asarray(w).any())
+
+
 def simulate_noisy(
     model: AbstractField,
     start: FieldState,
@@ -130,16 +139,19 @@ def simulate_noisy(
         check_history(delay_steps, start.history.signals)
     state = first_state(model, points, start._replace(t=0.0), mesh, samples, delay_steps)
     traced = is_traced((model, state, noise, key))
+    idle = _idle_connections(model)
     if traced:
         taps = traced_taps(model, points, math.ceil(delay_steps / PANEL_LAGS))
-        state = advance(model, points, state, taps, noise, key, mesh, mesh.steps, max_steps)
+        state = advance(model, points, state, taps, noise, key, mesh, mesh.steps, max_steps, idle)
     else:
         links = links_of(model, waves=layout(model, points).modes)
         taps = taps_of(links, PANEL_LAGS * float(mesh.step))
         work = int(mesh.steps) * max(start.z.size, _LEAST_WORK)
         bar.total = min(math.ceil(work / _WORK_BETWEEN_PAUSES), _MOST_PAUSES)
         for pause in np.linspace(0, int(mesh.steps), bar.total + 1).round().astype(int)[1:]:
-            state = advance(model, points, state, taps, noise, key, mesh, np.asarray(pause), 1)
+            state = advance(
+                model, points, state, taps, noise, key, mesh, np.asarray(pause), 1, idle
+            )
             jax.block_until_ready(state)
             bar.update()
     trajectory = Trajectory(

@@ -141,6 +141,10 @@ class Field(NamedTuple):
     def on_grid(cls, model: AbstractField, points: int, taps: Mapping[int, Taps]) -> "Field":
         return cls.of(Sites.grid(model, points), grid_transform(model, points), taps)
 
+    def without(self, idle: tuple[int, ...]) -> "Field":
+        """The same field, with no work spent on these connections, whose weights are zero."""
+        return self._replace(coupling=rebuild(self.coupling, {"idle": idle}))
+
     def with_inputs(self, window: Scalar, current: Float[Array, "populations points"]) -> "Field":
         return self._replace(sites=self.sites.in_time(window, current))
 
