@@ -250,6 +250,9 @@ class _Stepper:
         key = jax.random.fold_in(self.key, state.taken // count)
         currents = self.noise.draw(key, count) / jnp.sqrt(mesh.step)
         reached = 0 if state.history is None else len(state.history) - count - 1
+        # A gradient keeps only a step's matrix products. The rest is faster to compute again.
+        products = jax.checkpoint_policies.dots_saveable
+        one_step = jax.checkpoint(self._step, prevent_cse=False, policy=products)
 
         def step(carry: _Carry, inputs: tuple[Array, Array]) -> tuple[_Carry, tuple[Array, ...]]:
             neurons, history, before = carry
@@ -257,7 +260,7 @@ class _Stepper:
             if history is not None:
                 history = history.at[reached + index].set(self.field.outputs(*neurons))
             after = self._from_history(history, reached + index + 1)
-            moved, bend, drive = self._step(state.taken + index, neurons, current, (before, after))
+            moved, bend, drive = one_step(state.taken + index, neurons, current, (before, after))
             return (moved, history, after), (neurons.z, drive, jax.lax.stop_gradient(bend.z))
 
         first = (state.neurons, state.history, self._from_history(state.history, reached))
