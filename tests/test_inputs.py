@@ -208,6 +208,7 @@ def test_an_orbit_refuses_periods_that_do_not_fit():
         (lambda: nf.Stimulus([0.0, np.nan], 0.1), "values must be finite"),
         (lambda: nf.Stimulus(np.ma.masked_equal([0, 1], 1), 0.1), "masked or missing"),
         (lambda: nf.Stimulus([1.0], 0.1), "at least 2 sample"),
+        (lambda: nf.Stimulus([], 0.1), "at least 2 sample"),
         (lambda: nf.Stimulus(1.0, 0.1), "at least 2 sample"),
         (lambda: nf.Stimulus([[1.0, 2.0], [3.0]], 0.1), "rows of equal length"),
         (lambda: nf.Stimulus([1.0, 1j], 0.1), "must be real"),
@@ -235,6 +236,38 @@ def test_bad_inputs(build, message):
 def test_a_slip_in_the_shape_is_not_taken_for_a_grid(build, shape):
     with pytest.raises(ValueError, match="Time comes first"):
         build().replace(forcing=nf.Stimulus(np.ones(shape), 0.1))
+
+
+def test_a_list_of_the_wrong_length_is_not_taken_for_a_grid(pair_at_rest):
+    model = resting_pair()
+    with pytest.raises(ValueError, match="3 entries for 2 population"):
+        model.replace(forcing=nf.Pulse([1.0, 0.0, 0.0], 0.0, 1.0))
+    with pytest.raises(ValueError, match="3 entries for 2 population"):
+        nf.power_spectrum(pair_at_rest, 0.1, [0.1, 0.0, 0.0])
+
+
+def test_a_function_that_turns_nan_is_named():
+    root = nf.Stimulus.from_function(lambda t, x: jnp.sqrt(1 - t))
+    with pytest.raises(ValueError, match="stimulus's function is finite"):
+        simulate(inhibitory(root), 0.0, 2.0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "edges"),
+    [
+        (lambda t: t > 5, None),
+        (lambda t: jnp.exp(-((t - 800) ** 2)), None),
+        (lambda t: (t > 2e4) & (t < 2e4 + 1e-3), [2e4, 2e4 + 1e-3]),
+    ],
+)
+def test_load_refuses_another_function_however_late_it_differs(shape, edges, tmp_path):
+    def model(factor):
+        return inhibitory(nf.Stimulus.from_function(lambda t, x: factor * shape(t), edges=edges))
+
+    nf.save(tmp_path / "model.npz", model(1.0).replace({"forcing.start": 0.5}))
+    assert nf.load(tmp_path / "model.npz", like=model(1.0)).forcing.start == 0.5
+    with pytest.raises(ValueError, match="does not have the equations"):
+        nf.load(tmp_path / "model.npz", like=model(1.1))
 
 
 def test_inputs_are_saved(tmp_path):

@@ -76,6 +76,59 @@ def test_a_step_that_is_too_long_gets_a_warning():
         simulate(lone(), 0.999, 50.0, dt=0.25, step=0.25, noise=5.0)
 
 
+@pytest.mark.parametrize(
+    "forcing",
+    [
+        lambda: nf.Stimulus.from_function(lambda t, x: jnp.cos(2 * np.pi * 32 * t)),
+        lambda: nf.Stimulus(np.random.default_rng(0).normal(size=400), 0.005),
+        lambda: nf.Forcing(1.0, 1 / 32),
+    ],
+)
+def test_a_step_that_is_too_long_for_an_input_gets_a_warning(forcing):
+    with pytest.warns(nf.AccuracyWarning, match="input changes too fast"):
+        simulate(lone(forcing=forcing()), 0.0, 2.0, dt=0.25, step=1 / 32, noise=0.1)
+
+
+def boxes(edges):
+    def function(t, x):
+        return 20.0 * (jnp.sum(t > edges) % 2)
+
+    return nf.Stimulus.from_function(function, edges=edges[::-1])
+
+
+@pytest.mark.parametrize(
+    "forcing",
+    [
+        lambda: boxes(np.array([1.005, 1.015])),
+        lambda: boxes(1.005 + 0.002 * np.arange(10)),
+        lambda: nf.Stimulus(20 * np.random.default_rng(0).normal(size=50), 0.011, start=0.503),
+        lambda: nf.Stimulus.from_function(lambda t, x: jnp.sqrt(2 - t) ** 5),
+    ],
+)
+def test_faint_noise_loses_no_charge_of_an_input(forcing):
+    model = lone(forcing=forcing())
+    exact = simulate(model, 0.0, 1.99, dt=0.25)
+    noisy = simulate(model, 0.0, 1.99, dt=0.25, noise=1e-9)
+    assert abs(exact.z - simulate(lone(), 0.0, 1.99, dt=0.25).z).max() > 0.05
+    assert_allclose(noisy.z, exact.z, atol=4e-3)
+    assert np.isfinite(noisy._final.z).all()
+
+
+def test_a_run_that_carries_on_gets_new_noise_from_the_same_key():
+    first = simulate(lone(), 0.0, 400.0, dt=1.0, noise=0.1)
+    second = simulate(lone(), first, 800.0, dt=1.0, noise=0.1)
+    voltages = [np.ravel(run.voltage()[20:]) for run in (first, second)]
+    assert abs(np.corrcoef(voltages)[0, 1]) < 0.25
+
+
+def test_a_gap_junction_of_strength_zero_has_its_derivative():
+    def late(gap):
+        model = lone().replace({"populations.0.gap": gap})
+        return simulate(model, 0.0, 2.0, dt=1.0, noise=0.1, step=0.05).voltage()[-1, 0, 0]
+
+    assert_allclose(jax.jacfwd(late)(0.0), (late(1e-6) - late(0.0)) / 1e-6, rtol=1e-4)
+
+
 def test_a_step_that_is_too_long_for_a_filter_is_an_error():
     model = resting_pair().replace({"connections.0.synapse.tau": 0.01})
     with pytest.raises(nf.ConvergenceError, match="shorter `step`") as raised:

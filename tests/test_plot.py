@@ -295,7 +295,9 @@ def test_connectivity_is_scaled_without_the_diagonal():
         np.kron(np.eye(2), covariance).reshape(2, 2, 2, 2), population=1, normalise=True
     ).images
     np.testing.assert_allclose(image.get_array(), [[1, -0.5], [-0.5, 1]])
-    assert image.get_clim() == (-0.5, 0.5)
+    assert image.get_clim() == (-0.5, 0.5) and image.colorbar.extend == "max"
+    ax = nf.plot.connectivity(np.kron(np.eye(2), covariance).reshape(2, 2, 2, 2), vmax=4)
+    assert ax.images[0].get_clim() == (-4, 4) and list(ax.get_xticks()) == [0.5, 2.5]
     (image,) = nf.plot.connectivity(nf.MatrixKernel([[3.0, 1.0], [2.0, 0.0]]), vmax=5).images
     assert image.get_array()[1, 0] == 2 and image.get_clim() == (0, 5)
     with pytest.raises(ValueError, match="square matrix"):

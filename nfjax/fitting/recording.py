@@ -161,6 +161,8 @@ class Recording(Summarised, eqx.Module):
 
     def shifts(self, orbit: AbstractSolution) -> dict[str, Float[Array, "..."]]:
         """The shifts "t" and "x": the value at (t, x) matches the orbit at (t + "t", x + "x")."""
+        if isinstance(orbit, Trajectory):
+            raise TypeError("A trajectory has its own clock and place, so it has no shifts.")
         shift = self._aligned(orbit).best.shift % 1
         domain = orbit.model.domain
         space = domain.positions(shift[1:, None])[..., 0] if domain.translations else 0.0  # pyright: ignore

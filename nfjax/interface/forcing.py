@@ -59,6 +59,8 @@ class Forcing(AbstractTerm):
     _lost: Float[Array, " finer"] | None = note_field()
 
     positive = ("period",)
+    # Released programs can give its amplitude as samples on any grid.
+    _fewest_points = 1
 
     def _settle(self) -> None:
         if callable(self.waveform):

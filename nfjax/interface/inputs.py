@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 # One period divides another if their ratio is this close to a whole number.
 _WHOLE = 1e-12
+# Fewer values than this are more likely a wrong number of populations than a grid.
+FEWEST_POINTS = 8
 
 
 class Reading(NamedTuple):
@@ -57,6 +59,7 @@ class AbstractTerm(AbstractInput):
 
     profiles = ("amplitude",)
     _per_population = ("amplitude",)
+    _fewest_points = FEWEST_POINTS
 
     def _amplitude(self, population: int) -> Spatial:
         amplitude = self.amplitude
@@ -64,7 +67,8 @@ class AbstractTerm(AbstractInput):
 
     def _for_model(self, populations: int, domain: AbstractDomain) -> Self:
         """This input, checked against the model that is to hold it."""
-        amplitude = by_population(self.amplitude, populations, label_of(self, "amplitude"))
+        label = label_of(self, "amplitude")
+        amplitude = by_population(self.amplitude, populations, domain, label, self._fewest_points)
         return rebuild(self, {"amplitude": amplitude})
 
     def _read(self, t: Scalar, population: int, reading: Reading) -> Float[Array, "..."]:
@@ -109,13 +113,25 @@ class InputSum(AbstractInput):
         return not for_orbits or share_a_period(periods_of(self))
 
 
-def by_population(amplitude: T, populations: int, label: str) -> T | tuple[Spatial, ...]:
+def by_population(
+    amplitude: T,
+    populations: int,
+    domain: AbstractDomain,
+    label: str,
+    fewest_points: int = FEWEST_POINTS,
+) -> T | tuple[Spatial, ...]:
     """Turn an amplitude with one row for each population into a tuple of those rows."""
     rows = amplitude
     if isinstance(amplitude, jax.Array) and amplitude.shape[:1] == (populations,):
         rows = tuple(amplitude)
     if isinstance(rows, tuple) and len(rows) != populations:
         raise ValueError(f"{label} has {len(rows)} entries for {populations} population(s).")
+    entries = len(rows) if isinstance(rows, jax.Array) and rows.ndim == 1 else 1
+    if domain.translations and 1 < entries < fewest_points:
+        raise ValueError(
+            f"{label} has {entries} entries for {populations} population(s). To vary it in space, "
+            f"give a function of x, or samples on at least {fewest_points} points."
+        )
     return rows
 
 

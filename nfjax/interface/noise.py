@@ -38,7 +38,7 @@ _LINEAR = 1e-9
 
 def read_amplitudes(model: AbstractField, name: str, given: UserAmplitude) -> Amplitudes:
     """Read an amplitude as that of a `Forcing` is read. Errors call it `name`."""
-    value = by_population(read_parameter(name, given), model.n_populations, name)
+    value = by_population(read_parameter(name, given), model.n_populations, model.domain, name)
     rows = value if isinstance(value, tuple) else (value,) * model.n_populations
 
     def read(row: object) -> Spatial:

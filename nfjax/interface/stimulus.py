@@ -11,16 +11,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arguments import UserArray, real_array
-from .._tracing import is_traced
+from .._tracing import is_traced, namespace
 from ..coupling.domains import AbstractDomain
 from ..parameters.parts import Scalar, Spatial, as_parameter, is_real, put
 from ..parameters.trees import note_field, rebuild
-from .inputs import AbstractTerm, Reading
+from .inputs import FEWEST_POINTS, AbstractTerm, Reading, terms_of
 
 # A user's function of the time and the positions.
 Current = Callable[[Scalar, Float[Array, "..."]], object]
-# Fewer columns than this are more likely a wrong number of populations than a grid.
-_FEWEST_POINTS = 8
+# A function's mean over a fixed step is split at up to this many edges,
+_EDGES_A_STEP = 4
+# and each piece gets Gauss's rule with this many nodes.
+_GAUSS_NODES = 3
 
 
 class Stimulus(AbstractTerm):
@@ -61,7 +63,7 @@ class Stimulus(AbstractTerm):
             amplitude: A factor, given as that of a `Pulse` is.
             start: A shift in time.
             edges: The function's times at which it jumps, or at which a brief feature begins and
-                ends. A simulation steps to them.
+                ends. A simulation then passes over none of those.
         """
         return FunctionStimulus(function=function, amplitude=amplitude, start=start, edges=edges)
 
@@ -70,7 +72,7 @@ class Stimulus(AbstractTerm):
             raise TypeError("Stimulus takes samples. For a function, use Stimulus.from_function.")
         if not is_real(self.values):
             # This raises an error that says why the values could not be read, if it can tell.
-            real_array("Stimulus.values", self.values)
+            put(self, "values", jnp.asarray(real_array("Stimulus.values", self.values)))
         super()._settle()
         fewest = 1 if self.hold else 2
         if not self.values.size or not self.values.ndim or len(self.values) < fewest:
@@ -87,7 +89,7 @@ class Stimulus(AbstractTerm):
             return checked
         if len(rest) == 1:
             # On a ring or a torus any number of columns could be a grid, and so could a slip.
-            is_plain = not domain.translations or (populations == 1 and rest[0] >= _FEWEST_POINTS)
+            is_plain = not domain.translations or (populations == 1 and rest[0] >= FEWEST_POINTS)
             rest = [1 if is_plain else 0, *rest]
         rows, *space = rest
         if domain.dim == 2 and len(space) == 2 and space[0] == space[1]:
@@ -120,21 +122,23 @@ class Stimulus(AbstractTerm):
             row = self.values[jnp.clip(index, 0, len(self.values) - 1).astype(int)]
             return row[population % len(row)] if row.ndim else row
 
-        def share_between(first: ArrayLike, last: ArrayLike) -> Scalar:
-            if window is None:
-                return jnp.where((first <= place) & (place < last), 1.0, 0.0)
-            half = window / (2 * self.dt)
-            inside = jnp.clip(place + half, first, last) - jnp.clip(place - half, first, last)
-            return inside / (2 * half)
+        def within(interval: Scalar, place: Scalar) -> Array:
+            first = sample(interval)
+            return (
+                first if self.hold else first + (place - interval) * (sample(interval + 1) - first)
+            )
 
-        if self.hold:
-            # The two samples on either side of the nearest edge.
-            edge = jnp.clip(jnp.round(place), 0, self._intervals)
-            before = share_between(0, edge) * sample(edge - 1)
-            return before + share_between(edge, self._intervals) * sample(edge)
-        left = jnp.clip(jnp.floor(place), 0, self._intervals - 1)
-        line = sample(left) + (place - left) * (sample(left + 1) - sample(left))
-        return share_between(0, self._intervals) * line
+        if window is None:
+            is_on = (0 <= place) & (place < self._intervals)
+            return is_on * within(jnp.floor(place), place)
+        # The window has a straight piece on each side of the nearest sample.
+        width = window / self.dt
+        low, high = (jnp.clip(place + side * width / 2, 0, self._intervals) for side in (-1, 1))
+        nearest = jnp.round(place)
+        cut = jnp.clip(nearest, low, high)
+        before = (cut - low) * within(nearest - 1, (low + cut) / 2)
+        after = (high - cut) * within(nearest, (cut + high) / 2)
+        return (before + after) / width
 
     def _read(self, t: Scalar, population: int, reading: Reading) -> Float[Array, "..."]:
         values = self._samples_at(t, population, reading.window)
@@ -169,8 +173,9 @@ class FunctionStimulus(AbstractTerm):
         if self._closure is None and not callable(self.function):
             raise TypeError(f"A stimulus needs a function of t and x; got {self.function!r:.80}.")
         if self.edges is not None:
-            edges = jnp.ravel(real_array("edges", self.edges))
-            put(self, "edges", edges if edges.size else None)
+            edges = real_array("edges", self.edges)
+            xp = namespace(edges)
+            put(self, "edges", xp.sort(xp.asarray(edges).ravel()) if edges.size else None)
         super()._settle()
 
     def _for_model(self, populations: int, domain: AbstractDomain) -> Self:
@@ -210,15 +215,43 @@ class FunctionStimulus(AbstractTerm):
         assert function is not None
         domain = reading.domain
 
-        def at(x: Array) -> Scalar:
-            table = jnp.asarray(function(t - self.start, x[..., None]))
+        def at(elapsed: Scalar, x: Array) -> Scalar:
+            table = jnp.asarray(function(elapsed, x[..., None]))
             is_by_node = not domain.translations and table.shape[1] == domain.default_points
             if is_by_node and table.shape != (1, reading.populations):
                 table = table[:, x.astype(int)]
             return table.ravel()[population % table.size]
 
-        values = jax.vmap(at, in_axes=-1)(jnp.asarray(domain.positions(reading.units)))
-        return self._amplitude(population) * values
+        def at_positions(elapsed: Scalar) -> Float[Array, " points"]:
+            return jax.vmap(at, (None, -1))(elapsed, jnp.asarray(domain.positions(reading.units)))
+
+        if reading.window is None:
+            return self._amplitude(population) * at_positions(t - self.start)
+        times, weights = self._rule(t - self.start, reading.window)
+        return self._amplitude(population) * (weights @ jax.vmap(at_positions)(times))
+
+    def _rule(
+        self, middle: Scalar, window: Scalar
+    ) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
+        """The function's times and the weights that give its mean over a window."""
+        low = middle - window / 2
+        high = middle + window / 2
+        edges = jnp.zeros(0)
+        if self.edges is not None:
+            count = min(len(self.edges), _EDGES_A_STEP)
+            edges = jax.lax.dynamic_slice_in_dim(self.edges, jnp.sum(self.edges <= low), count)
+        cuts = jnp.hstack([low, jnp.clip(edges, low, high), high])
+        halves = jnp.diff(cuts)[:, None] / 2
+        nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
+        return (cuts[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel() / window
+
+    def _detail(self) -> Scalar | float:
+        if self.edges is None:
+            return np.inf
+        xp = namespace(self.edges)
+        edges = xp.asarray(self.edges)
+        spans = edges[_EDGES_A_STEP:] - edges[:-_EDGES_A_STEP]
+        return xp.where(spans > 0, spans, np.inf).min(initial=np.inf)
 
     def _next_edge(self, t: Scalar) -> Scalar | None:
         if self.edges is None:
@@ -228,6 +261,11 @@ class FunctionStimulus(AbstractTerm):
 
     def _nudged(self, start: Scalar, width: Scalar) -> Self:
         return rebuild(self, {"start": self.start + start})
+
+
+def functions_of(model: object) -> list[FunctionStimulus]:
+    """Each stimulus in a model that is a user's function."""
+    return [term for term in terms_of(model) if isinstance(term, FunctionStimulus)]
 
 
 def _as_table(function: Current) -> Callable[[Scalar, Array], Float[Array, "rows columns"]]:

@@ -45,6 +45,10 @@ class Call:
                 f"{name} needs a SteadyState, and this is an Orbit. For the effect of a weak input "
                 "on a rhythm, use `phase_response`, or `simulate` with noise."
             )
+        if not isinstance(state, SteadyState):
+            raise TypeError(
+                f"{name} needs a SteadyState, from `find_steady_state`; got {type(state).__name__}."
+            )
         self.name = name
         self.solution = read_solution(state, name)
         self.model = self.solution.model

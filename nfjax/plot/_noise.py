@@ -14,6 +14,13 @@ if TYPE_CHECKING:
     from matplotlib.typing import ColorType
 
 _MATRIX_SIZE = (4.6, 3.8)
+# The arrows on a colour bar, by whether some value lies below its scale and some above.
+_ARROWS = {
+    (False, False): "neither",
+    (True, False): "min",
+    (False, True): "max",
+    (True, True): "both",
+}
 # Marks our lines, so that the next spectrum on the same axes takes the next colour.
 _TAG = "nfjax-power"
 
@@ -94,17 +101,17 @@ def connectivity(
         vmax: The value at its top.
         ax: The axes to draw on.
     """
-    from matplotlib.ticker import MaxNLocator
-
     scale = read_scale(cmap, vmin, vmax)
     name = "weight" if isinstance(matrix, MatrixKernel) else ""
     given = matrix.weights if isinstance(matrix, MatrixKernel) else matrix
     values = np.asarray(real_array("matrix", given, gaps=True))
+    populations = 1
     if values.ndim == 4 and values.shape[:2] == values.shape[2:]:
         name = "covariance"
         if population is not None:
             row = whole_number("population", population, 0, len(values) - 1)
             values = values[row, None, :, row, None]
+        populations = len(values)
         values = values.reshape(values[..., 0, 0].size, -1)
     if values.ndim != 2 or len(values) != values.shape[1]:
         raise ValueError(
@@ -122,12 +129,32 @@ def connectivity(
         np.fill_diagonal(in_scale, False)
     low = values[in_scale].min(initial=0.0)
     high = values[in_scale].max(initial=0.0)
-    largest = max(high, -low)
+    # One limit that is given sets the other, so that zero stays white.
+    limits = [abs(limit) for limit in (scale.vmin, scale.vmax) if limit]
+    largest = max(limits or [high, -low])
     usual = ("RdBu_r", -largest, largest) if low < 0 else ("viridis", low, high)
     ax = panel(ax, _MATRIX_SIZE)
     image = ax.imshow(values, interpolation="nearest", **scale.or_else(*usual))
-    ax.figure.colorbar(image, ax=ax, label=name if label is None else label)
-    ax.set(xlabel="node", ylabel="node")
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator("auto", integer=True))
+    bottom, top = image.get_clim()
+    arrows = _ARROWS[bool((values < bottom).any()), bool((values > top).any())]
+    ax.figure.colorbar(image, ax=ax, label=name if label is None else label, extend=arrows)
+    _label_matrix(ax, len(values), populations)
     return ax
+
+
+def _label_matrix(ax: "Axes", size: int, populations: int) -> None:
+    """Number the nodes, or if there are several populations, mark the block of each."""
+    from matplotlib.ticker import MaxNLocator
+
+    if populations == 1:
+        ax.set(xlabel="node", ylabel="node")
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_locator(MaxNLocator("auto", integer=True))
+        return
+    ax.set(xlabel="population", ylabel="population")
+    edges = np.linspace(0, size, populations + 1) - 0.5
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_ticks((edges[:-1] + edges[1:]) / 2, map(str, range(populations)))
+    for edge in edges[1:-1]:
+        ax.axhline(edge, color="black", linewidth=0.6)
+        ax.axvline(edge, color="black", linewidth=0.6)

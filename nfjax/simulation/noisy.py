@@ -226,8 +226,8 @@ class _Stepper:
         """
         step = self.mesh.step
         field = self.field.with_inputs(window=step, current=current)
-        # Both stages get the mean of the inputs over the step.
-        middle = self.mesh.t0 + (number + 0.5) * step
+        # Both stages get the mean of the inputs over the step. None is read beyond the run's end.
+        middle = self.mesh.t0 + (jnp.minimum(number, self.mesh.steps - 1) + 0.5) * step
 
         def rates(elapsed: Scalar, y: _Neurons, args: None) -> Rates:
             def past(link: int, sent: Signal) -> Signal:
@@ -334,6 +334,9 @@ def advance(
             if path.delayed:
                 lags = field.lags_of(number)
                 delays[number] = _Delay.of(lags, mesh.step, path.source, shape, taps.get(number))
+    # A run that carries on from another gets new noise, even from the same key.
+    for word in jax.lax.bitcast_convert_type(jax.lax.stop_gradient(1.0 * mesh.t0), np.uint32):
+        key = jax.random.fold_in(key, word)
     at_once = steps_at_once(state.neurons.z.size)
     stepper = _Stepper(
         field=field,

@@ -15,18 +15,20 @@ from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError, warn
 from .._tracing import concrete, detach, is_traced, known_values, namespace, outside_trace
 from ..coupling.spread import PANEL_LAGS
 from ..interface.field import AbstractField
-from ..interface.inputs import finest_detail, periods_of
+from ..interface.inputs import finest_detail, periods_of, terms_of
 from ..interface.layout import layout, own_connections
 from ..interface.links import links_of, taps_of
 from ..interface.noise import Noise
+from ..interface.probe import reads_time
 from ..interface.scales import fastest_filter, rate_of, speed_of_current
 from ..interface.states import points_of
+from ..interface.trials import FEW, GOLDEN, local_terms, spaced, trial_arguments, trial_sites
 from ..parameters.parts import Scalar
 from ..parameters.ranges import admissible
 from .history import check_history
 from .memory import FieldState, longest_lag
 from .noisy import Mesh, NoisyState, advance, final_state, first_state
-from .run import check_disc, outside_disc
+from .run import blame_stimulus, check_disc, outside_disc
 from .traced import Limits, or_nan, reaches_back, traced_taps, usual_delay_steps, usual_steps
 from .trajectory import Trajectory
 
@@ -45,6 +47,13 @@ _MOST_SHORTENING = 64
 # Steps that bend by more than this are too long. The advice is for a step that bends by the second.
 _MOST_BEND = 0.1
 _ADVISED_BEND = 0.03
+# The steps must follow an input to this share of its variation. That is tried on this many of them,
+# in batches that bound the memory.
+_MOST_INPUT_ERROR = 0.05
+_TRIED_STEPS = 4096
+_TRIED_AT_ONCE = 64
+# An input that varies by less than this share of the coefficients counts as constant.
+_CONSTANT = 1e-5
 # A spacing that exceeds a multiple of the step by this share is rounding, and gets no extra step.
 _ROUNDING = 1e-12
 # A run pauses to show its progress after about this many steps × values of z, but not more often
@@ -162,10 +171,11 @@ def simulate_noisy(
         _drive_modes=state.saved_drive,
         _final=final_state(model, points, state, mesh)._replace(t=t1),
     )
-    known = known_values((state, trajectory.ts, mesh.step))
+    known = known_values((model, state, trajectory.ts, mesh))
     if known is not None:
         try:
-            _check(model, *known)
+            with outside_trace():
+                _check(*known)
         except ConvergenceError as error:
             # Its values hold up to the time at which they turn NaN.
             error.best = None if traced else trajectory
@@ -179,21 +189,52 @@ def simulate_noisy(
     return or_nan(trajectory, is_right)
 
 
-def _check(
-    model: AbstractField, state: NoisyState, ts: Float[Array, " times"], step: Scalar
-) -> None:
+@lean_jit
+def _input_error(model: AbstractField, mesh: Mesh) -> Scalar:
+    """How much the mean input over a step changes if the step is split, over the input's variation.
+
+    The split is uneven, so that no fast rhythm looks the same in both parts.
+    """
+    sites = trial_sites(model, spaced(model.domain.dim, FEW))
+    z, drive, _ = trial_arguments(model, FEW)
+
+    def mean(start: Scalar, width: Scalar) -> Array:
+        terms = local_terms(sites.in_time(window=width), z, drive, start + width / 2)
+        return jnp.concatenate([term.ravel() for term in terms])
+
+    def both_ways(start: Scalar) -> tuple[Array, Array]:
+        first = GOLDEN * mesh.step
+        split = GOLDEN * mean(start, first) + (1 - GOLDEN) * mean(start + first, mesh.step - first)
+        return mean(start, mesh.step), split
+
+    numbers = jnp.floor(np.arange(_TRIED_STEPS) / _TRIED_STEPS * mesh.steps)
+    whole, split = jax.lax.map(both_ways, mesh.t0 + numbers * mesh.step, batch_size=_TRIED_AT_ONCE)
+    variation = jnp.linalg.norm(split - split.mean(axis=0)) + _CONSTANT * jnp.linalg.norm(split)
+    return jnp.linalg.norm(whole - split) / variation
+
+
+def _check(model: AbstractField, state: NoisyState, ts: Float[Array, " times"], mesh: Mesh) -> None:
     """Raise if the run has failed, and warn if its step was too long."""
+    step = mesh.step
     z = np.asarray(state.saved_z)
     is_finite = np.isfinite(z).all(axis=(1, 2))
     if not is_finite.all():
         raise ConvergenceError(
             f"The simulation turns NaN by t = {ts[np.argmin(is_finite)]:.4g}. Its step of "
             f"{step:.3g} may be too long for a filter or a slow variable: pass a shorter `step`."
+            + blame_stimulus(model)
         )
     check_disc(model, np.asarray(ts), z, 0.0)
     if state.bend > _MOST_BEND:
         warn(
             f"The step of {step:.3g} is too long for this motion or this noise. Pass "
             f"step={step * _ADVISED_BEND / state.bend:.1g}.",
+            AccuracyWarning,
+        )
+    has_input = terms_of(model) or reads_time(model)
+    if has_input and _input_error(model, mesh) > _MOST_INPUT_ERROR:
+        warn(
+            f"The model's input changes too fast for the step of {step:.3g}. Pass a shorter "
+            "`step`, or give a function's jumps as its `edges`.",
             AccuracyWarning,
         )

@@ -17,6 +17,7 @@ from ..interface.layout import layout
 from ..interface.links import links_of, taps_of
 from ..interface.scales import typical_rate
 from ..interface.states import points_of
+from ..interface.stimulus import functions_of
 from .history import History, check_history, most_intervals
 from .memory import FieldState, longest_lag
 from .stepper import STEPS_AT_ONCE, Advanced, Clock, Ending, advance
@@ -64,6 +65,11 @@ def outside_disc(
     return ~xp.all(xp.real(z) ** 2 + xp.imag(z) ** 2 <= largest**2, axis=(1, 2))
 
 
+def blame_stimulus(model: AbstractField) -> str:
+    """A further sentence for an error about NaN, if a user's function may be the cause."""
+    return " Check that the stimulus's function is finite there." if functions_of(model) else ""
+
+
 def check_disc(model: AbstractField, ts: np.ndarray, z: np.ndarray, tol: float) -> None:
     """Raise if z has left the unit disc at one of these times."""
     outside = outside_disc(z, tol)
@@ -72,7 +78,7 @@ def check_disc(model: AbstractField, ts: np.ndarray, z: np.ndarray, tol: float) 
         raise ValueError(
             f"{type(model).__name__} leaves the unit disc (or turns NaN) by t = "
             f"{ts[np.argmax(outside)]:.4g}. Its coefficients must map the disc into itself: "
-            f"Re c1 + |conj(c0) + c2| ≤ 0.{also}"
+            f"Re c1 + |conj(c0) + c2| ≤ 0.{also}{blame_stimulus(model)}"
         )
 
 

@@ -4,15 +4,18 @@ Functions cannot be saved or compared, so `load` takes them from the caller. To 
 the file holds the values of the model's equations in one fixed state, and `load` recomputes them.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from .._compile import lean_jit
 from ..interface.field import AbstractField
+from ..interface.inputs import Reading
 from ..interface.layout import fewest_points, grid_transform
 from ..interface.sites import Sites
 from ..interface.slow import still_drive
+from ..interface.stimulus import FunctionStimulus, functions_of
 from .archive import Arrays
 from .models import ModelMismatch, borrows, decode_model, encode_model
 
@@ -22,8 +25,12 @@ _TIME = 0.37
 _MEAN_MODULUS = 0.5
 _MODULUS_SWING = 0.4
 _DRIVE_SWING = 3
+# A stimulus can be zero for most of the time. So it is read at all of these times from its start.
+_STIMULUS_TIMES = np.geomspace(1e-3, 1e4, 2048)
 # Another machine gives the same values to far less than this share of the largest.
 _SAME = 1e-9
+# The late times of a stimulus magnify the rounding, so each value need only agree to this share.
+_SAME_STIMULUS = 1e-6
 
 
 @lean_jit
@@ -47,13 +54,44 @@ def _sample(model: AbstractField, points: int) -> Complex[Array, "rows points"]:
     return jnp.concatenate([sites.outputs(z, drive), drive, *sites.coefficients(drive, t), *rates])
 
 
+@lean_jit
+def _sample_stimuli(model: AbstractField, points: int) -> Float[Array, " samples"]:
+    """Each stimulus that is a function, at many times, summed over space with irregular weights."""
+    sites = Sites.grid(model, points)
+    populations = model.n_populations
+    reading = Reading(model.domain, populations, sites.units, window=None)
+    weights = 2 + np.sin(np.arange(populations * sites.count))
+
+    def of(stimulus: FunctionStimulus) -> Array:
+        def at(elapsed: Array) -> Array:
+            rows = [
+                stimulus._read(stimulus.start + elapsed, n, reading) for n in range(populations)
+            ]
+            return jnp.concatenate(rows) @ weights
+
+        edges = jnp.zeros(1) if stimulus.edges is None else stimulus.edges
+        return jax.lax.map(at, jnp.append(_STIMULUS_TIMES, (edges[:-1] + edges[1:]) / 2))
+
+    return jnp.concatenate([of(stimulus) for stimulus in functions_of(sites.model)])
+
+
 def encode_checked_model(model: AbstractField) -> Arrays:
     """The entries of a model, with a sample of its equations if it holds a function."""
     arrays = encode_model(model)
     if borrows(arrays):
         points = max(model.domain.default_points, fewest_points(model))
         arrays |= {"equations": _sample(model, points), "equations.points": points}
+        if functions_of(model):
+            arrays["equations.stimuli"] = _sample_stimuli(model, points)
     return arrays
+
+
+def _are_same_stimuli(
+    sample: Float[Array, " samples"], saved: Float[np.ndarray, " samples"]
+) -> bool:
+    # A function that grows without bound must not hide its earlier values.
+    size = min(abs(saved[np.isfinite(saved)]).max(initial=0.0), 1.0)
+    return np.allclose(sample, saved, _SAME_STIMULUS, _SAME_STIMULUS * size, equal_nan=True)
 
 
 def decode_checked_model(arrays: Arrays, like: AbstractField | None) -> AbstractField:
@@ -62,11 +100,14 @@ def decode_checked_model(arrays: Arrays, like: AbstractField | None) -> Abstract
     if not borrows(arrays):
         return model
     saved = arrays["equations"]
-    sample = np.asarray(_sample(model, int(arrays["equations.points"])))
+    points = int(arrays["equations.points"])
+    sample = np.asarray(_sample(model, points))
     largest = abs(saved[np.isfinite(saved)]).max(initial=0.0)
     same = sample.shape == saved.shape and np.allclose(
         sample, saved, rtol=0, atol=_SAME * largest, equal_nan=True
     )
+    if same and functions_of(model):
+        same = _are_same_stimuli(_sample_stimuli(model, points), arrays["equations.stimuli"])
     if not same:
         raise ModelMismatch(
             f"This {type(model).__name__} does not have the equations of the saved one. Its "
