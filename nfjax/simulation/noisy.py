@@ -44,6 +44,8 @@ _FEWEST_STEPS_AT_ONCE = 4
 _PAST_AT_ONCE = 64
 
 Signal = Float[Array, " modes"]
+# A signal at each of a connection's lags.
+Lagged = Float[Array, "rows modes"]
 
 
 class _Neurons(NamedTuple):
@@ -104,13 +106,14 @@ class _Delay(NamedTuple):
     """How one delayed connection reads the outputs at the ends of the steps.
 
     A lag of (n + p) steps takes the share 1 − p from n steps ago, and p from the step before that.
-    With n = 0 the first of these is the present, which is not in the history yet.
+    With n = 0 the first of these is the present, which is not in the history yet. Each step reads
+    only the newest value that the history has, since the step before has read the older one.
     """
 
-    # The flat index of the older value in the history, counted from the row of the present.
-    older: Int[Array, "rows modes"]
+    # The flat index of that value in the history, counted from the row of the present.
+    newest: Int[Array, "rows modes"]
+    newest_share: Float[Array, "rows #modes"]
     older_share: Float[Array, "rows #modes"]
-    newer_share: Float[Array, "rows #modes"]
     present_share: Float[Array, "rows #modes"]
     # Without these it is a synapse's delay, and has one row.
     taps: Taps | None
@@ -123,28 +126,25 @@ class _Delay(NamedTuple):
         outputs, modes = shape
         whole = jnp.floor(jax.lax.stop_gradient(lags / step))
         part = lags / step - whole
-        rows = -whole.astype(int) - 1
+        rows = -jnp.maximum(whole, 1).astype(int)
         return cls(
-            older=((rows * outputs + source) * modes + np.arange(modes)).astype(np.int32),
-            older_share=part,
-            newer_share=jnp.where(whole > 0, 1 - part, 0.0),
+            newest=((rows * outputs + source) * modes + np.arange(modes)).astype(np.int32),
+            newest_share=jnp.where(whole > 0, 1 - part, part),
+            older_share=jnp.where(whole > 0, part, 0.0),
             present_share=jnp.where(whole > 0, 0.0, 1 - part),
             taps=taps,
         )
 
-    def _delivered(self, signals: Float[Array, "rows modes"]) -> Signal:
+    def _delivered(self, signals: Lagged) -> Signal:
         return signals[0] if self.taps is None else self.taps.sum(signals)
 
-    def from_history(self, history: Float[Array, "times outputs modes"], row: Array) -> Signal:
-        """What the rows before `row` deliver at the time of that row."""
-        stride = history[0].size
-        older = self.older + (row * stride).astype(np.int32)
+    def read(self, history: Float[Array, "times outputs modes"], row: Array | int) -> Lagged:
+        """The newest values that the rows before `row` hold for the time of that row."""
+        index = self.newest + jnp.asarray(row * history[0].size, np.int32)
+        return history.ravel().at[index].get(mode="clip", wrap_negative_indices=False)
 
-        def read(index: Array) -> Array:
-            return history.ravel().at[index].get(mode="clip", wrap_negative_indices=False)
-
-        signals = self.older_share * read(older) + self.newer_share * read(older + stride)
-        return self._delivered(signals)
+    def from_history(self, older: Lagged, newest: Lagged) -> Signal:
+        return self._delivered(self.older_share * older + self.newest_share * newest)
 
     def from_present(self, sent: Signal) -> Signal:
         return self._delivered(self.present_share * sent)
@@ -170,8 +170,15 @@ class NoisyState(NamedTuple):
         return (self.squares[0] / (self.squares[1] + np.finfo(float).tiny)) ** 0.5
 
 
-# From step to step go the neurons, the history, and what that delivers to each delay.
-_Carry = tuple[_Neurons, Array | None, dict[int, Signal]]
+class _Arrivals(NamedTuple):
+    """What each delay has read from the history at one time, and what it delivers."""
+
+    read: dict[int, Lagged]
+    delivered: dict[int, Signal]
+
+
+# From step to step go the neurons, the history, and what has arrived from that.
+_Carry = tuple[_Neurons, Array | None, _Arrivals]
 
 
 class Mesh(NamedTuple):
@@ -208,10 +215,18 @@ class _Stepper:
     def kept_bytes(self, state: NoisyState) -> int:
         return size_in_bytes((state.neurons, state.history))
 
-    def _from_history(self, history: Array | None, row: Array | int) -> dict[int, Signal]:
+    def _read(self, history: Array | None, row: Array | int) -> dict[int, Lagged]:
         if history is None:
             return {}
-        return {n: one.from_history(history, jnp.asarray(row)) for n, one in self.delays.items()}
+        return {n: one.read(history, row) for n, one in self.delays.items()}
+
+    def _arrivals(
+        self, history: Array | None, row: Array | int, older: dict[int, Lagged]
+    ) -> _Arrivals:
+        """What the history gives at the time of `row`, if it gave `older` for the row before."""
+        read = self._read(history, row)
+        delivered = {n: one.from_history(older[n], read[n]) for n, one in self.delays.items()}
+        return _Arrivals(read=read, delivered=delivered)
 
     def _step(
         self,
@@ -259,11 +274,13 @@ class _Stepper:
             index, current = inputs
             if history is not None:
                 history = history.at[reached + index].set(self.field.outputs(*neurons))
-            after = self._from_history(history, reached + index + 1)
-            moved, bend, drive = one_step(state.taken + index, neurons, current, (before, after))
+            after = self._arrivals(history, reached + index + 1, before.read)
+            arriving = (before.delivered, after.delivered)
+            moved, bend, drive = one_step(state.taken + index, neurons, current, arriving)
             return (moved, history, after), (neurons.z, drive, jax.lax.stop_gradient(bend.z))
 
-        first = (state.neurons, state.history, self._from_history(state.history, reached))
+        arrived = self._arrivals(state.history, reached, self._read(state.history, reached - 1))
+        first = (state.neurons, state.history, arrived)
         indices = jnp.arange(count)
         (neurons, history, _), (z, drive, bends) = jax.lax.scan(step, first, (indices, currents))
 
