@@ -316,7 +316,11 @@ class MatrixKernel(AbstractKernel):
         return Taps(lags=self.distances / self.speed, even=self.weights, odd=None)
 
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
-        return jnp.tensordot(self.weights, signal, 1)
+        if not jnp.iscomplexobj(signal):
+            return jnp.tensordot(self.weights, signal, 1)
+        # XLA would make the weights complex, and take several times as long.
+        real, imag = (self.apply(domain, modes, part) for part in (signal.real, signal.imag))
+        return jax.lax.complex(real, imag)
 
     def matrix(self, domain: AbstractDomain, modes: Modes) -> Float[Array, "modes modes"]:
         return self.weights
