@@ -152,7 +152,7 @@ def test_gradients_and_flags_under_jit(pair_at_rest):
         (lambda rest: nf.power_spectrum(rest, [-1.0], 0.1), "one-sided"),
         (lambda rest: nf.power_spectrum(rest, [1.0], -0.1), "must not be negative"),
         (lambda rest: nf.covariance(rest, 0.1, quantity="rate"), "Did you mean 'firing_rate'"),
-        (lambda rest: nf.covariance(rest.model, 0.1), "needs an Orbit or a SteadyState"),
+        (lambda rest: nf.covariance(rest.model, 0.1), "needs a SteadyState, .* got QIFField"),
         (lambda rest: nf.covariance(rest, 0.1, tol=1e-20), "out of reach"),
         (lambda rest: nf.frequency_response(rest, 1.0, np.inf), "amplitude must be finite"),
         (lambda rest: nf.cross_spectrum(rest, np.ones(2**26), 0.1), "beyond the limit"),
