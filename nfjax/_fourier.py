@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from ._complex import by_parts
 from ._tracing import StagedArray, namespace
 
 # A small matrix product beats an FFT, which needs the axis of time moved last and back. A table of
@@ -88,9 +89,7 @@ def sample(
     The series must have fewer terms than there are samples. Time is the first axis of the result.
     """
     if jnp.iscomplexobj(series):
-        real = sample(series.real, samples, offset)
-        imag = sample(series.imag, samples, offset)
-        return jax.lax.complex(real, imag)
+        return by_parts(lambda part: sample(part, samples, offset), series)
     harmonics = series.shape[-1] // 2
     if _table_is_faster(samples, harmonics):
         table = time_table((np.arange(samples) + offset) / samples, harmonics)
@@ -107,9 +106,7 @@ def fit(
 ) -> Inexact[Array, "*batch terms"]:
     """Project values at the phases (k + offset)/samples on a series. This inverts `sample`."""
     if jnp.iscomplexobj(values):
-        real = fit(values.real, harmonics, offset)
-        imag = fit(values.imag, harmonics, offset)
-        return jax.lax.complex(real, imag)
+        return by_parts(lambda part: fit(part, harmonics, offset), values)
     samples = len(values)
     if _table_is_faster(samples, harmonics):
         table = time_table((np.arange(samples) + offset) / samples, harmonics) / samples

@@ -31,6 +31,7 @@ ORDER = [
         "_arnoldi",
         "_display",
         "_tables",
+        "_complex",
         "_fourier",
     ),
     *("parameters", "coupling", "interface", "models", "riccati", "simulation", "spiking"),

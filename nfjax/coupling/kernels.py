@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from .._complex import by_parts
 from ..parameters.parts import Part, Scalar, as_parameter, is_real
 from .domains import AbstractDomain, AbstractPeriodicDomain, Network
 from .modes import Modes, box, convolve, grid_modes, is_leading, wavevectors
@@ -316,11 +317,8 @@ class MatrixKernel(AbstractKernel):
         return Taps(lags=self.distances / self.speed, even=self.weights, odd=None)
 
     def apply(self, domain: AbstractDomain, modes: Modes, signal: Signal) -> Signal:
-        if not jnp.iscomplexobj(signal):
-            return jnp.tensordot(self.weights, signal, 1)
-        # XLA would make the weights complex, and take several times as long.
-        real, imag = (self.apply(domain, modes, part) for part in (signal.real, signal.imag))
-        return jax.lax.complex(real, imag)
+        # For a complex signal XLA would make the weights complex, and take several times as long.
+        return by_parts(lambda part: jnp.tensordot(self.weights, part, 1), signal)
 
     def matrix(self, domain: AbstractDomain, modes: Modes) -> Float[Array, "modes modes"]:
         return self.weights

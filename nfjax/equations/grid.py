@@ -430,7 +430,7 @@ class Grid:
     def to_tiles(self, model: AbstractField, series: OnModes) -> Tiles:
         """The series in time at each point of a matrix-free grid. Padding repeats the last."""
         if jnp.iscomplexobj(series):
-            return _by_parts(lambda part: self.to_tiles(model, part), series)
+            return _parts_in_one_batch(lambda part: self.to_tiles(model, part), series)
         values = self.transform(model).to_grid(series.swapaxes(1, 2)).swapaxes(1, 2)
         rows, count, terms = values.shape
         padding = -count % self.width
@@ -441,7 +441,7 @@ class Grid:
     def from_tiles(self, model: AbstractField, tiles: Tiles) -> OnModes:
         """The inverse of `to_tiles`, which projects on the modes."""
         if jnp.iscomplexobj(tiles):
-            return _by_parts(lambda part: self.from_tiles(model, part), tiles)
+            return _parts_in_one_batch(lambda part: self.from_tiles(model, part), tiles)
         _, rows, _, terms = tiles.shape
         padded = jnp.transpose(tiles, (1, 3, 0, 2)).reshape(rows, terms, -1)
         values = padded[..., : self.points**model.domain.dim]
@@ -468,7 +468,7 @@ def _equal_width(model: AbstractField, points: int, steps: int) -> int:
     return math.ceil(count / math.ceil(count / width))
 
 
-def _by_parts(function: Callable[[Array], Array], values: Array) -> Array:
-    """Apply a real linear map to complex values."""
+def _parts_in_one_batch(function: Callable[[Array], Array], values: Array) -> Array:
+    """Apply a real linear map to complex values, with one call for both of their parts."""
     real, imag = jax.vmap(function)(jnp.stack([values.real, values.imag]))
     return jax.lax.complex(real, imag)

@@ -71,7 +71,7 @@ class Stimulus(AbstractTerm):
         if callable(self.values):
             raise TypeError("Stimulus takes samples. For a function, use Stimulus.from_function.")
         if not is_real(self.values):
-            # This raises an error that says why the values could not be read, if it can tell.
+            # This says why the values could not be read. An empty list goes on to its own error.
             put(self, "values", jnp.asarray(real_array("Stimulus.values", self.values)))
         super()._settle()
         fewest = 1 if self.hold else 2
@@ -246,6 +246,7 @@ class FunctionStimulus(AbstractTerm):
         return (cuts[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel() / window
 
     def _detail(self) -> Scalar | float:
+        """The longest step that holds no more edges than `_rule` can split it at."""
         if self.edges is None:
             return np.inf
         xp = namespace(self.edges)

@@ -25,6 +25,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._blocks import WORK
+from .._complex import by_parts
 from .._records import record
 from ..coupling.operator import Coupling
 from ..coupling.transform import Transform
@@ -163,11 +164,11 @@ class Transfer:
         return self.direct + (up + down).sum(axis=2) / 2
 
     def _to_grid(self, drives: Drives) -> Complex[Array, "drives columns points"]:
-        return _by_parts(self.transform.to_grid, drives)
+        return by_parts(self.transform.to_grid, drives)
 
     def _coupled(self, s: Exponent, signals: Complex[Array, "signals columns points"]) -> Drives:
         """K(s) signals."""
-        modes = _by_parts(self.transform.to_modes, signals).swapaxes(1, 2)
+        modes = by_parts(self.transform.to_modes, signals).swapaxes(1, 2)
         # A constant series stands for one exponential, whatever its period.
         return self.coupling.periodic(modes[..., None], jnp.ones(()), s)[..., 0].swapaxes(1, 2)
 
@@ -233,11 +234,6 @@ def every_other(values: Array, stride: int, dim: int, axis: int = -1) -> Array:
     side = round(values.shape[axis] ** (1 / dim))
     index = np.arange(side**dim).reshape((side,) * dim)[(slice(None, None, stride),) * dim]
     return values.take(index.ravel(), axis)
-
-
-def _by_parts(real_map: Callable[[Array], Array], values: Array) -> Array:
-    """Apply a real linear map to complex values."""
-    return jax.lax.complex(real_map(values.real), real_map(values.imag))
 
 
 def _through(

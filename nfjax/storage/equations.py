@@ -7,7 +7,7 @@ the file holds the values of the model's equations in one fixed state, and `load
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from .._compile import lean_jit
 from ..interface.field import AbstractField
@@ -86,11 +86,15 @@ def encode_checked_model(model: AbstractField) -> Arrays:
     return arrays
 
 
+def _largest(saved: Inexact[np.ndarray, "..."]) -> float:
+    return abs(saved[np.isfinite(saved)]).max(initial=0.0)
+
+
 def _are_same_stimuli(
     sample: Float[Array, " samples"], saved: Float[np.ndarray, " samples"]
 ) -> bool:
     # A function that grows without bound must not hide its earlier values.
-    size = min(abs(saved[np.isfinite(saved)]).max(initial=0.0), 1.0)
+    size = min(_largest(saved), 1.0)
     return np.allclose(sample, saved, _SAME_STIMULUS, _SAME_STIMULUS * size, equal_nan=True)
 
 
@@ -102,9 +106,8 @@ def decode_checked_model(arrays: Arrays, like: AbstractField | None) -> Abstract
     saved = arrays["equations"]
     points = int(arrays["equations.points"])
     sample = np.asarray(_sample(model, points))
-    largest = abs(saved[np.isfinite(saved)]).max(initial=0.0)
     same = sample.shape == saved.shape and np.allclose(
-        sample, saved, rtol=0, atol=_SAME * largest, equal_nan=True
+        sample, saved, rtol=0, atol=_SAME * _largest(saved), equal_nan=True
     )
     if same and functions_of(model):
         same = _are_same_stimuli(_sample_stimuli(model, points), arrays["equations.stimuli"])
