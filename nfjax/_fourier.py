@@ -147,8 +147,8 @@ def host_fit(
 
 def multiply(
     series: Inexact[StagedArray, "*batch size"],
-    even: Inexact[ArrayLike, " count"],
-    odd: Inexact[ArrayLike, " count"],
+    even: Inexact[ArrayLike, "*#batch count"],
+    odd: Inexact[ArrayLike, "*#batch count"],
 ) -> Inexact[StagedArray, "*batch size"]:
     """Apply a convolution to a series: multiply each exp(±iθ_m) by even[m] ± i·odd[m].
 
@@ -160,9 +160,9 @@ def multiply(
     cos = series[..., 1::2]
     sin = series[..., 2::2]
     return join(
-        mean=even_part[0] * series[..., :1],
-        cos=even_part[1:] * cos + odd_part[1:] * sin,
-        sin=even_part[1:] * sin - odd_part[1:] * cos,
+        mean=even_part[..., :1] * series[..., :1],
+        cos=even_part[..., 1:] * cos + odd_part[..., 1:] * sin,
+        sin=even_part[..., 1:] * sin - odd_part[..., 1:] * cos,
     )
 
 

@@ -107,3 +107,9 @@ def html_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]])
 
     body = row("th", header) + "".join(row("td", cells) for cells in rows)
     return f"<strong>{html.escape(title)}</strong><table>{body}</table>"
+
+
+def by_direction(name: str, vectors: np.ndarray) -> dict[str, np.ndarray]:
+    """A column for each entry along the last axis: `name` on a ring, and with "_x" or "_y" else."""
+    names = [name] if vectors.shape[-1] == 1 else [f"{name}_x", f"{name}_y"]
+    return dict(zip(names, np.moveaxis(vectors, -1, 0), strict=True))

@@ -10,12 +10,15 @@ from .._arguments import Misread, positive_number, real_number, whole_number
 from .._errors import suggestion
 from ..curves.condition import Condition
 from ..curves.point import Setting
+from ..equations.symmetry import velocity_unit
 from ..interface.field import AbstractField
 from ..interface.links import links_of
 from ..interface.scales import drive_unit
 from ..parameters.ranges import range_of
+from ..parameters.trees import set_paths
 from ..solutions.refine import check_tol
 from ..solutions.solution import Solution
+from ..solutions.solve import solve_near
 from .stepping import Limits
 from .walker import Rules
 
@@ -31,6 +34,8 @@ _FLOOR_BY_MODEL = 0.05
 _MOST_REDUCTION = 100
 # By default the period may grow to this many times the start's longest time scale.
 _PERIOD_GROWTH = 10
+# To see what a parameter does, it is moved by the first of these shares of its scale that works.
+_PROBES = np.array([1e-2, -1e-2, 1e-4, -1e-4])
 
 
 def _read_parameter(model: AbstractField, path: str) -> float:
@@ -108,7 +113,7 @@ def setting_of(
     condition: Condition,
 ) -> Setting:
     """The setting of a curve through `start`, whose first parameter is `path`."""
-    return Setting(
+    setting = Setting(
         model=start.model,
         path=path,
         pinned=pinned,
@@ -121,6 +126,33 @@ def setting_of(
         cycles=float(start.cycles),
         condition=condition,
     )
+    if not start.moves:
+        return setting
+    return setting._replace(
+        velocity_unit=float(velocity_unit(start.model, start.series)),
+        still=_stays_still(start, setting),
+    )
+
+
+def _stays_still(start: Solution, setting: Setting) -> bool:
+    """Whether a solution is at rest, and is so too with each parameter moved a little.
+
+    That takes a symmetry. Solving for the velocity would only add the pull of the grid to it.
+    """
+    if not start.is_still():
+        return False
+    for path, scale in zip(setting.paths, setting.scales, strict=True):
+        value = float(start.model.get(path))
+        for change in scale * _PROBES:
+            model = set_paths(start.model, {path: jax.device_put(np.array(value + change))})
+            moved, root = solve_near(model, start)
+            if root.converged:
+                break
+        else:
+            return False
+        if not moved.is_still():
+            return False
+    return True
 
 
 def read_rules(

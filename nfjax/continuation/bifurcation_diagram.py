@@ -1,7 +1,6 @@
 """`bifurcation_diagram`."""
 
 import collections
-import contextlib
 import functools
 import os
 import warnings
@@ -10,7 +9,7 @@ from typing import NamedTuple
 
 from .._arguments import whole_number
 from .._errors import AccuracyWarning
-from ..curves.birth import AMPLITUDE, Drifts
+from ..curves.birth import AMPLITUDE
 from ..curves.branch import Branch, unwrap_branch
 from ..curves.curve import FAILURES
 from ..curves.diagram import Diagram
@@ -20,7 +19,7 @@ from ..interface.field import AbstractField, forcing_period, require_model
 from ..search.find_orbit import find_orbit
 from ..search.find_steady_state import find_steady_state
 from ..simulation.start import Start
-from ..solutions.results import Orbit, SteadyState, unwrap, wrap
+from ..solutions.results import Orbit, SteadyState, unwrap
 from .arguments import Bounds, read_bounds
 from .continue_branch import continue_branch
 from .diagram_checkpoint import DiagramCheckpoint, Grown
@@ -42,6 +41,7 @@ def bifurcation_diagram(
     depth: int = 2,
     tol: float = 1e-6,
     points: int | None = None,
+    moving: bool = False,
     max_period: float | None = None,
     max_step: float = 0.1,
     max_steps: int = 1000,
@@ -62,6 +62,8 @@ def bifurcation_diagram(
         bounds: The range of the parameter, which must hold the model's value.
         depth: How many generations follow the first branch. With 1, only its own bifurcations
             give branches.
+        moving: As for `find_steady_state`, so that waves are steady states with a `velocity`. A
+            start that has been found in that way implies it.
         checkpoint: A file to save the diagram to as it grows. If it exists, the run resumes from
             it, with the settings of this call.
     """
@@ -82,7 +84,9 @@ def bifurcation_diagram(
         stop_at="mirror",
         checkpoint=file,
     )
-    find = find_steady_state if forcing_period(model) is None else find_orbit
+    moving = moving or (isinstance(start, SteadyState) and unwrap(start).moves)
+    find_state = functools.partial(find_steady_state, moving=moving)
+    find = find_state if forcing_period(model) is None else find_orbit
     first = find(model, start, tol=tol, points=points, progress=progress)
     saved = file.open(unwrap(first), parameter)
     tree = _Tree(follow, file, bounds, depth)
@@ -213,13 +217,12 @@ class _Tree:
                     "diagram, but its symmetry does not show that they are all. To look for "
                     "others, use `find_steady_state` or `find_orbit` from several starts beside it."
                 )
-            yield from map(wrap, found.seeds)
+            yield from map(unwrap_branch(parent).setting.result, found.seeds)
         else:
             self._searched.append(event)
             # A branch stops where it turns in a pitchfork, and what lies beyond need be no copy.
             two_sided = event.kind == "branch_point" and not unwrap_branch(parent).periodic
-            with contextlib.suppress(Drifts):
-                if two_sided or not met:
-                    yield switch_branch(event)
-                if two_sided:
-                    yield switch_branch(event, amplitude=-AMPLITUDE)
+            if two_sided or not met:
+                yield switch_branch(event)
+            if two_sided:
+                yield switch_branch(event, amplitude=-AMPLITUDE)

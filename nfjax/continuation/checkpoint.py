@@ -45,7 +45,8 @@ class Checkpoint(CheckpointFile):
     ) -> None:
         self._require_same_paths(branch.setting.paths, paths)
         self._require_same_model(branch.setting.model, start.model, paths)
-        if branch.periodic != start.periodic or not _passes_through(branch, start):
+        same_kind = branch.periodic == start.periodic and origin_of(branch).moves == start.moves
+        if not same_kind or not _passes_through(branch, start):
             raise self._refusal("holds a branch that does not pass through this start")
 
     def _encode(self, branch: BranchData) -> tuple[str, Arrays]:

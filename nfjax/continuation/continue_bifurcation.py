@@ -13,6 +13,7 @@ from ..curves.point import OSCILLATORY, Locus, Setting
 from ..interface.field import AbstractField
 from ..interface.scales import typical_rate
 from ..solutions.adopt import adopt, read_pins
+from ..solutions.results import unwrap
 from ..solutions.solution import Solution
 from .arguments import Bounds, read_bounds, read_rules, read_stop_at, scale_of, setting_of
 from .checkpoint import Checkpoint
@@ -138,7 +139,7 @@ def _read_start(event: Event | BifurcationCurve) -> _Start:
         curve, bifurcation = read_event(event, "continue_bifurcation")
         kind = bifurcation.kind
     return _Start(
-        solution=curve.solution(bifurcation.point),
+        solution=unwrap(curve.result(bifurcation.point)),
         setting=curve.setting,
         kind=kind,
         multiplicity=bifurcation.multiplicity,

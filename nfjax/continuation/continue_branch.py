@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from .._display import status_line
 from ..curves.branch import Branch, wrap_branch
-from ..solutions.results import Measure, Orbit, SteadyState, wrap
+from ..solutions.results import Measure, Orbit, SteadyState
 from .checkpoint import Checkpoint
 from .plan import Options, Plan
 from .run import run
@@ -74,5 +74,5 @@ def continue_branch(
     file = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
     with status_line(progress, "solving the first point"):
         walker = plan.walker(file.resume(plan.start, plan.setting))
-    report = callback and (lambda point: callback(wrap(walker.curve.solution(point))))
+    report = callback and (lambda point: callback(walker.curve.result(point)))
     return wrap_branch(run(walker, file, progress, report))

@@ -51,7 +51,9 @@ def apart(curve: Curve, a: Point, b: Point) -> float:
     in_period = unpack(b.x).log_period - unpack(a.x).log_period
     sizes = np.maximum(curve.scales, abs(curve.values(a)))
     in_parameters = (curve.values(b) - curve.values(a)) / sizes
-    return float(np.linalg.norm([in_drive, in_period, *in_parameters]))
+    # A mirror image has the same invariants, and the opposite velocity.
+    in_velocity = (b.velocity - a.velocity) / (curve.setting.velocity_unit or 1.0)
+    return float(np.linalg.norm([in_drive, in_period, *in_velocity, *in_parameters]))
 
 
 def closure(curve: Curve, points: Sequence[Point], goal: Point) -> Point | None:

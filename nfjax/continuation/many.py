@@ -16,7 +16,7 @@ from .._lockstep import Lockstep
 from .._threads import as_on_this_thread, cores_are_busy, one_blas_thread, thread_count
 from ..curves.curve import FAILURES
 from ..curves.point import BranchData, End, Point
-from ..solutions.results import Measure, wrap
+from ..solutions.results import Measure
 from .doubts import doubts_about
 from .list_checkpoint import ListCheckpoint
 from .plan import Plan
@@ -61,7 +61,7 @@ class Growth:
             # The user's own calls are no part of any batch.
             token = runner.set(None)
             try:
-                return bool(self._callback(wrap(walker.curve.solution(point))))
+                return bool(self._callback(walker.curve.result(point)))
             finally:
                 runner.reset(token)
 

@@ -2,8 +2,9 @@
 
 from .._arguments import positive_number
 from ..curves.birth import AMPLITUDE, newborn
+from ..curves.drift import born_solution
 from ..curves.event import Event, read_event
-from ..solutions.results import Orbit, SteadyState, wrap
+from ..solutions.results import Orbit, SteadyState
 
 _NO_BRANCH = {
     "fold": "No branch is born at a fold: the branch turns, and `continue_branch` follows it.",
@@ -17,8 +18,10 @@ def switch_branch(
     """The first solution on the branch born at an event. Pass it to `continue_branch`.
 
     A Hopf point gives a small orbit, a period doubling the doubled orbit, and a branch point a
-    solution on the other branch. Where a steady pattern starts to drift, that is a travelling
-    wave, which is an orbit. Where incoherence loses stability, it is a state with a `rotation`.
+    solution on the other branch. Where an orbit starts to drift, that has a `velocity`. Where a
+    steady pattern does, it is a travelling wave: a `SteadyState` with a `velocity` if the branch
+    comes from moving=True, and otherwise the `Orbit` that the wave is at rest. Where incoherence
+    loses stability, it is a state with a `rotation`.
 
     Args:
         event: One of a branch's `events`.
@@ -35,4 +38,4 @@ def switch_branch(
         raise ValueError(_NO_BRANCH[event.kind])
     positive_number("The size of amplitude", abs(amplitude))
     curve, point = newborn(old_curve, bifurcation, amplitude, travelling)
-    return wrap(curve.solution(point))
+    return old_curve.setting.result(born_solution(old_curve, curve, point))

@@ -141,7 +141,7 @@ class AbstractWrappedKernel(AbstractKernel):
         return convolve(signal, even, odd)
 
     def _damped_gains(
-        self, domain: AbstractDomain, k: Wavevectors, extra: Complex[Array, " exponents"]
+        self, domain: AbstractDomain, k: Wavevectors, extra: Complex[Array, "*waves exponents"]
     ) -> tuple[Complex[Array, "waves exponents"], Complex[Array, "waves exponents"] | None]:
         """The even and the odd part of the transform of the kernel times exp(−extra · |x|).
 
@@ -149,7 +149,7 @@ class AbstractWrappedKernel(AbstractKernel):
         1/(p ± ik) on each side of a line, and 2πp/(p² + k²)^(3/2) in a plane.
         """
         (right, left), decays = self._terms(domain.dim)
-        p = extra[:, None] + decays
+        p = extra[..., None] + decays
         squares = self._squares(domain, k)[:, None, None]
         if domain.dim == 2:
             # This branch of the root is continuous for Re p > 0.

@@ -107,7 +107,8 @@ class AbstractKernel(Part):
         """Apply a kernel that conducts to signals that are exponentials in time.
 
         Along the last axis of `signal` stand the amplitudes of exp(st), exp((s + step) t),
-        exp((s + 2 step) t), and so on.
+        exp((s + 2 step) t), and so on. In a frame that moves, `s` has the shape (waves, 1), with a
+        row for k = 0 and then one for each of the `modes`.
         """
         raise NotImplementedError(f"{type(self).__name__} does not define `conduct`.")
 

@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 # The non-zero wavevectors of a basis, one of each pair ±k. Its functions are 1, and then √2 cos and
 # √2 sin for each.
@@ -69,6 +69,13 @@ def wave_of(size: int) -> Int[np.ndarray, " modes"]:
     return np.arange(1, size + 1) // 2
 
 
+def _to_partners(size: int) -> Int[np.ndarray, " modes"]:
+    """The step from each row to its partner: 1 from a cosine, −1 from a sine, 0 from the mean."""
+    step = np.where(np.arange(size) % 2, 1, -1)
+    step[0] = 0
+    return step
+
+
 def convolve(
     signal: Inexact[Array, "modes *columns"],
     even: Inexact[Array | np.ndarray, "waves *last"],
@@ -86,12 +93,29 @@ def convolve(
     result = even[waves].reshape(shape) * signal
     if odd is None:
         return jnp.asarray(result)
-    # The step from each row to its partner: 1 from a cosine, −1 from a sine, 0 from the mean.
-    rows = np.arange(len(signal))
-    step = np.where(rows % 2, 1, -1)
-    step[0] = 0
+    step = _to_partners(len(signal))
     signed_odd = (step * odd[waves].T).T.reshape(shape)
-    return jnp.add(result, signed_odd * signal[rows + step])
+    return jnp.add(result, signed_odd * signal[np.arange(len(signal)) + step])
+
+
+def quarter_wave(signal: Numbers) -> Numbers:
+    """Multiply each exp(±ik·x) by ±i, along the first axis. The mean becomes zero."""
+    step = _to_partners(len(signal))
+    return cast(Numbers, (step * signal[np.arange(len(signal)) + step].T).T)
+
+
+def mode_angles(modes: Modes, by: Float[Numbers, "dim *last"]) -> Float[Numbers, "modes *last"]:
+    """k · by for each basis function, where `by` is in fractions of the domain's sides."""
+    k = wavevectors(modes, len(by))[wave_of(2 * len(modes) + 1)]
+    return cast(Numbers, 2 * np.pi * k @ by)
+
+
+def translated(signal: Numbers, modes: Modes, by: Float[Numbers, "dim *last"]) -> Numbers:
+    """The series of f(x − by), along the first axis. Any last axis of `by` goes with its last."""
+    xp = np if isinstance(signal, np.ndarray) and isinstance(by, np.ndarray) else jnp
+    angles = mode_angles(modes, by)
+    angles = angles.reshape(-1, *(1,) * (signal.ndim - angles.ndim), *angles.shape[1:])
+    return cast(Numbers, xp.cos(angles) * signal - xp.sin(angles) * quarter_wave(signal))  # pyright: ignore
 
 
 @functools.lru_cache(maxsize=64)

@@ -10,10 +10,14 @@ Solvers apply the operator in one of three ways, and never look at a kernel or a
 - `periodic`, to Fourier series in time, on which it is diagonal;
 - `in_time`, at one instant, given the states of the filters and a way to read the past.
 
+In a frame that moves, the wave exp(ik·x + st) is exp(ik·x + (s − ik·velocity) t) at rest. So there
+each wave meets the synapses and the conduction at an exponent of its own.
+
 Code that runs on the host takes the same operator as plain numbers, from `interface/links.py`.
 """
 
 import abc
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -27,13 +31,15 @@ from ..parameters.parts import Scalar
 from .connection import Connection, synapse_of
 from .domains import AbstractDomain
 from .kernels import AbstractKernel, Exponent
-from .modes import Modes
+from .modes import Modes, quarter_wave, wave_of, wavevectors
 from .synapses import transfer
 
 # One signal at one instant, in spatial modes or on a grid.
 Signal = Float[Array, "..."]
 # A Fourier series in time for each spatial mode. Any columns go through side by side.
 Periodic = Inexact[Array, "modes *columns terms"]
+# One exponent, or a column with one for each wave from k = 0.
+Exponents = Complex[Array, "..."]
 # What arrives now along a delayed connection, given its number and what its source sends now.
 # If the kernel conducts, that includes the weight and the kernel.
 Past = Callable[[int, Signal], Signal]
@@ -143,10 +149,16 @@ class Coupling(AbstractCoupling):
     drives: int = eqx.field(static=True)
     # The numbers of connections whose weight is known to be zero. Their kernels are not applied.
     idle: tuple[int, ...] = eqx.field(default=(), static=True)
+    # The velocity of the frame of `periodic` signals, in sides of the domain for each unit of time.
+    drift: Float[Array, " dim"] | None = None
 
     @classmethod
     def of(
-        cls, connections: Sequence[Connection], domain: AbstractDomain, modes: Modes
+        cls,
+        connections: Sequence[Connection],
+        domain: AbstractDomain,
+        modes: Modes,
+        drift: Float[Array, " dim"] | None = None,
     ) -> "Coupling":
         return cls(
             paths=tuple(map(Path.of, connections)),
@@ -155,6 +167,7 @@ class Coupling(AbstractCoupling):
             domain=domain,
             modes=modes,
             drives=1 + max((connection.target for connection in connections), default=-1),
+            drift=drift,
         )
 
     def _in_space(self, signals: Mapping[int, Signal]) -> Signal:
@@ -187,9 +200,10 @@ class Coupling(AbstractCoupling):
             return outputs[:0]
         drives = [jnp.zeros_like(outputs[0])] * self.drives
         for number, path in enumerate(self.paths):
-            signal = _through_synapse(outputs[path.source], path.lag, path.stages, period, exponent)
+            signal = self._through(path.lag, path.stages, outputs[path.source], period, exponent)
             if path.conducts:
-                drives[path.target] += self._conducted(number, signal, period, exponent)
+                conducted = functools.partial(self._conducted, number)
+                drives[path.target] += self._in_frame(conducted, signal, period, exponent)
             else:
                 drives[path.target] += self._in_space({number: signal})
         return jnp.stack(drives)
@@ -200,16 +214,50 @@ class Coupling(AbstractCoupling):
         """The state of each filter under periodic outputs, in the order that `in_time` has."""
         states = []
         for number, path in enumerate(self.paths):
-            signal = _through_synapse(outputs[path.source], path.lag, (), period)
+            signal = self._through(path.lag, (), outputs[path.source], period)
             if path.conducts and path.stages:
-                signal = self._conducted(number, signal, period)
+                signal = self._in_frame(functools.partial(self._conducted, number), signal, period)
             for tau in path.stages:
-                signal = _through_synapse(signal, None, (tau,), period)
+                signal = self._through(None, (tau,), signal, period)
                 states.append(signal)
         return states
 
+    def _through(
+        self,
+        lag: Scalar | None,
+        stages: tuple[Scalar, ...],
+        signal: Periodic,
+        period: Scalar,
+        exponent: Exponent | None = None,
+    ) -> Periodic:
+        """A series after a delay and some filters."""
+        if lag is None and not stages:
+            return signal
+        synapse = functools.partial(_through_synapse, lag, stages)
+        return self._in_frame(synapse, signal, period, exponent)
+
+    def _in_frame(
+        self,
+        at_rest: Callable[[Periodic, Scalar, Exponents | None], Periodic],
+        signal: Periodic,
+        period: Scalar,
+        exponent: Exponent | None = None,
+    ) -> Periodic:
+        """Apply an operator in time, to each of exp(±ik·x) at the exponent that it has at rest."""
+        if self.drift is None:
+            return at_rest(signal, period, exponent)
+        doppler = 2j * np.pi * (wavevectors(self.modes, len(self.drift)) @ self.drift)[:, None]
+        # These are twice the part of the signal in exp(ik·x), and twice that in exp(−ik·x).
+        forward = signal - 1j * quarter_wave(signal)
+        backward = signal + 1j * quarter_wave(signal)
+        if exponent is None:
+            return at_rest(forward, period, -doppler).real
+        both = at_rest(forward, period, exponent - doppler)
+        both += at_rest(backward, period, exponent + doppler)
+        return both / 2
+
     def _conducted(
-        self, number: int, signal: Periodic, period: Scalar, exponent: Exponent | None = None
+        self, number: int, signal: Periodic, period: Scalar, exponent: Exponents | None
     ) -> Periodic:
         """What the weight and the kernel of a connection that conducts make of a series.
 
@@ -220,7 +268,7 @@ class Coupling(AbstractCoupling):
         cosines = signal[..., 1::2]
         sines = signal[..., 2::2]
 
-        def conducted(i: complex, s: Exponent) -> Complex[Array, "modes *columns harmonics"]:
+        def conducted(i: complex, s: Exponents) -> Complex[Array, "modes *columns harmonics"]:
             amplitudes = jnp.concatenate([mean, cosines - i * sines], axis=-1)
             step = 2 * np.pi * i / jnp.asarray(period)
             return self.weights[number] * kernel.conduct(
@@ -237,20 +285,20 @@ class Coupling(AbstractCoupling):
 
 
 def _through_synapse(
-    signal: Periodic,
     lag: Scalar | None,
     stages: tuple[Scalar, ...],
+    signal: Periodic,
     period: Scalar,
-    exponent: Exponent | None = None,
+    exponent: Exponents | None,
 ) -> Periodic:
-    """A series after a delay and some filters, which multiply each exp(st) by their gain at s."""
-    if lag is None and not stages:
-        return signal
+    """A delay and some filters multiply each exp(st) by their gain at s."""
     harmonics = np.arange(signal.shape[-1] // 2 + 1)
     s = jnp.divide(2j * np.pi * harmonics, period)
     if exponent is None:
         gain = transfer(lag, stages, s)
         return _fourier.multiply(signal, gain.real, gain.imag)
+    if jnp.ndim(exponent):
+        exponent = exponent[wave_of(len(signal))].reshape(-1, *(1,) * (signal.ndim - 1))
     up = transfer(lag, stages, exponent + s)
     down = transfer(lag, stages, exponent - s)
     return _fourier.multiply(signal, (up + down) / 2, (up - down) / 2j)

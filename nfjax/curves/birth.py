@@ -10,9 +10,10 @@ from ..equations.grid import check_size
 from ..equations.ladder import rung
 from ..equations.symmetry import phase_conditions, space_generators
 from ..equations.unknowns import pack, unpack
+from ..solutions.refine import Drifts
 from ..stability.analysis import Analysis
 from .curve import JACOBIANS_NEAR_BIFURCATION, Curve, HeldByRounding
-from .drift import drifting
+from .drift import drift_direction, set_free, wave_velocity
 from .point import Bifurcation, Coordinates, Point
 from .spectra import logs_of, spectrum_at
 
@@ -40,10 +41,6 @@ _STEPS_PER_RADIAN = 4
 _PHASES = 8
 # Modes whose weights in an eigenspace are above this share of the largest count as equally strong.
 _AS_STRONG = 0.99
-
-
-class Drifts(ConvergenceError):
-    """What is born is quasi-periodic."""
 
 
 def newborn(
@@ -77,44 +74,46 @@ def born_along(
     amplitude: float,
 ) -> tuple[Curve, Point]:
     """Like `newborn`, for the branch that leaves along the critical eigenfunction `shape`."""
-    turning = _turning(old, found, shape) if found.kind == "hopf" else None
+    if old.setting.still and found.kind == "branch_point":
+        # What breaks the symmetry that has kept the pattern at rest may move.
+        old = set_free(old, found.point)
+    steady_in_frame = _in_own_frame(old, found, shape) if found.kind == "hopf" else None
     curve = old
     if found.kind == "branch_point":
         base = found.point
-    elif turning is not None:
-        base, shape = turning
+    elif steady_in_frame is not None:
+        curve, base, shape = steady_in_frame
     elif found.kind == "hopf":
         curve, base = _as_orbit(old, found, analysis)
         shape = shape * np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)
     else:
         curve, base = _traversed_twice(old, found.point, analysis)
         shape = np.concatenate([shape, -shape], axis=-1)
+
     series = host_fit(np.real(shape), base.resolution.harmonics)
     change = pack(series, log_period=0.0, parameter=0.0)
     direction = _transverse(curve, base, change, across=found.kind == "branch_point")
-    if direction is None and base.resolution.periodic:
-        raise Drifts(
-            "Here the orbit starts to drift, so no branch of the same kind is born. A drifting "
-            "orbit is quasi-periodic: look at it with `simulate`."
-        )
+    starts_to_drift = direction is None
     if direction is None:
-        # A steady pattern starts to drift, and so becomes an orbit.
-        curve = Curve(old.setting, periodic=True)
+        curve = set_free(curve, base)
+        direction = drift_direction(curve, base, series, analysis.roots)
+
     failure = None
     size = amplitude
     for _ in range(_TRIES):
-        if direction is None:
-            guess = drifting(curve, base, np.real(shape), analysis.roots, size)
-        else:
-            guess = base._replace(x=base.x + size * direction, tangent=np.sign(size) * direction)
-        if direction is not None and found.multiplicity > 1:
+        heading = np.sign(size) * direction / curve.length(direction, base.x)
+        guess = base._replace(x=base.x + size * direction, tangent=heading)
+        if not starts_to_drift and found.multiplicity > 1:
             # A node that the guess leaves at rest would keep the other critical exponents at zero.
             guess = guess._replace(x=guess.x + _NUDGE * size**2 * curve.along_parameter(guess.x))
-        trust = max(_TRUST_PER_AMPLITUDE * abs(size), _LEAST_TRUST)
+        trust = max(_TRUST_PER_AMPLITUDE * curve.length(size * direction, base.x), _LEAST_TRUST)
         try:
             point = curve.refine(guess, max_jacobians=JACOBIANS_NEAR_BIFURCATION, trust=trust)
         except ConvergenceError as error:
             failure = error
+            if isinstance(error, Drifts) and base.resolution.periodic:
+                curve = set_free(curve, base)
+                continue
             # Rounding weighs less further out, where the equations are further from singular.
             size *= _FACTOR if isinstance(error, HeldByRounding) else 1 / _FACTOR
             continue
@@ -166,6 +165,19 @@ def _critical_drive(
     return shape
 
 
+def _in_own_frame(
+    curve: Curve, hopf: Bifurcation, shape: Complex[np.ndarray, "drives modes 1"]
+) -> tuple[Curve, Point, Complex[np.ndarray, "drives modes 1"]] | None:
+    """If the oscillation is steady in some frame: the curve, the event and the shape in that."""
+    turning = _turning(curve, hopf, shape)
+    if turning is not None:
+        return curve, *turning
+    velocity = wave_velocity(curve, hopf, shape)
+    if velocity is None:
+        return None
+    return set_free(curve, hopf.point), hopf.point.moved(velocity=velocity), shape
+
+
 def _turning(
     curve: Curve, event: Bifurcation, shape: Complex[np.ndarray, "drives modes 1"]
 ) -> tuple[Point, Complex[np.ndarray, "drives modes 1"]] | None:
@@ -193,14 +205,14 @@ def _traversed_twice(old: Curve, point: Point, analysis: Analysis) -> tuple[Curv
     """The orbit at a period doubling, as one of twice its period."""
     _, harmonics, steps = point.resolution
     resolution = point.resolution._replace(harmonics=2 * harmonics, steps=2 * steps)
-    check_size(old.setting.model, resolution)
+    check_size(old.setting.model, resolution, old.setting.moves)
     series = old.series(point.x, point.resolution)
     # The cosine and the sine of harmonic k become those of harmonic 2k.
     doubled = np.zeros((*series.shape[:2], 4 * harmonics + 1))
     doubled[..., 0] = series[..., 0]
     doubled[..., 3::4] = series[..., 1::2]
     doubled[..., 4::4] = series[..., 2::2]
-    x = pack(doubled, np.log(2 * point.period), point.parameter, rotation=point.rotation)
+    x = point.moved(drive=doubled, log_period=np.log(2 * point.period)).x
     setting = old.setting._replace(cycles=float(2 * analysis.solution.cycles))
     return Curve(setting, periodic=True), Point(x=x, tangent=0 * x, resolution=resolution)
 

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._errors import ConvergenceError
+from .._tables import by_direction
 from ..interface.frame import rotates
 from ..solutions.refine import refine
-from ..solutions.results import Measure, Orbit, SteadyState, wrap
+from ..solutions.results import Measure, Orbit, SteadyState, as_given
 from ..solutions.solution import Solution
 from .curve import Curve
 from .event import Event
@@ -56,6 +57,11 @@ class Branch(CurveResult[Orbit | SteadyState]):
         return self._column("rotation")
 
     @property
+    def velocity(self) -> Float[np.ndarray, "points ..."]:
+        """The velocity of each point's frame: a pair on a torus, and 0 at rest."""
+        return as_given(self._velocities)
+
+    @property
     def stable(self) -> Bool[np.ndarray, " points"]:
         """Whether each point is certainly stable. With `stability=False` every entry is masked."""
         stable = self.certain & (self.n_unstable == 0)
@@ -74,13 +80,15 @@ class Branch(CurveResult[Orbit | SteadyState]):
         }
         if rotates(self.model):
             table["rotation"] = self.rotation
+        if self._data.setting.velocity_unit is not None:
+            table |= by_direction("velocity", self._velocities)
         table["points"] = self._column("resolution.points")
         table["harmonics"] = self._column("resolution.harmonics")
         name = "parameter" if self.path in table else self.path
         return {name: self.parameter, **table}
 
     def _item(self, index: int) -> Orbit | SteadyState:
-        return wrap(self._curve.solution(self._points[index]))
+        return self._curve.result(self._points[index])
 
     def measure(self, function: Measure) -> Float[np.ndarray, "points ..."]:
         """`function(solution)` at each point, stacked along the first axis."""
@@ -88,7 +96,7 @@ class Branch(CurveResult[Orbit | SteadyState]):
 
     def at(self, value: float) -> list[Orbit | SteadyState]:
         """Every solution on the branch at one value of the parameter, converged, in order."""
-        return [wrap(solution) for solution in self._solutions_at(read_value(value))]
+        return list(map(self._data.setting.result, self._solutions_at(read_value(value))))
 
     def _solutions_at(self, value: float) -> list[Solution]:
         curve = self._curve

@@ -5,7 +5,7 @@ import numpy as np
 from .._errors import ConvergenceError
 from ..equations.lyapunov import lyapunov
 from ..equations.null_vectors import generic_borders, settled
-from .birth import Drifts, newborn
+from .birth import newborn
 from .critical_condition import critical_of
 from .curve import Curve
 from .point import Bifurcation
@@ -56,10 +56,7 @@ def _by_switching(old: Curve, found: Bifurcation) -> int:
     """+1 if the new branch lies on the unstable side, −1 if on the other, and 0 if on neither."""
     directions = []
     for sign in (1, -1) if found.kind == "branch_point" else (1,):
-        try:
-            curve, point = newborn(old, found, sign * _AMPLITUDE)
-        except Drifts:
-            return 0
+        curve, point = newborn(old, found, sign * _AMPLITUDE)
         point = curve.correct(point, exact=True)
         slope = curve.slope(point)
         if sign == 1 and abs(slope) > _STEEP and abs(old.slope(found.point)) < _FLAT:

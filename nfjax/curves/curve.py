@@ -19,7 +19,8 @@ from ..equations.symmetry import find_symmetries
 from ..equations.system import Problem
 from ..equations.unknowns import Unknowns, unpack
 from ..interface.frame import in_frame
-from ..solutions.refine import misses_tol, next_resolution
+from ..solutions.refine import failure_of, misses_tol, next_resolution
+from ..solutions.results import Orbit, SteadyState
 from ..solutions.solution import Solution
 from .geometry import Geometry
 from .point import BranchData, Coordinates, Point, Setting
@@ -88,8 +89,14 @@ class Curve(Geometry):
             resolution.is_fixed_by(self.setting.pinned) or self._short_solves[resolution] > _OFTEN
         )
         if (resolution, often) not in self._grids:
-            self._grids[resolution, often] = Grid.of(self.setting.model, resolution, often=often)
+            self._grids[resolution, often] = Grid.of(
+                self.setting.model, resolution, often=often, moving=self.setting.moves
+            )
         return self._grids[resolution, often]
+
+    def result(self, point: Point) -> Orbit | SteadyState:
+        """The solution at a point, as a user gets it."""
+        return self.setting.result(self.solution(point))
 
     def reuses_jacobian(self, resolution: Resolution) -> bool:
         """Whether Newton's method keeps a factored Jacobian from one step to the next."""
@@ -114,6 +121,7 @@ class Curve(Geometry):
             "level": np.array(normal @ y),
             "scale": np.array(self.drive_scale(guess.x)),
             "rate": np.array(self.rotation_unit),
+            "speed": np.array(self.setting.velocity_unit) if self.setting.moves else None,
             "cycles": np.array(self.setting.cycles),
             "max_jacobians": np.array(max_jacobians),
             "step_tol": np.array(step_tol),
@@ -129,8 +137,8 @@ class Curve(Geometry):
         self._short_solves[guess.resolution] += self.reuses_jacobian(guess.resolution)
         root = newton(problem, self.grid(guess.resolution))
         if not np.asarray(root.converged):
-            failure = Unfolded if int(root.status) == Status.UNFOLDED else ConvergenceError
-            raise failure(root.explain())
+            is_unfolded = int(root.status) == Status.UNFOLDED
+            raise Unfolded(root.explain()) if is_unfolded else failure_of(root)
         point = synchronised(self, guess, self._point_of(root, guess))
         return self.condition.complete(self, point, problem, root), root
 
@@ -151,8 +159,13 @@ class Curve(Geometry):
         if np.count_nonzero(guess.tangent) == 1:
             # A parameter was held fixed, so keep rounding from moving it.
             x = np.where(guess.tangent != 0, guess.x, x)
-        rotation = 0.0 if root.rotation is None else np.asarray(root.rotation)
-        x = unpack(x)._replace(log_period=np.log(np.asarray(root.period)), rotation=rotation).pack()
+        rotation, velocity = root.frame
+        solved = unpack(x)._replace(
+            log_period=np.log(np.asarray(root.period)),
+            rotation=0.0 if rotation is None else rotation,
+            velocity=velocity,
+        )
+        x = solved.pack()
         return Point(
             x=x,
             tangent=tangent / self.length(tangent, x),
@@ -166,7 +179,7 @@ class Curve(Geometry):
 
         `scale` is the unit of the drive in `root`.
         """
-        model = in_frame(self.model_of(point), root.rotation)
+        model = in_frame(self.model_of(point), root.frame)
         series = cast(Series, self.series(point.x, point.resolution))
         own_defects = defects(model, self.grid(point.resolution), series, root.period)
         all_defects = self.condition.add_defects(self, point, own_defects)
@@ -262,7 +275,7 @@ class Curve(Geometry):
         """
         if a.det_sign == b.det_sign:
             return False
-        if not len(self.symmetries.in_space):
+        if not len(self.symmetries.in_space) or self.setting.moves:
             return True
         try:
             roots = [self._newton(self.between(a, b, s), _JACOBIANS)[1] for s in (0, 1)]
@@ -291,4 +304,5 @@ class Curve(Geometry):
 
 def origin_of(branch: BranchData) -> Solution:
     """The solution from which a curve was started."""
-    return Curve(branch.setting, branch.periodic).solution(branch.points[branch.origin])
+    origin = Curve(branch.setting, branch.periodic).solution(branch.points[branch.origin])
+    return origin.set_free() if branch.setting.still else origin

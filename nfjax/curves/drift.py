@@ -1,71 +1,85 @@
-"""The travelling wave that is born where a steady pattern starts to drift.
+"""What is born where a pattern starts to move.
 
-At its birth it is the pattern itself, moving slowly: the wave exp(ik·x) gets the harmonic k. The
-period is infinite there, so the guess fixes the period and leaves the parameter to be found.
+At its birth it is the pattern itself, in a frame that moves slowly. So the guess fixes the
+velocity, and leaves the parameter to be found.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from .._errors import ConvergenceError
-from .._fourier import host_fit, multiply
-from ..coupling.modes import wave_of, wavevectors
-from ..equations.grid import check_size
-from ..equations.ladder import rung
-from ..equations.symmetry import space_generators
+from ..equations.symmetry import space_generators, velocity_unit
 from ..equations.unknowns import pack
+from ..search.find_wave import as_orbit
+from ..search.motion import with_least_period
+from ..solutions.refine import refine
+from ..solutions.solution import Solution
+from ..solutions.waves import sides_of
 from ..stability.roots import Roots
 from .curve import Curve
-from .point import Point
+from .point import Bifurcation, Coordinates, Point
+from .synchrony import ROUNDING, is_flat
 
 # The relative change in the drive within the state's own time scale, for an amplitude of 1.
 _SPEED = 5.0
-# The wave starts with at least this many harmonics.
-_LEAST_HARMONICS = 8
+# An eigenfunction is one wave if a shift changes it by a factor, to within this share.
+_ONE_WAVE = 1e-2
 
 
-def drifting(
-    curve: Curve,
-    state: Point,
-    critical: Float[np.ndarray, "drives modes 1"],
-    roots: Roots,
-    amplitude: float,
-) -> Point:
-    """A guess on `curve`, moving along the side of the domain that `critical` is a shift along."""
-    model = curve.setting.model
-    sides = model.domain.translations
-    modes = curve.layout(state.resolution).modes
-    series = curve.series(state.x, state.resolution)
-    shifts = [np.asarray(shift) for shift in space_generators(jnp.asarray(series), modes, sides)]
-    fits = np.array([abs(np.vdot(shift, critical)) for shift in shifts]) * curve.symmetries.in_space
+def set_free(curve: Curve, point: Point) -> Curve:
+    """The curve through a point with the same setting, on which the velocity is solved for."""
+    setting = curve.setting
+    unit = setting.velocity_unit or velocity_unit(setting.model, curve.solution(point).series)
+    return Curve(
+        setting._replace(velocity_unit=float(unit), still=False), point.resolution.periodic
+    )
+
+
+def _gradients(curve: Curve, point: Point, series: np.ndarray) -> np.ndarray:
+    """The derivative of a series along each side of the domain."""
+    modes = curve.layout(point.resolution).modes
+    sides = np.asarray(sides_of(curve.model_of(point)))
+    changes = np.array(space_generators(series, modes, len(sides)))
+    return 2 * np.pi * changes / sides[:, None, None, None]
+
+
+def drift_direction(
+    curve: Curve, base: Point, critical: Float[np.ndarray, "drives modes terms"], roots: Roots
+) -> Coordinates:
+    """The velocity for an amplitude of 1, along the side that `critical` is a shift along."""
+    series = curve.series(base.x, base.resolution)
+    gradients = _gradients(curve, base, series)
+    fits = abs(np.tensordot(gradients, critical, 3)) * curve.symmetries.in_space
     if not fits.any():
         raise ConvergenceError("No direction was found for the new branch. Try `find_orbit`.")
     side = np.argmax(fits)
-    wavenumbers = wavevectors(modes, sides)[:, side]
+    drive_rate = _SPEED / roots.unit * np.linalg.norm(series)
+    velocity = np.eye(len(fits))[side] * drive_rate / np.linalg.norm(gradients[side])
+    return pack(0 * series, log_period=0.0, parameter=0.0, velocity=velocity)
 
-    # A pattern that repeats along the side returns sooner.
-    sizes = np.linalg.norm(series[..., 0], axis=0) / np.linalg.norm(series)
-    present = abs(wavenumbers[wave_of(len(sizes))][sizes > curve.setting.tol / 10])
-    copies = int(np.gcd.reduce(present))
-    drive_rate = _SPEED * abs(amplitude) / roots.unit * np.linalg.norm(series)
-    speed = drive_rate / np.linalg.norm(shifts[side])
-    period = float(2 * np.pi / (copies * speed))
 
-    harmonics = max(present.max() / copies, _LEAST_HARMONICS)
-    steps = period * abs(roots.essential).max() / roots.unit
-    resolution = rung(model, state.resolution.points, harmonics, steps, {})
-    check_size(model, resolution)
+def wave_velocity(
+    curve: Curve, hopf: Bifurcation, shape: Complex[np.ndarray, "drives modes 1"]
+) -> Float[np.ndarray, " dim"] | None:
+    """The velocity of the single wave that leaves a uniform state, if solutions may move."""
+    point = hopf.point
+    if curve.setting.velocity_unit is None or not is_flat(curve, point, point.x, ROUNDING):
+        return None
+    gradients = _gradients(curve, point, shape)
+    k = np.imag(np.tensordot(gradients, shape.conj(), 3)) / np.vdot(shape, shape).real
+    rest = np.linalg.norm(gradients - 1j * np.multiply.outer(k, shape))
+    if not rest < _ONE_WAVE * np.linalg.norm(gradients):
+        return None
+    # The crests of exp(ik·x + iωt) move against k.
+    return point.velocity[: len(k)] - hopf.log.imag * k / (k @ k)
 
-    count = 2 * resolution.harmonics + 2
-    phases = np.arange(count) / count
-    angles = -np.sign(amplitude) * 2 * np.pi / copies * np.outer(phases, wavenumbers)
-    pattern = jnp.asarray(series[..., 0])
-    frames = np.stack([multiply(pattern, np.cos(row), np.sin(row)) for row in angles], axis=-1)
-    wave = host_fit(frames, resolution.harmonics)
-    return Point(
-        x=pack(wave, log_period=np.log(period), parameter=state.parameter, rotation=state.rotation),
-        # The wave speeds up as it leaves its birth.
-        tangent=pack(0 * wave, log_period=-1.0, parameter=0.0),
-        resolution=resolution,
-    )
+
+def born_solution(old: Curve, new: Curve, point: Point) -> Solution:
+    """A point of the branch that is born on `old`, in the form in which a user gets it."""
+    solution = new.solution(point)
+    tol = new.setting.tol
+    if not new.setting.moves or old.setting.moves:
+        return solution
+    if solution.periodic:
+        return refine(with_least_period(solution), tol)
+    return solution if old.setting.still else as_orbit(solution, tol)

@@ -13,7 +13,7 @@ from ..equations.grid import Resolution
 from ..equations.unknowns import Unknowns, pack, unpack
 from ..interface.field import AbstractField
 from ..interface.layout import layout
-from ..solutions.results import Orbit, SteadyState, wrap
+from ..solutions.results import Orbit, SteadyState
 from ..solutions.solution import Solution
 from .criticality import criticality
 from .curve import Curve
@@ -140,9 +140,9 @@ class Event:
             period=self.period,
             resolution=resolution,
             pinned=self._setting.pinned,
-            rotation=parts.rotation,
+            frame=self._setting.frame(parts),
         )
-        return wrap(solution, self.converged)
+        return self._setting.result(solution, self.converged)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.parameter):

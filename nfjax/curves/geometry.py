@@ -6,7 +6,7 @@ from jaxtyping import Bool, Complex, Float
 from .._errors import require_x64
 from ..equations.grid import Resolution
 from ..equations.symmetry import Symmetries, find_symmetries
-from ..equations.unknowns import pack, unpack
+from ..equations.unknowns import DIRECTIONS, pack, unpack
 from ..interface.field import AbstractField
 from ..interface.layout import Layout, layout
 from ..interface.links import delays, links_of
@@ -166,16 +166,18 @@ class Geometry:
             period=point.period,
             resolution=point.resolution,
             pinned=self.setting.pinned,
-            rotation=point.rotation,
+            frame=self.setting.frame(unpack(point.x)),
         )
 
     def point(self, solution: Solution) -> Point:
         """A solution as a point, whose tangent is the direction of the last parameter."""
         values = [solution.model.get(path) for path in self.setting.paths]
+        rotation, velocity = solution.frame
         x = pack(
             drive=np.asarray(solution.series),
             log_period=np.log(solution.period),
-            rotation=0.0 if solution.rotation is None else solution.rotation,
+            rotation=0.0 if rotation is None else rotation,
+            velocity=velocity if self.setting.moves else None,
             **dict(zip(_AXES, values, strict=False)),
         )
         tangent = self.along_parameter(x, axis=len(self.scales) - 1)
@@ -240,6 +242,7 @@ class Geometry:
             drive=np.full_like(unpack(x).drive, 1 / self.drive_scale(x)),
             log_period=float(self.symmetries.in_time),
             rotation=1 / self.rotation_unit,
+            velocity=np.full(DIRECTIONS, 1 / (self.setting.velocity_unit or 1.0)),
             frequency=1 / self.condition.frequency_unit(x),
             parameter=1 / self.scales[0],
             second=1 / self.scales[-1],

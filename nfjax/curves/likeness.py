@@ -32,7 +32,7 @@ def fingerprint(solution: Solution) -> Float[np.ndarray, "places harmonics"]:
     power = _paired(series**2)
     if solution.model.domain.translations:
         power = _paired(power.swapaxes(1, 2)).swapaxes(1, 2)
-    if solution.rotation is not None:
+    if solution.frame.rotation is not None:
         # A turn of z mixes the drives.
         power = power.sum(axis=0)
     sizes = np.sort(np.sqrt(power).reshape(-1, _HARMONICS + 1), axis=0)[::-1]

@@ -20,6 +20,7 @@ from .directions import (
     sums_of,
     synchronous_lines,
 )
+from .drift import born_solution
 from .likeness import fingerprint, unlikeness
 from .point import Bifurcation, Point
 from .spectra import is_weakly_held, with_stability
@@ -79,7 +80,7 @@ class _BranchSearch:
             return Offspring([self._on_symmetric_branch()], complete=True, from_side=True)
         if self._only_turns():
             curve, point = newborn(self.curve, self.found, AMPLITUDE)
-            return Offspring([curve.solution(point)], complete=True)
+            return Offspring([born_solution(self.curve, curve, point)], complete=True)
         if has_nodes(self.curve, self.base):
             complete = self._among_nodes()
         else:
@@ -194,7 +195,7 @@ class _BranchSearch:
                 continue
             curve, point = born
             moves.append(point.parameter - self.base.parameter)
-            self._keep(curve.solution(point), point.parameter)
+            self._keep(born_solution(self.curve, curve, point), point.parameter)
         return moves if len(moves) == len(sides) else None
 
     def _well_held(self, line: Shape, side: int) -> tuple[Curve, Point] | None:

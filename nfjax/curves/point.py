@@ -1,16 +1,20 @@
 """What a curve is made of: its points, its bifurcations, its ends and its setting."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._tracing import is_traced
 from ..equations.grid import Resolution
-from ..equations.unknowns import unpack
+from ..equations.unknowns import Unknowns, unpack
 from ..interface.field import AbstractField
+from ..interface.frame import Frame
+from ..parameters.parts import Scalar
 from ..parameters.trees import set_paths
+from ..solutions.results import Orbit, SteadyState, wrap
+from ..solutions.solution import Solution
 
 if TYPE_CHECKING:
     from .condition import Condition
@@ -120,6 +124,10 @@ class Point(NamedTuple):
         return float(unpack(self.x).rotation)
 
     @property
+    def velocity(self) -> Float[np.ndarray, " 2"]:
+        return unpack(self.x).velocity
+
+    @property
     def n_unstable(self) -> int:
         """The number of unstable exponents, or −1 if they are unknown."""
         return -1 if self.logs is None else int(np.sum(np.real(self.logs) > 0))
@@ -160,6 +168,24 @@ class Setting(NamedTuple):
     cycles: float
     # What the points must meet, besides being solutions.
     condition: "Condition"
+    # If the solutions may move, the change in the velocity that counts as a length of 1.
+    velocity_unit: float | None = None
+    # Whether a symmetry keeps them at rest all the same. They are then solved for at rest.
+    still: bool = False
+
+    @property
+    def moves(self) -> bool:
+        """Whether the velocity is solved for."""
+        return self.velocity_unit is not None and not self.still
+
+    def frame(self, parts: Unknowns[np.ndarray]) -> Frame:
+        """The frame of the point that has these parts."""
+        velocity = cast(Array, parts.velocity[: self.model.domain.dim]) if self.moves else None
+        return Frame(rotation=cast(Scalar, parts.rotation), velocity=velocity)
+
+    def result(self, solution: Solution, converged: ArrayLike = True) -> Orbit | SteadyState:
+        """One of the curve's solutions, as a user gets it."""
+        return wrap(solution.set_free() if self.still else solution, converged)
 
     @property
     def paths(self) -> tuple[str, ...]:

@@ -78,6 +78,10 @@ class CurveResult(abc.ABC, Generic[Item]):
         return np.array([operator.attrgetter(name)(point) for point in self._points])
 
     @property
+    def _velocities(self) -> Float[np.ndarray, "points dim"]:
+        return self._column("velocity")[:, : self.model.domain.dim]
+
+    @property
     def model(self) -> AbstractField:
         """The model at the start."""
         return self._data.setting.model

@@ -25,6 +25,7 @@ from ..solutions.implicit import with_derivative
 from ..solutions.results import AbstractSolution, Result, read_solution, unwrap, wrap
 from ..solutions.solution import Solution
 from ..solutions.solve import alike, solve_near
+from ..solutions.waves import solve_through_wave
 from .critical_condition import critical_of
 from .event import Event, moved_event, require_codimension_one, unwrap_event
 from .point import OSCILLATORY
@@ -78,7 +79,10 @@ def solve(
         return _move(model, guess, throw)
     if throw or not isinstance(guess, AbstractSolution) or guess.converged.ndim:
         read_solution(guess, "solve")
-    solution, root = solve_near(model, unwrap(guess), read_method(method))
+    start = unwrap(guess)
+    trajectories = read_method(method)
+    solved = solve_through_wave(model, start) if trajectories is None else None
+    solution, root = solved or solve_near(model, start, trajectories)
     if throw and _has_failed(root.converged):
         raise ConvergenceError(root.explain())
     return cast(Result, wrap(solution, root.converged))
@@ -106,7 +110,7 @@ def _pose(
     parameter = place[0]
     frequency = place[1]
     model = line.at(parameter)
-    problem = pose(model, model, start.series, start.period, start.rotation, start.cycles)
+    problem = pose(model, model, start.series, start.period, start.frame, start.cycles)
     across, distance = towards(line.base, origin)
     parts = unpack(problem.y, len(problem.symmetries.in_space))
     y = parts._replace(parameter=parameter, frequency=frequency, second=-distance).pack()
@@ -122,6 +126,7 @@ def _move(model: AbstractField, event: Event, throw: bool) -> Event:
     require_codimension_one(event, "solve")
     setting, found = detach(unwrap_event(event))
     start = detach(unwrap(event.solution))
+    start = start.at_rest() if setting.still else start
     if not alike(model, start.model):
         raise ValueError(
             "An event can be moved only to a model that differs from its own in its numbers. For "
@@ -137,7 +142,7 @@ def _move(model: AbstractField, event: Event, throw: bool) -> Event:
     base = set_paths(model, {setting.path: jnp.zeros(())})
     origin = set_paths(start.model, {setting.path: jnp.zeros(())})
     line = Line(base=detach(base), direction=along(model, setting.path, scale))
-    grid = Grid.of(model, resolution)
+    grid = Grid.of(model, resolution, moving=start.moves)
     place = jnp.stack([unpack(found.point.x).parameter / scale, frequency / frequency_unit])
     problem = settled(_pose(line, origin, start, place, critical), grid)
 
@@ -150,10 +155,11 @@ def _move(model: AbstractField, event: Event, throw: bool) -> Event:
 
     parts = unpack(root.y, model.domain.translations)
     place = jnp.where(converged, jnp.stack([parts.parameter, parts.frequency]), jnp.nan)
-    state = (root.series, root.period, root.rotation, place)
+    state = (root.series, root.period, root.frame, place)
     if is_traced(model):
-        state = with_derivative(base, (problem, state), Grid.of(model, resolution, fixed=True))
-    series, period, rotation, place = state
+        fixed = Grid.of(model, resolution, fixed=True, moving=start.moves)
+        state = with_derivative(base, (problem, state), fixed)
+    series, period, (rotation, velocity), place = state
     scaled_parameter, scaled_frequency = cast(Array, place)
     if found.kind in OSCILLATORY:
         frequency = abs(frequency_unit * scaled_frequency)
@@ -165,5 +171,6 @@ def _move(model: AbstractField, event: Event, throw: bool) -> Event:
         log_period=jnp.log(period),
         parameter=scale * scaled_parameter,
         rotation=0.0 if rotation is None else rotation,
+        velocity=velocity,
     )
     return moved_event(event, model, x, 1j * frequency)

@@ -9,6 +9,8 @@ twice the steps.
 - Steps. The method has order 4, so halving the step removes 15/16 of the error: (c − a) · 16/15.
 - Points. Moving the grid by half a cell flips the sign of the leading alias: (c_moved − c)/2.
   That alias can vanish while the error does not, and `_ALIASES` has further moves for such cases.
+  In a moving frame the points are joined, and a move shows only part of their error. There the
+  defect is the change that twice the points make.
   If the kernels pass every wave, the shortest waves that are kept bound those that are not.
 - Harmonics. c has a tail beyond those of a. That tail is itself an error, and adding it to the
   drive changes the harmonics that are kept: c_with_tail − c.
@@ -32,9 +34,10 @@ from ..parameters.parts import Scalar
 from .detail import Changes, Detail
 from .grid import Grid, Resolution
 from .linear import Vector, solve_with
-from .local import RICHARDSON, Series, drive_scale, harmonics_of
+from .local import FINER_GRID, RICHARDSON, Series, drive_scale, harmonics_of
 from .loop import caused_drive
 from .newton import Root
+from .symmetry import SLOWEST
 from .unknowns import pack, unpack
 
 # Every error is multiplied by this, since the estimates are of first order and neglect what lies
@@ -91,8 +94,8 @@ _ALIASES = {
         ],
     ),
 }
-# The nodes of a network cannot be moved.
-_NO_ALIASES = _Aliases(shifts=[[0.0]], weights=[[0.0]])
+# The nodes of a network cannot be moved, and a grid in a moving frame is doubled instead.
+_NO_ALIASES = _Aliases(shifts=[], weights=[[]])
 
 
 class Lost(NamedTuple):
@@ -196,15 +199,20 @@ def defects(model: AbstractField, grid: Grid, series: Series, period: Scalar) ->
     fine = grid.with_twice_the_steps()
     periodic = terms > 1
     aliases = _ALIASES.get((model.domain.translations, periodic), _NO_ALIASES)
+    from_finer_grid = 0.0
+    if grid.moves:
+        aliases = _NO_ALIASES
+        finer = caused_drive(model, grid.with_twice_the_points(), series, period, terms // 2)
+        from_finer_grid = (xp.asarray(finer) - series) * FINER_GRID
     # The first and the last variant leave the grid where it is.
-    shifts = np.pad(aliases.shifts, ((1, 1), (0, 0)))
+    shifts = np.pad(np.reshape(aliases.shifts, (-1, grid.dim)), ((1, 1), (0, 0)))
     last = len(shifts) - 1
 
     def tail_of(drive: Array) -> Array:
         return xp.where(np.arange(drive.shape[-1]) < terms, 0.0, drive)
 
     def aliasing(drives: Array) -> Series:
-        return _aliasing(aliases, (drives[1:last] - drives[0])[..., :terms])
+        return _aliasing(aliases, (drives[1:last] - drives[0])[..., :terms]) + from_finer_grid
 
     def add_variant(variants: _Variants) -> _Variants:
         number, drives = variants
@@ -293,6 +301,9 @@ def weigh(
     pinning = xp.asarray(root.unfolding_force)
     residuals = defects.residuals / scale - xp.outer(np.array([0, 0, RICHARDSON]), pinning)
 
+    velocity = unpack(xp.asarray(root.y), root.translations).velocity
+    speed = xp.maximum(xp.linalg.norm(velocity), SLOWEST)
+
     def error_from(residual: Array, g: Array, beyond: Scalar | float) -> Scalar:
         """The error from one residual and one defect of g, with `beyond` outside the basis."""
         change = unpack(xp.asarray(_change_from(root, residual, g)), root.translations)
@@ -300,6 +311,7 @@ def weigh(
             drive=xp.zeros(0),
             parameter=weight[0] * change.parameter,
             second=weight[1] * change.second,
+            velocity=change.velocity / speed,
         ).pack()
         in_drive = xp.linalg.norm(change.drive) * scale / drive_scale(series)
         return _SAFETY * xp.maximum(xp.hypot(in_drive, beyond), abs(in_extras).max())
@@ -347,6 +359,9 @@ def weigh(
 
 def error_of_half_grid(root: Root, grid: Grid) -> float:
     """Roughly the error that half as many points along each side would leave."""
+    if grid.moves:
+        # The aliases show only a part of it there.
+        return np.inf
     change = np.asarray(_change_from(root, np.asarray(root.aliases), np.zeros((), complex)))
     series = cast(Series, np.asarray(root.series))
     beyond = shortest_waves(series, grid, _OUTER / 2) / drive_scale(series)

@@ -34,9 +34,9 @@ from ..parameters.parts import Scalar
 from .grid import Grid
 from .krylov import solve_both_ways
 from .linear import DenseInverse
-from .local import RICHARDSON, Mesh, Series, harmonics_of, local_nodes
+from .local import FINER_GRID, RICHARDSON, Mesh, Series, harmonics_of, local_nodes
 from .loop import loop_matrix
-from .response import Linearisation, fits_in_memory, local_response, rest_gains
+from .response import Linearisation, WaveLinearisation, fits_in_memory, local_response, rest_gains
 from .symmetry import PhaseConditions, generators
 
 Exponent = Complex[Array, ""]
@@ -50,7 +50,7 @@ Product = Callable[[Change], Change]
 # (v, λ) ↦ one term of B(λ) v.
 Term = Callable[[Change, Exponent], Change]
 # How some points respond at one λ: along an orbit, or by their gains at rest.
-_Response = Linearisation | Complex[Array, "outputs drives points"]
+_Response = Linearisation | WaveLinearisation | Complex[Array, "outputs drives points"]
 T = TypeVar("T")
 
 
@@ -72,6 +72,11 @@ def characteristic_matrix(
     model: AbstractField, grid: Grid, series: Series, period: Scalar, exponent: Exponent
 ) -> Complex[Array, "size size"]:
     """M(λ) on the drive's Fourier coefficients. It is singular where exp(λT) is a multiplier."""
+    if grid.moves:
+        product = Loop(model, grid, series, period, exponent).for_gmres()
+        units = jnp.eye(series.size, dtype=complex)
+        images = jax.lax.map(lambda unit: product(unit.reshape(series.shape)).ravel(), units)
+        return units - images.T
 
     def on_chunk(sites: Sites, weights: Array) -> Array:
         z = local_nodes(sites, series, period, grid.steps)
@@ -83,7 +88,7 @@ def characteristic_matrix(
 
 def _respond(response: _Response, change: Array) -> Array:
     """The change in some points' outputs under a change in their drive."""
-    if isinstance(response, Linearisation):
+    if isinstance(response, Linearisation | WaveLinearisation):
         return response.periodic(change)
     return jnp.einsum("odn,dnm->onm", response, change)
 
@@ -103,6 +108,8 @@ class Loop(NamedTuple):
         An orbit's z does not depend on the exponent, so it is found and differentiated only once.
         """
         steps = self.grid.steps
+        if not steps and self.grid.moves:
+            return WaveLinearisation.of(sites, series).twinned
         if not steps:
             return lambda exponent: rest_gains(sites, series, exponent)
         z = local_nodes(sites, series, self.period, steps)
@@ -329,11 +336,15 @@ class Characteristic(NamedTuple):
         with_tails = jnp.array([0.0, 0.0, 1.0][:count])
         _, sums = jax.lax.scan(variant, 0 * right, (moved, with_tails))
         plain = sums[0]
+        # On the solution's own grid U M X = 0, so the terms cancel the leading 1 − ρᵀ ρ.
+        own = -jnp.sum(nulls.left * self._without_symmetries(nulls.right))
         points = (sums[1] - plain) / 2
+        if loop.grid.moves:
+            doubled = self._replace(loop=loop._replace(grid=loop.grid.with_twice_the_points()))
+            image = doubled.term(jnp.zeros((), int), nulls.right)
+            points = (jnp.sum(nulls.left * image) - own) * FINER_GRID
         if not periodic:
             return jnp.stack([points, 0, 0]) / len(right)
         harmonics = sums[2] - plain
-        # With the solution's own steps U M X = 0, so the terms cancel the leading 1 − ρᵀ ρ.
-        own_steps = -jnp.sum(nulls.left * self._without_symmetries(nulls.right))
-        steps = (plain - own_steps) * RICHARDSON
+        steps = (plain - own) * RICHARDSON
         return jnp.stack([points, harmonics, steps]) / len(right)

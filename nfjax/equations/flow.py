@@ -26,9 +26,10 @@ from .._control import map_tiles
 from .._records import record
 from ..coupling.on_grid import GridCoupling
 from ..coupling.operator import Past
+from ..coupling.shifts import Multiplier
 from ..coupling.transform import Transform
 from ..interface.field import AbstractField
-from ..interface.layout import own_coupling
+from ..interface.layout import drift_of, own_coupling
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..simulation.vector_field import slow_rows, vector_field
@@ -60,6 +61,17 @@ class LocalSystem(NamedTuple):
     ) -> "LocalSystem":
         """The system at each node where `z` is given. A steady state has one."""
         drive, ts = at_starts(sites, series, period, Mesh.uniform(len(z)))
+        return cls.along(sites, drive, ts, z)
+
+    @classmethod
+    def along(
+        cls,
+        sites: Sites,
+        drive: Float[Array, "nodes drives points"],
+        ts: Float[Array, " nodes"],
+        z: Complex[Array, "nodes populations points"],
+    ) -> "LocalSystem":
+        """The system at any nodes, given the drive, the time and z at each."""
 
         def velocity(drive: Array) -> Array:
             return jax.vmap(sites.coefficients)(drive, ts).velocity(z)
@@ -71,7 +83,7 @@ class LocalSystem(NamedTuple):
 
         return cls(
             mu=jax.vmap(sites.coefficients)(drive, ts).slope(z),
-            input_gains=jax.vmap(input_gain, out_axes=1)(jnp.eye(len(series))),
+            input_gains=jax.vmap(input_gain, out_axes=1)(jnp.eye(drive.shape[1])),
             output_gains=jax.vmap(sites.output_gains)(z, drive, ts),
             feedthrough=jax.vmap(sites.feedthrough)(z, drive, ts),
         )
@@ -140,12 +152,15 @@ class FlowMatrices(NamedTuple):
 
 @record
 class Flow:
-    """The linearised field equation."""
+    """The linearised field equation. It is that at rest, even if the solution's frame moves."""
 
     system: LocalSystem
     coupling: GridCoupling
     slow_taus: tuple[Scalar, ...]
     transform: Transform
+    # The velocity of that frame, in sides of the domain for each unit of time. The nodes then end
+    # with one more, at which the pattern has moved on from the first.
+    drift: Float[Array, " dim"] | None
 
     @classmethod
     def of(cls, model: AbstractField, grid: Grid, chunks: LocalSystem) -> "Flow":
@@ -162,6 +177,7 @@ class Flow:
             coupling=GridCoupling.of(own_coupling(model, transform.modes), transform),
             slow_taus=tuple(jnp.asarray(tau, float) for tau in model.slow_variables().values()),
             transform=transform,
+            drift=drift_of(model),
         )
 
     @property
@@ -236,6 +252,26 @@ def linear_flow(model: AbstractField, grid: Grid, series: Series, period: Scalar
         return LocalSystem.of(sites, own, period, local_nodes(sites, own, period, grid.steps))
 
     return Flow.of(model, grid, map_tiles(chunk, grid.to_tiles(model, series)))
+
+
+@lean_jit
+def moving_flow(
+    model: AbstractField, grid: Grid, series: Series, period: Scalar, nodes: int
+) -> Flow:
+    """The flow at rest while a pattern passes, at `nodes` + 1 times from 0 to the `period`.
+
+    An orbit's grid has that many steps. A wave's has none, and any time can serve as its period.
+    """
+    sites, _ = grid.chunk(grid.sampled(model), np.array(0))
+    (own,) = grid.to_tiles(model, series)
+    z = local_nodes(sites, own, period, grid.steps)
+    drive, _ = at_starts(sites, own, period, Mesh.uniform(len(z)))
+    numbers = np.arange(nodes + 1)
+    ts = period * numbers / nodes
+    to_rest = Multiplier.shift(jnp.outer(ts, drift_of(model)), sites.count)
+    numbers = numbers % len(z)
+    system = LocalSystem.along(sites, to_rest(drive[numbers]), ts, to_rest(z[numbers]))
+    return Flow.of(model, grid, jax.tree.map(lambda table: table[None], system))
 
 
 def runge_kutta(

@@ -21,7 +21,7 @@ from .._tracing import StagedArray
 from ..coupling.operator import Coupling
 from ..coupling.transform import FEW_MODES, Transform
 from ..interface.field import AbstractField
-from ..interface.layout import Layout, check_points, coupling_of, layout
+from ..interface.layout import Layout, check_points, coupling_of, layout, moves
 from ..interface.sites import Sites
 from ..parameters.profiles import has_profiles, map_profiles
 from ..riccati.methods import ThreeTrajectories
@@ -32,6 +32,8 @@ MAX_STEPS = 2**17
 MAX_UNKNOWNS = 2**24
 # A derivative keeps each conduction gain, and this many take about 10 GB too.
 MAX_GAINS = 2**28
+# An orbit that drifts holds all its points × steps × populations at once. This many take 8 GB.
+MAX_DRIFTING_SAMPLES = 2**23
 # The most states of an ODE that preconditions the matrix-free solve.
 FEW_STATES = 16
 # The Jacobian is never formed if that takes more numbers than this, which fill 1 GB.
@@ -113,6 +115,8 @@ def chunk_width(
     """
 
     count = points**model.domain.dim
+    if moves(model):
+        return count
     at_a_point = _samples_at_a_point(model, steps)
 
     def width_for(plan: Schedule) -> int:
@@ -131,11 +135,11 @@ def chunk_width(
     return width if model.domain.translations and has_fixed_shape else count
 
 
-def check_size(model: AbstractField, resolution: Resolution) -> None:
+def check_size(model: AbstractField, resolution: Resolution, moving: bool = False) -> None:
     """Refuse a discretisation beyond the limits, before anything is allocated."""
     points, harmonics, steps = resolution
     sizes = layout(model, check_points(model, points))
-    if prefers_matrix(model, resolution):
+    if prefers_matrix(model, resolution) and not moving:
         places = sizes.size
         kind = "modes"
     else:
@@ -145,10 +149,13 @@ def check_size(model: AbstractField, resolution: Resolution) -> None:
     unknowns = sizes.drives * places * (2 * harmonics + 1)
     conducts_between_nodes = sizes.conducts and not model.domain.translations
     gains = sizes.size**2 * harmonics if conducts_between_nodes else 0
+    # The error estimate doubles the points along each side.
+    samples = (2 * points) ** model.domain.dim * steps * model.n_populations if moving else 0
     for name, value, limit in (
         ("harmonics", harmonics, MAX_HARMONICS),
         ("time steps", steps, MAX_STEPS),
         ("conduction gains (nodes² × harmonics)", gains, MAX_GAINS),
+        ("values of z in the error estimate of a drifting orbit", samples, MAX_DRIFTING_SAMPLES),
         (f"unknowns (drives × {kind} × (2·harmonics + 1))", unknowns, MAX_UNKNOWNS),
     ):
         if value > limit:
@@ -223,6 +230,8 @@ class Grid:
       tiles back to the modes.
 
     `piece_operator`, and `over_chunks` in `loop.py`, work in either way.
+
+    A grid that `moves` is that of a moving frame. It is matrix-free, and has only one chunk.
     """
 
     # An array lets one compilation serve every number of points; reverse mode needs an int.
@@ -238,6 +247,7 @@ class Grid:
     # Whether the model has parameters that vary in space.
     has_profiles: bool = eqx.field(static=True)
     fusion: Fusion = eqx.field(static=True)
+    moves: bool = eqx.field(static=True)
     # The first chunk of a pass, and the one after its last, if a pass is to leave some out.
     part: Int[Array | np.ndarray, " 2"] | None = None
     # How each point's periodic solution is found, if not by Magnus steps.
@@ -252,6 +262,7 @@ class Grid:
         fixed: bool = False,
         matrix_free: bool | None = None,
         often: bool = False,
+        moving: bool = False,
     ) -> "Grid":
         """The grid for a resolution.
 
@@ -261,9 +272,13 @@ class Grid:
             fixed: Whether the number of points must be static, as reverse mode needs.
             matrix_free: Which kind of grid to make. By default `prefers_matrix` decides.
             often: Whether it will be used often enough to repay a longer compilation.
+            moving: Whether the frame moves, if that is not built into the model.
         """
         points, harmonics, steps = resolution
-        if matrix_free is None:
+        moving = moving or moves(model)
+        if moving:
+            matrix_free = True
+        elif matrix_free is None:
             matrix_free = not prefers_matrix(model, resolution)
         # Projecting a chunk's response in time costs as much as about this many points do.
         least = 1 << (2 * harmonics).bit_length()
@@ -275,7 +290,9 @@ class Grid:
             fusion = Fusion.PASSES
         else:
             fusion = Fusion.STAGES
-        if matrix_free:
+        if moving:
+            width = points**model.domain.dim
+        elif matrix_free:
             width = _equal_width(model, points, steps)
         else:
             fused = fixed or fusion is not Fusion.STAGES
@@ -292,17 +309,22 @@ class Grid:
             matrix_free=matrix_free,
             has_profiles=with_profiles,
             fusion=fusion,
+            moves=moving,
         )
 
     def with_twice_the_steps(self) -> "Grid":
         """This grid with Magnus steps of half the length. Its chunks hold as many samples."""
-        width = math.ceil(self.width / 2) if self.steps else self.width
+        width = math.ceil(self.width / 2) if self.steps and not self.moves else self.width
         return dataclasses.replace(self, steps=2 * self.steps, width=width, method=None)
+
+    def with_twice_the_points(self) -> "Grid":
+        """A moving grid with cells of half the size, and the same modes."""
+        return dataclasses.replace(self, points=2 * self.points, width=2**self.dim * self.width)
 
     @property
     def by_magnus(self) -> bool:
-        """Whether z comes from Magnus steps, and so from kernels that every model shares."""
-        return self.steps > 0 and self.method is None
+        """Whether z comes from each point's own Magnus steps, by kernels that all models share."""
+        return self.steps > 0 and self.method is None and not self.moves
 
     def shifted(self, shift: Float[Array | np.ndarray, " dim"]) -> "Grid":
         """This grid with its points moved by `shift` cells."""
@@ -312,11 +334,13 @@ class Grid:
         """This grid with another method for each point. A steady state needs none."""
         if method is None or not self.steps:
             return self
+        if self.moves:
+            raise ValueError("An orbit that drifts is solved with the default method only.")
         return dataclasses.replace(self, method=method)
 
     def resized(self, model: AbstractField, resolution: Resolution) -> "Grid":
         """A grid of the same kind for another resolution, with chunks to suit that."""
-        return Grid.of(model, resolution, matrix_free=self.matrix_free)
+        return Grid.of(model, resolution, matrix_free=self.matrix_free, moving=self.moves)
 
     def coupling(self, model: AbstractField) -> Coupling:
         return coupling_of(model, self.layout.modes)

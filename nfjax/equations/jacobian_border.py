@@ -53,6 +53,8 @@ def _local_places(system: System) -> list[np.ndarray]:
         chosen.append(index.second)
     if rotates(system.line.base):
         chosen.append(index.rotation)
+    if system.speed is not None:
+        chosen.extend(index.velocity[: system.translations])
     return chosen
 
 
@@ -152,13 +154,15 @@ def _rows(system: System) -> Float[Array, "extras size"]:
     """The derivative in the drive of the extras' equations in `System.close`."""
     normal = system.unpack(system.normal).drive
     zero = jnp.zeros_like(normal)
+    of_velocity, of_unfoldings = system.in_space()
     rows = Unknowns(
         drive=jnp.zeros((0, len(normal))),
         log_period=system.phases.in_time,
         rotation=system.phases.in_phase,
         frequency=zero,
         second=zero,
-        unfoldings=system.phases.in_space,
+        velocity=of_velocity.rows,
+        unfoldings=of_unfoldings.rows,
         parameter=normal,
     )
     return jnp.vstack(rows)

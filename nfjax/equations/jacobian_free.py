@@ -36,7 +36,7 @@ from .loop import (
     over_chunks,
     pass_over_points,
 )
-from .response import Linearisation, fits_in_memory
+from .response import Linearisation, WaveLinearisation, fits_in_memory
 from .shooting import Shooting, node_stride
 from .system import System, finish, state_at
 from .unknowns import unpack
@@ -51,7 +51,7 @@ class JacobianOperator:
     series: Series
     period: Scalar
     # The linearisation of every chunk, stacked. If it is None, each product finds it anew.
-    linear: Linearisation | None
+    linear: Linearisation | WaveLinearisation | None
     # As in `Border`.
     rows: Float[Array, "extras size"]
     columns: Float[Array, "unknowns extras"]
@@ -88,7 +88,7 @@ class _Linearised(NamedTuple):
 
     slopes: OutputSlopes
     # For the operator, if it is to be kept.
-    linear: Linearisation | None
+    linear: Linearisation | WaveLinearisation | None
     # For the preconditioner, if there is to be one.
     local_system: LocalSystem | None
 
@@ -105,12 +105,18 @@ def _linearised(
     model, grid, _, series, period = chunk
     sites, _ = chunk.sites()
     linear = None
-    if grid.by_magnus and fits_in_memory(model, grid):
+    if grid.moves and not grid.steps:
+        linear = WaveLinearisation.of(sites, series)
+    elif grid.moves or (grid.by_magnus and fits_in_memory(model, grid)):
         linear = Linearisation.of(sites, series, period, Mesh.uniform(grid.steps), z, steps)
     # A Runge-Kutta step of the preconditioner spans an even number of the grid's steps.
     has_whole_steps = grid.steps > 0 and grid.steps % 2 == 0
     local_system = None
-    if has_whole_steps and is_small_ode(system.line.base, cast(int, grid.points)):
+    if (
+        has_whole_steps
+        and not grid.moves
+        and is_small_ode(system.line.base, cast(int, grid.points))
+    ):
         stride = node_stride(grid.steps, harmonics_of(series))
         local_system = LocalSystem.of(sites, series, period, z[::stride])
     slopes = chunk_slopes(system, y, profiles, chunk, z, steps)

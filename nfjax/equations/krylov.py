@@ -105,19 +105,27 @@ def _gmres(
     return jnp.where(solution.result == lx.RESULTS.successful, solution.value, jnp.nan)
 
 
-def _solve_complex(operator: Map, b: Complex[Array, " size"], harmonics: int) -> Array:
-    """Solve a complex system as a real one of twice the size."""
+def solve_complex(
+    operator: Map,
+    b: Complex[Array, "*shape"],
+    rtol: ArrayLike,
+    room: int,
+    preconditioner: Map | None = None,
+) -> Complex[Array, "*shape"]:
+    """Solve a complex system as a real one of twice the size. The arguments are GMRES's."""
 
     def as_real(x: Array) -> Array:
-        return jnp.concatenate([x.real, x.imag])
+        return jnp.concatenate([x.real, x.imag], axis=None)
 
     def as_complex(parts: Array) -> Array:
         real, imag = jnp.split(parts, 2)
-        return jax.lax.complex(real, imag)
+        return jax.lax.complex(real, imag).reshape(b.shape)
 
-    # The real system has each eigenvalue and its conjugate, so it gets longer cycles.
-    room = cycle_length(2 * len(b), 4 * harmonics + 160)
-    return as_complex(_gmres(lambda x: as_real(operator(as_complex(x))), as_real(b), EXACT, room))
+    def on_reals(function: Map) -> Map:
+        return lambda x: as_real(function(as_complex(x)))
+
+    real_preconditioner = preconditioner and on_reals(preconditioner)
+    return as_complex(_gmres(on_reals(operator), as_real(b), rtol, room, real_preconditioner))
 
 
 def solve_both_ways(
@@ -131,13 +139,16 @@ def solve_both_ways(
     operator = jax.jit(operator)
     transposed = jax.jit(_transposed(operator))
 
+    # The real system has each eigenvalue and its conjugate, so it gets longer cycles.
+    room = cycle_length(2 * sides.shape[1], 4 * harmonics + 160)
+
     def solve_rows(forward: Map, backward: Map, rows: ComplexRows) -> ComplexRows:
         def solve_row(row: Array) -> Array:
             return jax.lax.custom_linear_solve(
                 forward,
                 row,
-                solve=lambda _, b: _solve_complex(forward, b, harmonics),
-                transpose_solve=lambda _, b: _solve_complex(backward, b, harmonics),
+                solve=lambda _, b: solve_complex(forward, b, EXACT, room),
+                transpose_solve=lambda _, b: solve_complex(backward, b, EXACT, room),
             )
 
         return jax.lax.map(solve_row, rows)

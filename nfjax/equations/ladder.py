@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ..interface.field import AbstractField
 from ..interface.first_grid import default_points
-from ..interface.layout import layout
+from ..interface.layout import layout, moves
 from .accuracy import Errors
 from .grid import MAX_HARMONICS, Resolution, is_small_ode
 
@@ -95,8 +95,13 @@ def rung(
     return Resolution(points=points, harmonics=chosen, steps=fewest_steps(chosen, steps))
 
 
-def _more_points(model: AbstractField, points: int, errors: Errors, tol: float) -> int:
+def _more_points(model: AbstractField, now: Resolution, errors: Errors, tol: float) -> int:
     """The next number of points, for a grid whose error is too large."""
+    points = now.points
+    if moves(model) and model.domain.dim == 1 and not now.periodic:
+        # The cells of a wave on a ring are steps of order 5.
+        growth = (_PARTS * float(errors.points) / tol) ** (1 / 5)
+        return round_up(points * min(growth, _MOST_GROWTH))
     if errors.lost.in_space > tol and points < errors.finest:
         # The error at an edge falls so slowly that each grid on the way would be a wasted one.
         return errors.finest
@@ -138,7 +143,7 @@ def finer(
     too_coarse = {name for name in free if getattr(errors, name) > tol / _PARTS}
     points, harmonics, steps = now
     if "points" in too_coarse:
-        points = _more_points(model, points, errors, tol)
+        points = _more_points(model, now, errors, tol)
         # More points cost the least, so they go first if that might be enough.
         if errors.total(ignore=(*pinned, "points")) < _ROOM_FOR_POINTS * tol:
             return now._replace(points=points)

@@ -3,6 +3,9 @@
 A function here takes some `Sites` and a drive in the form that `sites.spread` reads: a series in
 time for each spatial mode, or for each point if the sites have no basis. The nodes of a period are
 the starts of its time steps. A Magnus step also samples the equation at two Gauss nodes within it.
+
+If the model's frame moves, the points pass their z on to each other. The sites must then be a whole
+grid. The drive and z are those in the frame, and only the Magnus steps are taken at rest.
 """
 
 from collections.abc import Callable
@@ -15,12 +18,15 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .._fourier import sample, time_basis, time_table
 from .._tracing import StagedArray, namespace
-from ..interface.sites import Coefficients, Sites
+from ..interface.layout import drift_of
+from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..riccati.magnus import periodic_nodes
 from ..riccati.methods import ThreeTrajectories, by_trajectories
-from ..riccati.mobius import equilibrium, times
+from ..riccati.mobius import times
 from ..riccati.step import GAUSS_NODES, Samples
+from .drifting import drifting_nodes, to_rest
+from .transport import Transport, steady_nodes, transport_of
 
 # The drive's coefficients in the spatial basis and the Fourier basis in time.
 Series = Float[StagedArray, "drives modes terms"]
@@ -29,6 +35,8 @@ _LEAST_DRIVE = 1e-3
 # The steps have order 4, so halving them removes 15/16 of their error. The whole error is therefore
 # this many times the change that halving makes.
 RICHARDSON = 16 / 15
+# The same for halving the cells of a moving grid. Their order is 3 at worst, for a slow wave.
+FINER_GRID = 8 / 7
 
 
 def harmonics_of(series: Inexact[Array | np.ndarray, "... terms"]) -> int:
@@ -92,6 +100,9 @@ def at_gauss_node(
         drive = sites.spread(sample(series, mesh.phases.shape[1], GAUSS_NODES[node]))
     else:
         drive = drive_at(sites, series, time_table(mesh.phases[node], harmonics_of(series)))
+    drift = drift_of(sites.model)
+    if drift is not None:
+        drive = to_rest(drift * period, mesh.phases[node], sites.count)(drive)
     ts = period * mesh.phases[node]
     widths = period * mesh.widths[node]
     return drive, lambda drive: scaled_coefficients(sites, drive, ts, widths)
@@ -128,9 +139,19 @@ def signals_at(
     return jax.vmap(sites.signals)(z, drive, ts)
 
 
-def rest_coefficients(sites: Sites, series: Series) -> Coefficients:
-    """The coefficients under the mean of the drive."""
-    return sites.coefficients(sites.spread(series[..., 0]), jnp.zeros(()))
+class Steady(NamedTuple):
+    """Some points under the mean of a drive, at the nodes of their `transport`."""
+
+    transport: Transport
+    drive: Float[Array, "nodes drives points"]
+    z: Complex[Array, "nodes populations points"]
+
+    @classmethod
+    def of(cls, sites: Sites, series: Series) -> "Steady":
+        transport = transport_of(drift_of(sites.model))
+        drive = transport.at_nodes(sites.spread(series[..., 0]))
+        coefficients = jax.vmap(sites.coefficients, (0, None))(drive, jnp.zeros(()))
+        return cls(transport=transport, drive=drive, z=steady_nodes(coefficients, transport))
 
 
 def local_nodes(
@@ -142,9 +163,12 @@ def local_nodes(
 ) -> Complex[Array, "times populations points"]:
     """The periodic z at the start of each of `steps` equal steps, or with none the steady z."""
     if not steps:
-        return equilibrium(*rest_coefficients(sites, series))[None]
+        return Steady.of(sites, series).z[-1:]
     if method is None:
         first, second = magnus_samples(sites, series, period, Mesh.uniform(steps))
+        drift = drift_of(sites.model)
+        if drift is not None:
+            return drifting_nodes(first, second, drift * period)
         return periodic_nodes(first, second)
     return _by_three_trajectories(sites, series, period, steps, method)
 

@@ -23,16 +23,18 @@ from jaxtyping import Array, Complex, Float
 
 from .._compile import lean_jit
 from .._fourier import sample
+from .._tracing import detach
+from ..interface.layout import drift_of
 from ..parameters.parts import Scalar
-from ..riccati.mobius import equilibrium
 from .critical import Nulls, Rows
 from .grid import Grid
 from .jacobian import linearise
 from .line import Line
 from .linear import Inverse, Vector
-from .local import Series, rest_coefficients
+from .local import Series, Steady
 from .loop import Chunk, caused_drive
 from .system import Problem
+from .transport import transport_of
 
 # The order of the expansion.
 _ORDER = 3
@@ -64,26 +66,31 @@ class _Harmonics(NamedTuple):
 def _harmonic_balance(chunk: Chunk) -> Complex[Array, "times populations n"]:
     """Each point's periodic z, right to the third order in the oscillation of its drive.
 
-    Write z' = mu (z − steady) + remainder(z, t), where mu is the slope at rest. Solving that for
-    each harmonic of z, with the remainder of the last z, gains one order each time.
+    Newton's method for each harmonic of z, with the slope mu of the steady state, gains one order
+    in each step. Nothing of that state is differentiated, since it is the start for any ε.
     """
     sites, _ = chunk.sites()
-    series = chunk.series
-    at_rest = rest_coefficients(sites, series)
-    steady = equilibrium(at_rest.c0, at_rest.c1, at_rest.c2)
-    mu = at_rest.slope(steady)
-    drive = sites.spread(sample(series, _TIMES))
-    in_time = jax.vmap(sites.coefficients, (0, None))(drive, jnp.zeros(()))
+    transport = transport_of(drift_of(sites.model))
+    # The axes are the nodes of the transport, the times, the rows and the points.
+    drive = transport.at_nodes(sites.spread(sample(chunk.series, _TIMES)))
+    in_time = jax.vmap(jax.vmap(lambda drive: sites.coefficients(drive, jnp.zeros(()))))(drive)
+    steady = Steady.of(detach(sites), detach(chunk.series))
+    start = jnp.broadcast_to(steady.z[:, None], in_time.c0.shape)
+
     harmonics = np.fft.fftfreq(_TIMES, 1 / _TIMES)
     waves = np.exp(2j * np.pi * np.outer(np.arange(_TIMES), harmonics) / _TIMES)
-    gains = 1 / (2j * np.pi / chunk.period * harmonics[:, None, None] - mu)
+    exponents = 2j * np.pi / chunk.period * harmonics[:, None, None]
+    resolvent = steady.transport.resolvent(detach(in_time).slope(start) - exponents)
+
+    def amplitudes(values: Array) -> Array:
+        return jnp.einsum("tm,stpn->smpn", waves.conj() / _TIMES, values)
 
     def improved(_: int, z: Array) -> Array:
-        remainder = in_time.velocity(z) - mu * (z - steady)
-        amplitudes = jnp.tensordot(waves.conj().T / _TIMES, remainder, 1)
-        return steady + jnp.tensordot(waves, gains * amplitudes, 1)
+        residual = amplitudes(in_time.velocity(z) - transport.advection(z))
+        change = resolvent(residual - exponents * amplitudes(z))
+        return z + jnp.einsum("tm,smpn->stpn", waves, change)
 
-    return jax.lax.fori_loop(0, _ORDER, improved, jnp.broadcast_to(steady, (_TIMES, *steady.shape)))
+    return jax.lax.fori_loop(0, _ORDER, improved, start)[-1]
 
 
 def _taylor(function: Callable[[Scalar], Array], order: int) -> Array:

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._compile import lean_jit, rehearsed, small_jit
 from .._tracing import is_tracing, namespace
+from ..interface.frame import Frame
 from ..parameters.parts import Scalar
 from .grid import Fusion, Grid
 from .iterations import AbstractNewton, Progress
@@ -18,7 +20,7 @@ from .linear import Inverse, Vector, solve_with
 from .local import Series
 from .loop import Moments
 from .status import Status, classify, drive_aliases
-from .symmetry import Symmetries, phase_conditions
+from .symmetry import Symmetries, phase_conditions, varies_in_space
 from .system import Problem, System
 from .unknowns import count_extras, pack, places
 
@@ -36,7 +38,7 @@ class Root(NamedTuple):
 
     series: Series
     period: Scalar
-    rotation: Scalar | None
+    frame: Frame
     converged: Bool[Array, ""]
     # The last iterate.
     y: Vector
@@ -133,15 +135,18 @@ def _root(
     aliases = drive_aliases(system, model, period, moments)
     status = classify(system, symmetries, unknowns, moments, aliases, progress)
     converged = status == Status.CONVERGED
-    rotation = system.rotation(unknowns)
+    rotation, velocity = system.frame(unknowns)
+    modes = system.grid.layout.modes
+    # A state that no turn or shift changes is steady in every frame, so it is given as at rest.
     if rotation is not None:
-        # A state that no turn changes is steady in every frame, so its rotation is given as zero.
-        turns = phase_conditions(series, system.grid.layout.modes, symmetries).phase_active
-        rotation = jnp.where(converged, rotation * turns, jnp.nan)
+        rotation *= phase_conditions(series, modes, symmetries).phase_active
+    if velocity is not None:
+        velocity *= varies_in_space(series, modes, system.translations)
+    frame = Frame(rotation=rotation, velocity=velocity)
     return Root(
         series=jnp.where(converged, series, jnp.nan),
         period=jnp.where(converged, period, jnp.nan),
-        rotation=rotation,
+        frame=jax.tree.map(lambda speed: jnp.where(converged, speed, jnp.nan), frame),
         converged=converged,
         y=y,
         status=status,

@@ -18,17 +18,21 @@ from jaxtyping import Array, Complex, Float, Inexact
 from .._fourier import fit, sample, time_table
 from .._schedule import schedule
 from ..interface.field import AbstractField
+from ..interface.layout import drift_of
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..riccati.methods import ThreeTrajectories
 from ..riccati.mobius import times
 from ..riccati.segments import Affine, Spans, end_to_end, periodic_recurrence, side_by_side
 from ..riccati.step import GAUSS_NODES, StepSlopes, step_map
+from .closure import Closure
+from .drifting import Drift, to_rest
 from .flow import LocalSystem
 from .grid import Grid
 from .local import (
     Mesh,
     Series,
+    Steady,
     at_gauss_node,
     at_starts,
     harmonics_of,
@@ -37,6 +41,7 @@ from .local import (
     projection,
     signals_at,
 )
+from .transport import Resolvent, Transport
 
 # Beyond this many complex numbers, which fill 1 GB, a linearisation is not kept between products.
 _MAX_KEPT = 2**26
@@ -45,6 +50,10 @@ _MAX_KEPT = 2**26
 Response = Inexact[Array, "outputs modes terms drives modes terms"]
 # δz in each segment of the period, under each input.
 Changes = Complex[Array, "segments populations points drives terms"]
+
+
+def _with_conjugate(x: Complex[Array, "... populations points"]) -> Array:
+    return jnp.concatenate([x, x.conj()], axis=-2)
 
 
 class Linearisation(NamedTuple):
@@ -61,6 +70,8 @@ class Linearisation(NamedTuple):
     # At the end of each step.
     output_gains: Complex[Array, "steps outputs populations points"]
     feedthrough: Float[Array, "steps outputs drives points"] | None
+    # If the frame moves, the first equation holds at rest, and the second in the frame.
+    drift: Drift | None = None
 
     @classmethod
     def of(
@@ -74,7 +85,9 @@ class Linearisation(NamedTuple):
     ) -> "Linearisation":
         """Differentiate one step, for all steps at once. `slopes` saves work if they are known."""
         samples = magnus_samples(sites, series, period, mesh)
-        step = StepSlopes.of(step_map(*samples), z) if slopes is None else slopes
+        drift = drift_of(sites.model)
+        at_rest = z if drift is None else to_rest(drift * period, mesh.starts, sites.count)(z)
+        step = StepSlopes.of(step_map(*samples), at_rest) if slopes is None else slopes
 
         def input_gains(node: int) -> Array:
             drive, to_samples = at_gauss_node(sites, series, period, mesh, node)
@@ -96,6 +109,7 @@ class Linearisation(NamedTuple):
             input_gains=(input_gains(0), input_gains(1)),
             output_gains=jax.vmap(sites.output_gains)(end_z, end_drive, end_ts),
             feedthrough=jax.vmap(sites.feedthrough)(end_z, end_drive, end_ts),
+            drift=None if drift is None else Drift.of(drift * period, step.gain),
         )
 
     def periodic(
@@ -107,10 +121,13 @@ class Linearisation(NamedTuple):
         """
         steps, drives, populations, _ = self.input_gains[0].shape
         forcing = jnp.zeros(())
-        for gains, node in zip(self.input_gains, GAUSS_NODES, strict=True):
-            values = sample(change, steps, node)
+        for number, gains in enumerate(self.input_gains):
+            values = sample(change, steps, GAUSS_NODES[number])
+            if self.drift is not None:
+                values = self.drift.at_gauss_nodes[number](values)
             forcing += sum(gains[:, d] * values[:, d, None] for d in range(drives))
-        dz = periodic_recurrence(self.gains, forcing)
+        recurrence = periodic_recurrence if self.drift is None else self.drift.recurrence
+        dz = recurrence(self.gains, forcing)
 
         def from_population(population: int) -> Array:
             term = self.output_gains[:, :, population] * dz[:, None, population]
@@ -130,18 +147,20 @@ class Linearisation(NamedTuple):
         Both are divided by exp(rate · k), which makes them periodic.
         """
 
-        def with_conjugate(x: Array) -> Array:
-            return jnp.concatenate([x, x.conj()], axis=-2)
-
         input_gains = tuple(
-            with_conjugate(gains) * jnp.exp(rate * (node - 1))
+            _with_conjugate(gains) * jnp.exp(rate * (node - 1))
             for gains, node in zip(self.input_gains, GAUSS_NODES, strict=True)
         )
+        gains = _with_conjugate(self.gains) * jnp.exp(-rate)
+        drift = self.drift
+        if drift is not None:
+            drift = drift._replace(closure=Closure.of_steps(drift.way, gains))
         return Linearisation(
-            gains=with_conjugate(self.gains) * jnp.exp(-rate),
+            gains=gains,
             input_gains=input_gains,
-            output_gains=with_conjugate(self.output_gains) / 2,
+            output_gains=_with_conjugate(self.output_gains) / 2,
             feedthrough=self.feedthrough,
+            drift=drift,
         )
 
     def under(self, inputs: Float[Array | np.ndarray, "2 steps terms"]) -> "Driven":
@@ -161,6 +180,43 @@ class Linearisation(NamedTuple):
             output_gains=cut(self.output_gains),
             inputs=tuple(map(cut, inputs)),
         )
+
+
+class WaveLinearisation(NamedTuple):
+    """The points of a whole grid, linearised about a state that is steady in a moving frame."""
+
+    transport: Transport
+    # At the transport's nodes, of which the last are the points.
+    system: LocalSystem
+    resolvent: Resolvent
+
+    @classmethod
+    def of(cls, sites: Sites, series: Series) -> "WaveLinearisation":
+        transport, drive, z = Steady.of(sites, series)
+        system = LocalSystem.along(sites, drive, jnp.zeros(len(z)), z)
+        return cls(transport=transport, system=system, resolvent=transport.resolvent(system.mu))
+
+    def periodic(
+        self, change: Inexact[Array, "drives points 1"]
+    ) -> Inexact[Array, "outputs points 1"]:
+        """The change in the outputs under a change in the drive, as for a `Linearisation`."""
+        _, input_gains, output_gains, feedthrough = self.system
+        values = self.transport.at_nodes(change[..., 0])
+        dz = self.resolvent(jnp.sum(input_gains * values[:, :, None], axis=1))
+        outputs = jnp.sum(output_gains[-1] * dz[-1], axis=1)
+        outputs = outputs if jnp.iscomplexobj(change) else outputs.real
+        if feedthrough is not None:
+            outputs += jnp.sum(feedthrough[-1] * values[-1], axis=1)
+        return outputs[..., None]
+
+    def twinned(self, exponent: Complex[Array, ""]) -> "WaveLinearisation":
+        """The linearisation for changes that are multiples of exp(exponent · t)."""
+        system = self.system._replace(
+            mu=_with_conjugate(self.system.mu) - exponent,
+            input_gains=_with_conjugate(self.system.input_gains),
+            output_gains=_with_conjugate(self.system.output_gains) / 2,
+        )
+        return self._replace(system=system, resolvent=self.transport.resolvent(system.mu))
 
 
 class Driven(NamedTuple):
@@ -256,6 +312,9 @@ class Driven(NamedTuple):
 
 def fits_in_memory(model: AbstractField, grid: Grid, copies: int = 1) -> bool:
     """Whether so many copies of the `Linearisation` of a whole grid are small enough to keep."""
+    if grid.moves:
+        # Its one chunk is held in any case.
+        return True
     samples = grid.steps * grid.points**model.domain.dim * model.n_populations
     # A sample has one gain, two input gains for each drive, and about as many output gains.
     entries = samples * (1 + 4 * grid.layout.drives)

@@ -52,6 +52,7 @@ class Status(enum.IntEnum):
     ASYMMETRIC = 9
     UNFOLDED = 10
     REAL = 11
+    UNEVEN = 12
 
     def explain(self, residual: float) -> str:
         """The message for the user."""
@@ -74,9 +75,9 @@ _CAUSES = {
         "reduces it to its own period."
     ),
     Status.DRIFTS: (
-        "The pattern drifts in space, so it is neither stationary nor periodic in this form. An "
-        "asymmetric kernel does this. Try `find_orbit` from an initial state, which finds "
-        "travelling waves."
+        "The pattern drifts in space, so it is neither stationary nor periodic at rest. An "
+        "asymmetric kernel does this. `find_steady_state` with moving=True finds a wave, and "
+        "`find_orbit` an orbit that drifts."
     ),
     Status.OUTSIDE: (
         "The local solution leaves the unit disc. The model's coefficients must map the disc into "
@@ -93,6 +94,10 @@ _CAUSES = {
         "Newton's method converged to a real exponent in place of the complex pair. The "
         "bifurcation may have ended in a Bogdanov-Takens point or a resonance: follow it with "
         "`continue_bifurcation`."
+    ),
+    Status.UNEVEN: (
+        "The model is not uniform in space, so it has no moving frame. A pattern that travels "
+        "through it changes its shape on the way: find that with `find_orbit`."
     ),
     Status.UNFOLDED: (
         "The change of parameters breaks the symmetry that this bifurcation needs, so it unfolds: "
@@ -133,6 +138,15 @@ def _is_uniform(unframed: AbstractField, system: System, symmetries: Symmetries)
         # A branch keeps the symmetries of its start, but a term in x can set in at a threshold.
         uniform &= jnp.all(translations(unframed))
     return uniform
+
+
+def _moves_over_unevenness(system: System, symmetries: Symmetries) -> Array:
+    """Whether the frame is to move along a direction in which the model varies."""
+    if system.speed is None:
+        return jnp.array(False)
+    velocity = system.unpack(system.guess).velocity[: system.translations]
+    uniform = jnp.asarray(symmetries.in_space)
+    return ~uniform.any() | jnp.any(~uniform & (abs(velocity) > _LEAST_FORCE))
 
 
 def _oscillation(system: System, symmetries: Symmetries, series: Series) -> Scalar:
@@ -208,6 +222,7 @@ def classify(
         Status.INVALID: ~admissible(model),
         Status.ASYMMETRIC: _breaks_rotation(unframed),
         Status.ONE_POINT: (system.grid.points == 1) & ~_is_uniform(unframed, system, symmetries),
+        Status.UNEVEN: _moves_over_unevenness(system, symmetries),
         Status.STEADY: is_steady,
         Status.OUTSIDE: leaves_disc,
         Status.STALLED: progress.stalled & ~converged,

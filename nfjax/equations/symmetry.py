@@ -5,7 +5,8 @@ an isolated solution, so for each such shift the drive must be orthogonal to the
 shift makes in the guess.
 """
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,17 +15,25 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .. import _fourier
 from .._compile import lean_jit
 from .._tracing import StagedArray, namespace
-from ..coupling.modes import Modes, wavevectors
+from ..coupling.domains import AbstractPeriodicDomain
+from ..coupling.modes import Modes, wave_of, wavevectors
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import drive_pairs
-from ..interface.layout import layout
+from ..interface.layout import fewest_points, layout
 from ..interface.probe import translations
+from ..interface.scales import rate_of
+from ..parameters.parts import Scalar
 from .local import Series, drive_scale, harmonics_of
 
 # A shift adds a condition only if at least this share of it is not an earlier shift already.
 _INDEPENDENT = 0.1
 # A state is uniform along a direction if it changes by less than this share of its size.
 _UNIFORM = 1e-6
+
+# A pattern is fast if it moves by this share of its own width within the model's time scale.
+_FAST = 0.25
+# The error of a velocity is relative to its size, which counts as at least this share of that.
+SLOWEST = 0.01
 
 
 class Symmetries(NamedTuple):
@@ -70,6 +79,30 @@ def generators(
     return [in_time, in_phase, *space_generators(series, modes, directions)]
 
 
+@lean_jit
+def velocity_unit(model: AbstractField, series: Series) -> Scalar:
+    """The scale on which changes in a pattern's velocity are measured.
+
+    The pattern's width is the size of its waves over that of their gradient, so that the unit does
+    not grow with the domain. A uniform state counts as the domain's longest wave.
+    """
+    domain = cast(AbstractPeriodicDomain, model.domain)
+    # A basis that grows with the grid has as many functions as the odd grid that holds it.
+    modes = layout(model, round(series.shape[1] ** (1 / domain.dim))).modes
+    k = wavevectors(modes, domain.dim)[wave_of(series.shape[1])]
+    squares = jnp.sum((2 * math.pi * k / domain.sides) ** 2, axis=1)
+    squares = squares.at[0].set((2 * math.pi / domain.sides.max()) ** 2)
+    powers = jnp.sum(series**2, axis=(0, 2)).at[0].set((_UNIFORM * drive_scale(series)) ** 2)
+    width = jnp.sqrt(powers.sum() / (powers @ squares))
+    return _FAST * width * rate_of(model, max(domain.default_points, fewest_points(model)))
+
+
+def varies_in_space(series: Series, modes: Modes, directions: int) -> Bool[Array, " directions"]:
+    """Along which directions a shift changes the drive."""
+    changes = jnp.stack(space_generators(series, modes, directions)).reshape(directions, -1)
+    return jnp.linalg.norm(changes, axis=1) > _UNIFORM * drive_scale(series)
+
+
 class PhaseConditions(NamedTuple):
     """Orthonormal directions along the symmetries: in time, in phase, and then those in space."""
 
@@ -100,6 +133,20 @@ class PhaseConditions(NamedTuple):
     @property
     def space_active(self) -> Bool[Array, " translations"]:
         return self.active[2:]
+
+    def padded(self, count: int) -> "PhaseConditions":
+        """These conditions, followed by inactive ones until there are `count`."""
+        missing = count - len(self.rows)
+        return PhaseConditions(
+            rows=jnp.pad(self.rows, ((0, missing), (0, 0))),
+            active=jnp.pad(self.active, (0, missing)),
+        )
+
+    def residuals(
+        self, drive: Float[Array, " size"], otherwise: Float[Array, " symmetries"]
+    ) -> Float[Array, " symmetries"]:
+        """How far a drive is from each condition, with `otherwise` for those that are inactive."""
+        return jnp.where(self.active, self.rows @ drive, otherwise)
 
 
 def phase_conditions(

@@ -13,6 +13,7 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -22,7 +23,7 @@ from .._records import record
 from .._tracing import namespace
 from ..coupling.synapses import nearest_delays
 from ..interface.field import AbstractField, forcing_period
-from ..interface.frame import in_frame, rotates
+from ..interface.frame import Frame, in_frame, rotates
 from ..interface.scales import rotation_unit
 from ..parameters.parts import Scalar
 from .critical import Characteristic, Critical, Loop, Nulls
@@ -31,8 +32,8 @@ from .line import Line, towards
 from .linear import Vector
 from .local import Series, drive_scale, harmonics_of
 from .loop import Moments, output_moments
-from .symmetry import PhaseConditions, Symmetries, find_symmetries, phase_conditions
-from .unknowns import Unknowns, pack, places, unpack
+from .symmetry import PhaseConditions, Symmetries, find_symmetries, phase_conditions, velocity_unit
+from .unknowns import DIRECTIONS, Unknowns, pack, places, unpack
 
 # `solve` allows this many Jacobians, which is enough for a guess that is far off.
 MAX_JACOBIANS = 25
@@ -59,6 +60,8 @@ class System:
     scale: Scalar
     # They hold the rotation divided by this.
     rate: Scalar
+    # They hold the velocity divided by this, which is None unless the frame moves.
+    speed: Scalar | None
     phases: PhaseConditions
     # For a forced orbit, the number of forcing periods in its own.
     cycles: Scalar
@@ -79,13 +82,23 @@ class System:
     def unpack(self, y: Vector) -> Unknowns[Array]:
         return unpack(y, self.translations)
 
-    def rotation(self, unknowns: Unknowns[Array]) -> Scalar | None:
-        """The speed of the frame, if the model has that symmetry."""
-        return self.rate * unknowns.rotation if rotates(self.line.base) else None
+    def frame(self, unknowns: Unknowns[Array]) -> Frame:
+        velocity = unknowns.velocity[: self.translations]
+        return Frame(
+            rotation=self.rate * unknowns.rotation if rotates(self.line.base) else None,
+            velocity=None if self.speed is None else self.speed * velocity,
+        )
+
+    def in_space(self) -> tuple[PhaseConditions, PhaseConditions]:
+        """The phase conditions in space that go with the velocity, and with the unfoldings."""
+        given = PhaseConditions(rows=self.phases.in_space, active=self.phases.space_active)
+        none = jax.tree.map(jnp.zeros_like, given)
+        of_velocity, of_unfoldings = (none, given) if self.speed is None else (given, none)
+        return of_velocity.padded(DIRECTIONS), of_unfoldings
 
     def state(self, unknowns: Unknowns[Array]) -> State:
         """The model, the drive and the period that the unknowns stand for."""
-        model = in_frame(self.line.at(unknowns.parameter, unknowns.second), self.rotation(unknowns))
+        model = in_frame(self.line.at(unknowns.parameter, unknowns.second), self.frame(unknowns))
         forcing = forcing_period(model)
         return State(
             model=model,
@@ -132,16 +145,19 @@ class System:
         drive = unknowns.drive
         phases = self.phases
         caused = self.grid.coupling(model).periodic(outputs, period).ravel() / self.scale
-        unfolding_force = unknowns.unfoldings @ phases.in_space
+        of_velocity, of_unfoldings = self.in_space()
+        unfolding_force = unknowns.unfoldings @ of_unfoldings.rows
+        guess = self.unpack(self.guess)
         # A guess is orthogonal to its own derivative, so the phase conditions have no constant.
-        # An unknown that has no condition is held at zero.
+        # An unknown that has no condition is held at zero, or as it is guessed.
         return Unknowns(
             drive=drive - caused + unfolding_force + self.holding_force(drive),
             log_period=jnp.where(phases.time_active, phases.in_time @ drive, unknowns.log_period),
             rotation=jnp.where(phases.phase_active, phases.in_phase @ drive, unknowns.rotation),
-            frequency=unknowns.frequency - self.unpack(self.guess).frequency,
+            frequency=unknowns.frequency - guess.frequency,
             second=unknowns.second,
-            unfoldings=jnp.where(phases.space_active, phases.in_space @ drive, unknowns.unfoldings),
+            velocity=of_velocity.residuals(drive, unknowns.velocity - guess.velocity),
+            unfoldings=of_unfoldings.residuals(drive, unknowns.unfoldings),
             parameter=self.normal @ unknowns.pack() - self.level,
         ).pack()
 
@@ -195,6 +211,7 @@ class Problem(NamedTuple):
     # Newton's method stops when its next step would be shorter than this.
     step_tol: Scalar
     critical: Critical | None = None
+    speed: Scalar | None = None
 
     @property
     def translations(self) -> int:
@@ -209,6 +226,7 @@ class Problem(NamedTuple):
             grid=grid,
             scale=self.scale,
             rate=self.rate,
+            speed=self.speed,
             phases=phase_conditions(series, grid.layout.modes, self.symmetries, least=1.0),
             cycles=self.cycles,
             normal=self.normal,
@@ -219,17 +237,17 @@ class Problem(NamedTuple):
             critical=self.critical,
         )
 
-    def unknowns(
-        self, series: Series, period: Scalar, rotation: Scalar | None, p: ArrayLike
-    ) -> Vector:
-        """The vector of unknowns for a drive, a period, a rotation and the parameter p."""
-        xp = namespace(self, series, period, rotation, p)
+    def unknowns(self, series: Series, period: Scalar, frame: Frame, p: ArrayLike) -> Vector:
+        """The vector of unknowns for a drive, a period, a frame and the parameter p."""
+        xp = namespace(self, series, period, frame, p)
+        rotation, velocity = frame
         return pack(
             drive=xp.asarray(series) / xp.asarray(self.scale),
             log_period=xp.where(self.symmetries.in_time, xp.log(period), 0.0),
             parameter=p,
             unfoldings=np.zeros(self.translations),
             rotation=0.0 if rotation is None else xp.divide(rotation, xp.asarray(self.rate)),
+            velocity=None if velocity is None else xp.divide(velocity, xp.asarray(self.speed)),
         )
 
     def at(self, model: AbstractField) -> "Problem":
@@ -244,13 +262,13 @@ def pose(
     origin: AbstractField,
     series: Series,
     period: Scalar,
-    rotation: Scalar | None,
+    frame: Frame,
     cycles: Scalar,
 ) -> Problem:
     """The problem of solving `model`, from a solution of `origin`, which has the same structure."""
     periodic = harmonics_of(series) > 0
-    # Adding a period to a delay leaves an orbit as it is, unless the orbit's frame turns.
-    if periodic and rotation is None:
+    # Adding a period to a delay leaves an orbit as it is, unless the orbit's frame turns or moves.
+    if periodic and frame.rotation is None and not frame.moves:
         origin = nearest_delays(origin, model, period)
     direction, distance = towards(model, origin)
     symmetries = find_symmetries(model, periodic)
@@ -273,5 +291,6 @@ def pose(
         cycles=cycles,
         max_jacobians=jnp.array(MAX_JACOBIANS, int),
         step_tol=jnp.array(STEP_TOL, float),
+        speed=velocity_unit(model, series) if frame.moves else None,
     )
-    return problem._replace(y=problem.unknowns(series, period, rotation, -distance))
+    return problem._replace(y=problem.unknowns(series, period, frame, -distance))

@@ -8,8 +8,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 # NumPy's arrays in the drivers, and JAX's in the kernels.
 Numbers = TypeVar("Numbers", np.ndarray, Array)
-# How many of the unknowns are single numbers: all but the drive and the unfoldings.
-_SCALARS = 5
+# The velocity has room for the two directions of a torus on any domain.
+DIRECTIONS = 2
+# How many of the unknowns every problem has: all but the drive and the unfoldings.
+_SCALARS = 5 + DIRECTIONS
 
 
 class Unknowns(NamedTuple, Generic[Numbers]):
@@ -22,7 +24,8 @@ class Unknowns(NamedTuple, Generic[Numbers]):
     | `rotation`: the speed of the frame | the phase condition in the angle of z |
     | `frequency`: of the critical exponent | Im g = 0, as in `critical.py` |
     | `second`: the same as `parameter`, along another line | Re g = 0 |
-    | `unfoldings`: a force along each translation | the phase conditions in space |
+    | `velocity`: of the frame | the phase conditions in space, if the frame moves |
+    | `unfoldings`: a force along each translation | the same conditions, if it does not |
     | `parameter`: how far the model has moved along a line | the solution lies in a given plane |
 
     All but the drive are called the extras. The points of a curve leave out the unfoldings, which
@@ -35,6 +38,7 @@ class Unknowns(NamedTuple, Generic[Numbers]):
     rotation: Float[Numbers, ""]
     frequency: Float[Numbers, ""]
     second: Float[Numbers, ""]
+    velocity: Float[Numbers, " 2"]
     unfoldings: Float[Numbers, " translations"]
     parameter: Float[Numbers, ""]
 
@@ -50,11 +54,15 @@ def pack(
     rotation: ArrayLike = 0.0,
     frequency: ArrayLike = 0.0,
     second: ArrayLike = 0.0,
+    velocity: Float[ArrayLike, " directions"] | None = None,
 ) -> Float[Numbers, " unknowns"]:
     """Join the parts into one vector, which is a NumPy array if the drive is one."""
     xp = np if isinstance(drive, np.ndarray) else jnp
     unfoldings = np.zeros(0) if unfoldings is None else unfoldings
-    parts = (drive, log_period, rotation, frequency, second, unfoldings, parameter)
+    velocity = np.zeros(0) if velocity is None else velocity
+    unused = np.zeros(DIRECTIONS - np.size(velocity))
+    scalars = (log_period, rotation, frequency, second, velocity, unused)
+    parts = (drive, *scalars, unfoldings, parameter)
     return cast(Numbers, xp.concatenate(parts, axis=None))
 
 
@@ -67,7 +75,8 @@ def unpack(y: Float[Numbers, " unknowns"], translations: int = 0) -> Unknowns[Nu
         rotation=y[size + 1],
         frequency=y[size + 2],
         second=y[size + 3],
-        unfoldings=y[size + 4 : -1],
+        velocity=y[size + 4 : size + 4 + DIRECTIONS],
+        unfoldings=y[size + 4 + DIRECTIONS : -1],
         parameter=y[-1],
     )
 

@@ -74,8 +74,10 @@ class _Cells(NamedTuple):
     places: Float[Array, "axes data"]
 
 
-def _exact(data: Data, orbit: AbstractSolution) -> Reader:
-    return lambda t, x: data.of_population(getattr(orbit, data.quantity)(t, x=x))
+def _exact(data: Data, orbit: AbstractSolution, at_rest: bool = True) -> Reader:
+    """Read the orbit at positions that are `at_rest` as those of the data are, or in its frame."""
+    quantity = "voltage" if data.quantity == "voltage" else "firing_rate"
+    return lambda t, x: data.of_population(orbit._field(quantity, t, x, at_rest))
 
 
 def _by_steps(data: Data, orbit: AbstractSolution) -> tuple[Reader, Bool[Array, ""]]:
@@ -92,6 +94,11 @@ def _by_steps(data: Data, orbit: AbstractSolution) -> tuple[Reader, Bool[Array, 
     return read, periodic_error(table, _NODES) <= _SMOOTH * jnp.ptp(table, axis=0).max()
 
 
+def _travelled(orbit: AbstractSolution, t: Float[Array, " times"]) -> Float[Array, "... times"]:
+    """How far the orbit's frame has moved at these times, as positions."""
+    return orbit.velocity[..., None] * t
+
+
 def _shifted(data: Data, orbit: AbstractSolution, read: Reader, shift: Shift) -> Table:
     domain = orbit.model.domain
     t = data.t
@@ -100,6 +107,9 @@ def _shifted(data: Data, orbit: AbstractSolution, read: Reader, shift: Shift) ->
     x = data.x
     if x is not None and domain.translations:
         x = x + domain.positions(shift[1:, None])
+        if t is not None:
+            # A later start finds a drifting orbit further on, and that is no part of the shift.
+            x = x + _travelled(orbit, shift[:1] * unwrap(orbit).period)
     return read(t, x)
 
 
@@ -182,12 +192,17 @@ def _on_cells(data: Data, orbit: AbstractSolution, read: Reader) -> _Cells:
         side = _CELLS_PER_SIDE[domain.dim]
         x = domain.grid(side)
         in_space = (side,) * domain.dim
-        places += list(domain.locate(data.x)[:, column])
+        in_frame = domain.locate(data.x)[:, column]
+        if data.t is not None:
+            in_frame -= domain.locate(_travelled(orbit, data.t))[:, row]
+        places += list(in_frame)
     else:
         # These positions cannot shift, so each is a cell of its own.
         x = data.x
         in_space = (positions,) + (1,) * max(domain.translations - 1, 0)
         places += [column / positions] * len(in_space)
+    # The cells move with the frame, in which the orbit is periodic.
+    read = _exact(data, orbit, at_rest=False) if unwrap(orbit).moves else read
     field = read(t, x).reshape(-1, *in_space)
     return _Cells(field=field, places=jnp.stack(places))
 

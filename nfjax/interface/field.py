@@ -119,6 +119,11 @@ class AbstractField(Part):
         """The number of populations at each point. Override it if there is more than one."""
         return 1
 
+    @property
+    def _frame_velocity(self) -> Float[Array, " dim"] | None:
+        """That of the frame from which the model is seen. Only `InFrame` has one."""
+        return None
+
     def get(self, path: str) -> Any:
         """The parameter at a dotted path, such as `"kernel.A"` or `"connections.0.weight"`."""
         return get_path(self, path)

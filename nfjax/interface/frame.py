@@ -1,5 +1,9 @@
-"""Models that are unchanged by z → exp(iφ) z, and how they look from a frame that turns.
+"""How a model looks from a frame that turns z, or that moves in space.
 
+A frame can move if the model is the same everywhere. Its velocity changes no equation at a point:
+the coupling and the solvers read it from the model, by `drift_of` in `layout.py`.
+
+A frame can turn if the model is unchanged by z → exp(iφ) z.
 Write z = exp(iΩt) w. Then w follows the same equation with −iΩ added to c1, and its outputs and
 drives are the old ones turned back by Ωt. A signal of order m that has been on its way for a time d
 was sent when the frame stood Ωd further back, so it arrives multiplied by exp(−imΩd).
@@ -146,11 +150,37 @@ class _Turned(AbstractKernel):
         return self.kernel.spread(domain, modes).but(rate=float(self.rate), phase=float(self.phase))
 
 
+class Frame(NamedTuple):
+    """The frame in which a solution is steady or periodic. What is None is not solved for."""
+
+    rotation: Scalar | None = None
+    velocity: Float[Array, " dim"] | None = None
+
+    @property
+    def moves(self) -> bool:
+        return self.velocity is not None
+
+    def like(self, rotation: ArrayLike, velocity: Float[ArrayLike, " dim"]) -> "Frame":
+        """The frame of the same kind with these speeds. What this one lacks is left out."""
+        return Frame(
+            rotation=None if self.rotation is None else cast(Scalar, rotation),
+            velocity=None if self.velocity is None else cast(Array, velocity),
+        )
+
+
+AT_REST = Frame()
+
+
 class InFrame(AbstractField):
-    """A model as seen from a frame that turns. Solvers treat it as any other."""
+    """A model as seen from a frame. Solvers treat it as any other."""
 
     inner: AbstractField
-    rotation: Scalar
+    rotation: Scalar | None
+    velocity: Float[Array, " dim"] | None
+
+    @property
+    def _frame_velocity(self) -> Float[Array, " dim"] | None:
+        return self.velocity
 
     @property
     def n_populations(self) -> int:
@@ -164,7 +194,7 @@ class InFrame(AbstractField):
         self, drive: Float[Array, "drives points"], x: Float[Array, "..."], t: Scalar, *slow: Slow
     ) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         c0, c1, c2 = self.inner.coefficients(drive, x, t, *slow)
-        return c0, c1 - 1j * self.rotation, c2
+        return c0, c1 if self.rotation is None else c1 - 1j * self.rotation, c2
 
     def outputs(
         self, z: Complex[Array, "populations points"], *slow: Slow
@@ -183,6 +213,8 @@ class InFrame(AbstractField):
         slow: Slow,
     ) -> Slow:
         rates = self.inner.slow_rates(z, drive, x, t, slow)
+        if self.rotation is None:
+            return rates
         names = list(self.slow_variables())
         values = jnp.concatenate([drive, jnp.stack([slow[name] for name in names])])
         # As for z, a pair of order m gets the extra term −imΩ times itself.
@@ -199,6 +231,8 @@ class InFrame(AbstractField):
 
         So the connection becomes two: one from its own source, and one from the partner row.
         """
+        if self.rotation is None:
+            return own_connections(self.inner)
         partners = {}
         for real, imag, order in zip(*output_pairs(self.inner), strict=True):
             partners[real] = (imag, order, -np.pi / 2)
@@ -222,11 +256,16 @@ class InFrame(AbstractField):
         return connections
 
 
-def in_frame(model: AbstractField, rotation: Scalar | None) -> AbstractField:
-    """The model as seen from a frame that turns at `rotation`, or itself if that is `None`."""
-    if rotation is None:
+def in_frame(model: AbstractField, frame: Frame) -> AbstractField:
+    """The model as seen from a frame, or itself if that neither turns nor moves."""
+    if frame.rotation is None and not frame.moves:
         return model
     # The constructor is bypassed, since it would check and sample the model's parts again.
     framed = object.__new__(InFrame)
-    vars(framed).update(domain=model.domain, inner=model, rotation=rotation)
+    vars(framed).update(domain=model.domain, inner=model, **frame._asdict())
     return framed
+
+
+def rotation_of(model: AbstractField) -> Scalar | float:
+    """The angular speed of the frame from which the model is seen."""
+    return model.rotation if isinstance(model, InFrame) and model.rotation is not None else 0.0

@@ -9,14 +9,15 @@ The model's `coupling` is traced once for each structure of model, to give a `_S
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..coupling.connection import Connection, by_speed, synapse_of
+from ..coupling.domains import AbstractPeriodicDomain
 from ..coupling.gains import check_short_waves, local_gain
 from ..coupling.kernels import LocalKernel
 from ..coupling.modes import Modes, grid_modes, in_order, largest, wave_of, wavevectors
@@ -74,14 +75,25 @@ def connections(model: AbstractField) -> list[Connection]:
     return own + loops
 
 
+def moves(model: AbstractField) -> bool:
+    """Whether the model is seen from a frame that moves."""
+    return model._frame_velocity is not None
+
+
+def drift_of(model: AbstractField) -> Float[Array, " dim"] | None:
+    """That frame's velocity, in sides of the domain for each unit of time."""
+    velocity = model._frame_velocity
+    return None if velocity is None else velocity / cast(AbstractPeriodicDomain, model.domain).sides
+
+
 def coupling_of(model: AbstractField, modes: Modes) -> Coupling:
     """The whole coupling on these spatial modes, with the loops of the slow variables."""
-    return Coupling.of(connections(model), model.domain, modes)
+    return Coupling.of(connections(model), model.domain, modes, drift_of(model))
 
 
 def own_coupling(model: AbstractField, modes: Modes) -> Coupling:
     """The coupling without those loops, for code that follows the slow variables in time."""
-    return Coupling.of(own_connections(model), model.domain, modes)
+    return Coupling.of(own_connections(model), model.domain, modes, drift_of(model))
 
 
 class Layout(NamedTuple):

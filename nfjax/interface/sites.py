@@ -19,7 +19,7 @@ from ..parameters.profiles import map_profiles
 from ..parameters.trees import rebuild
 from .field import AbstractField, Slow, input_field
 from .forcing import Forcing
-from .frame import InFrame
+from .frame import rotation_of
 from .inputs import Reading, StandIn, map_terms, terms_of
 from .layout import layout
 from .pulse import trains_as_waveforms
@@ -248,7 +248,7 @@ class Sites:
         A frame that turns sees the spike phase move backwards, so the second depends on `t`.
         """
         c = self.coefficients(drive, t)
-        rotation = self.model.rotation if isinstance(self.model, InFrame) else 0.0
+        rotation = rotation_of(self.model)
         spike = jnp.exp(1j * (self.model.spike_phase - rotation * t))
         return c._replace(c1=c.c1 + 1j * rotation), spike
 

@@ -50,7 +50,13 @@ class Call:
                 f"{name} needs a SteadyState, from `find_steady_state`; got {type(state).__name__}."
             )
         self.name = name
-        self.solution = read_solution(state, name)
+        given = read_solution(state, name)
+        if given.moves and (is_traced(given) or not given.is_still()):
+            raise ValueError(
+                f"{name} needs a state at rest, and this one is from moving=True. For a wave, use "
+                "`simulate` with noise."
+            )
+        self.solution = given.at_rest()
         self.model = self.solution.model
         if quantity not in get_args(Quantity):
             hint = suggestion(str(quantity), get_args(Quantity))

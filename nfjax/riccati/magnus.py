@@ -24,7 +24,7 @@ from jaxtyping import Array, ArrayLike, Complex
 from .._compile import small_jit, staged
 from .._schedule import CPU
 from .._tracing import is_tracing
-from .mobius import Mobius, Values, times
+from .mobius import Mobius, Values
 from .segments import delayed, end_to_end, periodic_recurrence, running, side_by_side
 from .step import Samples, Step, StepSlopes, step_map
 
@@ -174,25 +174,37 @@ class Lanes(NamedTuple):
         return Step._make(end_to_end(self.by_segment(x), self.shape[0]) for x in self.maps)
 
 
-def _scaled(mobius: Mobius) -> Mobius:
-    """The same map with entries near 1, so that no product overflows.
+class Passage(NamedTuple):
+    """The maps from time 0 to the start of each segment, and to the end of the period."""
 
-    Only their ratios matter, and a map of the disc never has a small d.
-    """
-    scale = 1 / (abs(mobius.d.real) + abs(mobius.d.imag))
-    return Mobius._make(times(scale, entry) for entry in mobius)
+    lanes: Lanes
+    to_starts: Mobius
+    whole: Mobius
+
+    @classmethod
+    def of(cls, lanes: Lanes, propagators: Propagators | None = None) -> "Passage":
+        """The `propagators` of the lanes save work if they are known."""
+        (a, b), (c, d) = map(lanes.by_segment, propagators or _propagate_lanes(lanes.maps))
+        segments = Mobius(a=a, b=b, c=c, d=d)
+        to_ends = running(segments, lambda second, first: second.scaled().after(first), _NO_CHANGE)
+        return cls(
+            lanes=lanes,
+            to_starts=delayed(to_ends, 1, _NO_CHANGE),
+            whole=Mobius._make(entry[-1] for entry in to_ends),
+        )
+
+    def carried(self, start: Values) -> Values:
+        """z at the start of each step, given z at time 0."""
+        lanes = self.lanes
+        _, z = jax.lax.scan(lambda z, step: (step(z), z), self.to_starts(start).ravel(), lanes.maps)
+        return end_to_end(lanes.by_segment(z), lanes.shape[0])
 
 
 @small_jit
 def _carry(lanes: Lanes, propagators: Propagators) -> Values:
     """The periodic z at the start of each step, given the propagator of each lane."""
-    (a, b), (c, d) = map(lanes.by_segment, propagators)
-    segments = Mobius(a=a, b=b, c=c, d=d)
-    to_ends = running(segments, lambda second, first: _scaled(second).after(first), _NO_CHANGE)
-    start = Mobius._make(entry[-1] for entry in to_ends).fixed_point()
-    starts = delayed(to_ends, 1, _NO_CHANGE)(start)
-    _, z = jax.lax.scan(lambda z, step: (step(z), z), starts.ravel(), lanes.maps)
-    return end_to_end(lanes.by_segment(z), lanes.shape[0])
+    passage = Passage.of(lanes, propagators)
+    return passage.carried(passage.whole.fixed_point())
 
 
 @staged
@@ -219,9 +231,8 @@ def _change_in_z(
     z = _differentiable(*primals, shape)
     steps = Lanes(*primals, shape).in_time()
     changes = Lanes(*tangents, shape).in_time()
-    _, gains = jax.jvp(steps, (z,), (jnp.ones_like(z),))
     _, pushes = jax.jvp(lambda steps: steps(z), (steps,), (changes,))
-    return z, jnp.roll(periodic_recurrence(gains, pushes), 1, axis=0)
+    return z, jnp.roll(periodic_recurrence(steps.slope(z), pushes), 1, axis=0)
 
 
 @small_jit

@@ -57,6 +57,14 @@ class Mobius(NamedTuple):
             d=self.c * first.b + self.d * first.d,
         )
 
+    def scaled(self) -> "Mobius":
+        """The same map with entries near 1, so that no product overflows.
+
+        Only their ratios matter, and a map of the disc never has a small d.
+        """
+        scale = 1 / (abs(self.d.real) + abs(self.d.imag))
+        return Mobius._make(times(scale, entry) for entry in self)
+
     def fixed_point(self) -> Values:
         """The attracting fixed point.
 

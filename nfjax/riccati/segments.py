@@ -111,12 +111,14 @@ class Spans(NamedTuple):
 
 
 def periodic_recurrence(
-    gains: Complex[Array, "steps *batch"], pushes: Complex[Array, "steps *batch"]
+    gains: Complex[Array, "steps *batch"],
+    pushes: Complex[Array, "steps *batch"],
+    close: Callable[[Affine], Array] = Affine.fixed_point,
 ) -> Complex[Array, "steps *batch"]:
     """Solve δz_{k+1} = gains_k δz_k + pushes_k for the periodic δz, at the end of each step.
 
     The steps compose to one map δz ↦ gain δz + push for the whole period. Its fixed point,
-    push/(1 − gain), is δz at the start.
+    push/(1 − gain), is δz at the start. If the cycle closes in another way, `close` gives that δz.
     """
     plan = schedule()
     # With enough equations, cutting the period saves a CPU less than reordering the steps costs.
@@ -130,7 +132,8 @@ def periodic_recurrence(
 
     identity = Affine(gain=jnp.ones_like(steps.gain[0]), push=jnp.zeros_like(steps.push[0]))
     segments, _ = jax.lax.scan(lambda so_far, step: (step.after(so_far), None), identity, steps)
-    _, dz = jax.lax.scan(advance, Spans.of(segments).periodic_starts(), steps)
+    spans = Spans.of(segments)
+    _, dz = jax.lax.scan(advance, spans.to_starts(close(spans.whole)), steps)
     return end_to_end(dz, len(gains))
 
 

@@ -67,6 +67,10 @@ class Step(NamedTuple):
     def __call__(self, z: Values) -> Values:
         return self.mobius(z)
 
+    def slope(self, z: Values) -> Values:
+        """The derivative of the map in z."""
+        return jax.jvp(self, (z,), (jnp.ones_like(z),))[1]
+
 
 def _exponent(first: Samples, second: Samples) -> Exponent:
     """Ω = (P + Q)/2 + √3/12 (QP − PQ), from the samples p and q at the two Gauss nodes."""

@@ -1,8 +1,10 @@
 """`find_orbit`: from a rough start to a periodic orbit of stated accuracy."""
 
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
+from jaxtyping import Float
 
 from .._arguments import positive_number
 from .._display import Report, status_line
@@ -13,7 +15,8 @@ from ..equations.grid import MAX_HARMONICS, MAX_STEPS, MAX_UNKNOWNS, Resolution,
 from ..equations.ladder import harmonics_for, rung
 from ..equations.local import drive_scale
 from ..equations.newton import Root
-from ..interface.field import AbstractField
+from ..interface.field import AbstractField, forcing_period
+from ..interface.frame import Frame
 from ..interface.inputs import finest_detail
 from ..interface.promises import check_model
 from ..interface.pulse import trains_as_waveforms
@@ -21,9 +24,12 @@ from ..interface.scales import require_damping
 from ..riccati.methods import AbstractRiccatiMethod, read_method
 from ..simulation.start import Start
 from ..solutions.adopt import adopt, read_pins
-from ..solutions.refine import check_tol, converge, refine, warn_of_loss
+from ..solutions.refine import Drifts, check_tol, converge, refine, warn_of_loss
 from ..solutions.results import Orbit, SteadyState, read_solution, wrap
 from ..solutions.solution import Solution
+from ..solutions.waves import large_wave, sides_of
+from .find_wave import as_orbit, can_move, wave_from
+from .motion import Drifting, Motion, with_least_period
 from .recurrence import MAX_CYCLES, Record, Repeat
 from .transient import Transient
 
@@ -64,6 +70,10 @@ _REDUCED = 0.75
 _NEAR_SWING = 0.25
 # plus this share of the size, which serves an orbit that has next to no swing.
 _NEAR_SIZE = 1e-5
+# An orbit is given at rest if it is back in its place after at most this many periods, to within
+# this share of the domain.
+_FEW_SHIFTS = 4
+_FRACTION = 1e-5
 # An estimated error beyond this says only that the resolution is far too coarse.
 _MEANINGFUL = 1.0
 
@@ -83,7 +93,9 @@ def find_orbit(
     """Find the periodic orbit that a start leads to.
 
     It simulates until the motion repeats, solves by Newton's method, and refines the resolution
-    until the estimated error is below `tol`.
+    until the estimated error is below `tol`. Motion that repeats only after a shift gives an orbit
+    with a `velocity`, and the least such period. A wave of constant shape gives the orbit that it
+    is at rest; `find_steady_state` with moving=True gives the same wave at far less cost.
 
     Args:
         model: Any model.
@@ -114,12 +126,24 @@ def find_orbit(
         max_time = None if max_time is None else positive_number("max_time", max_time)
         require_damping(model)
         orbit = _search(model, start, pins, tol, max_time, report)
-        orbit = refine(orbit, tol, report)
+        if orbit.periodic:
+            orbit = _even_if_drifting(lambda guess: refine(guess, tol, report), orbit)
+        else:
+            orbit = as_orbit(orbit, tol, report)
         if trajectories is not None:
             # A result's fields are rebuilt by Magnus steps, so it needs their resolution anyway.
             orbit = refine(orbit, tol, report, trajectories)
-    warn_of_loss(orbit, tol)
+    warn_of_loss(large_wave(orbit) or orbit, tol)
     return cast(Orbit, wrap(orbit))
+
+
+def _even_if_drifting(solve: Callable[[Solution], Solution], guess: Solution) -> Solution:
+    """Solve from a guess, in a frame that moves if the orbit turns out to drift."""
+    try:
+        return solve(guess)
+    except Drifts:
+        drifting, _ = converge(guess.set_free())
+        return solve(with_least_period(drifting))
 
 
 def _search(
@@ -130,13 +154,20 @@ def _search(
     max_time: float | None,
     report: Report,
 ) -> Solution:
-    """Find the orbit at some first resolution: directly from an orbit, or else by simulation."""
+    """Find the orbit at some first resolution: directly from an orbit, or else by simulation.
+
+    A wave can come back as a state that is steady in its frame, and meets `tol` already.
+    """
     if not isinstance(start, Orbit):
         return _by_simulation(model, start, pins, tol, max_time, report)
     solution = read_solution(start, "find_orbit")
     try:
-        orbit, _ = converge(adopt(model, solution, pins))
-        return orbit
+        wave = large_wave(solution) if _may_be_wave(model, pins) else None
+        if wave is not None:
+            return refine(adopt(model, wave, pins), tol, report)
+        if not can_move(model):
+            solution = solution.at_rest()
+        return _even_if_drifting(lambda guess: converge(guess)[0], adopt(model, solution, pins))
     except ConvergenceError as newton_error:
         try:
             return _by_simulation(model, start, pins, tol, max_time, report)
@@ -144,6 +175,11 @@ def _search(
             raise ConvergenceError(
                 f"From the orbit given: {newton_error} From a simulation: {error}", error.best
             ) from None
+
+
+def _may_be_wave(model: AbstractField, pins: dict[str, int]) -> bool:
+    """Whether the orbit could be found as a wave, which has no harmonics to pin."""
+    return can_move(model) and forcing_period(model) is None and "harmonics" not in pins
 
 
 def _by_simulation(
@@ -161,44 +197,104 @@ def _by_simulation(
         transient.push()
     report("simulating")
     # What the last stretch showed, and how Newton's method last failed, for the error at the end.
-    fading = False
+    record = None
+    motion = None
     repeat = None
     failure = ""
     for record in transient.records(max_time):
         if transient.forcing_period is None and record.is_steady():
             raise _settled_error(transient)
-        fading = record.is_fading()
         patient = _may_wait(transient, _WAIT_FOR_DOUBLING, max_time)
         repeat = record.repeat(transient.forcing_period, patient)
-        if repeat is None:
-            continue
+        # With few modes, a wave that is seen to repeat is as cheap to solve at rest.
+        may_move = can_move(model) and (repeat is None or transient.layout.truncated)
+        motion = Motion.of(model, transient.layout.modes, record) if may_move else None
+        if motion is not None and motion.is_wave(transient.points):
+            wave = _travelling(transient, motion, pins, tol, report)
+            if wave is not None:
+                return wave
+        if repeat is not None:
+            framed, frame = record.in_frame(repeat.period)
+            seen = record
+        else:
+            drifting = motion and motion.drifting(transient.forcing_period, patient)
+            if motion is None or drifting is None or _may_come_to_rest(drifting, patient):
+                continue
+            repeat = drifting.repeat
+            framed, frame = motion.in_frame(drifting.speed)
+            seen = framed
         # A clean record shows the resolution that the orbit needs, and each wrong one costs a
         # compilation, which takes far longer than another stretch.
-        is_rough = max(repeat.mismatch, record.noise) > _CLEAN
+        is_rough = max(repeat.mismatch, seen.noise) > _CLEAN
         if is_rough and _may_wait(transient, _WAIT_FOR_CLEAN, max_time):
             continue
-        guess = _first_guess(transient, record, repeat, pins, tol)
+        guess = _first_guess(transient, framed, frame, repeat, pins, tol)
         report(f"solving with {guess.describe()}")
         try:
             orbit, root = converge(guess)
+        except Drifts:
+            # It drifts too slowly for the record to show, which `find_orbit` goes on to solve.
+            return guess
         except ConvergenceError as error:
             outcome = f"failed: {error}"
         else:
             was_reduced = orbit.period < _REDUCED * repeat.period
-            if was_reduced or _is_near(orbit, root, guess, record, repeat):
+            if _is_back_at_rest(orbit):
+                continue
+            if was_reduced or _is_near(orbit, root, guess, seen, repeat):
                 return orbit.recast(orbit.resolution._replace(**pins))
             outcome = f"ended far from that cycle, with {guess.describe()}."
         failure = f"Newton's method from a cycle of length {repeat.period:.5g} {outcome}"
         if "harmonics" in pins and repeat.mismatch < _SETTLED:
             # Another stretch would give the same guess at the same resolution.
             break
-    verdict = _verdict(transient, repeat, fading, pins)
+    if motion is not None and motion.is_nearly_wave() and not motion.powers.is_fading():
+        # On a torus, the wobble of a wave that passes the points of the grid need never repeat.
+        wave = _travelling(transient, motion, pins, tol, report)
+        if wave is not None and repeat is None:
+            return wave
+
+    assert record is not None
+    verdict = _verdict(transient, record, motion, repeat, pins)
     advice = (
         "Try a larger `max_time`, another start, or `continue_branch` from other parameters. This "
         "error's `best` is the end of the simulation."
     )
     message = " ".join(sentence for sentence in (verdict, failure, advice) if sentence)
     raise ConvergenceError(message, transient.trajectory())
+
+
+def _travelling(
+    transient: Transient, motion: Motion, pins: dict[str, int], tol: float, report: Report
+) -> Solution | None:
+    """The wave that a pattern of constant shape is, unless there is none or it stands still."""
+    if not _may_be_wave(transient.model, pins):
+        return None
+    report("solving in a moving frame")
+    wave = wave_from(transient, motion, tuple(pins))
+    if wave is None:
+        return None
+    wave = refine(wave.recast(wave.resolution._replace(**pins)), tol, report)
+    return None if wave.is_still() else wave
+
+
+def _is_fraction(way: Float[np.ndarray, " dim"], within: float) -> bool:
+    """Whether a few shifts by `way`, in fractions of the sides, come back to the start."""
+    ways = np.outer(np.arange(1, _FEW_SHIFTS + 1), way)
+    return bool((abs(ways - np.rint(ways)).max(axis=1) < within).any())
+
+
+def _may_come_to_rest(drifting: Drifting, patient: bool) -> bool:
+    """Whether the drive may yet repeat with no shift, as it does when its transient has gone."""
+    return patient and _is_fraction(drifting.way, max(drifting.repeat.mismatch, _FRACTION))
+
+
+def _is_back_at_rest(orbit: Solution) -> bool:
+    """Whether an orbit that was to drift has turned out to be periodic at rest."""
+    if not orbit.moves:
+        return False
+    way = np.asarray(orbit.frame.velocity) * float(orbit.period) / np.asarray(sides_of(orbit.model))
+    return _is_fraction(way, _FRACTION)
 
 
 def _may_wait(transient: Transient, first_stretches: int, max_time: float | None) -> bool:
@@ -208,11 +304,16 @@ def _may_wait(transient: Transient, first_stretches: int, max_time: float | None
 
 
 def _first_guess(
-    transient: Transient, record: Record, repeat: Repeat, pins: dict[str, int], tol: float
+    transient: Transient,
+    framed: Record,
+    frame: Frame,
+    repeat: Repeat,
+    pins: dict[str, int],
+    tol: float,
 ) -> Solution:
-    """The last cycle of the record, at the resolution that it seems to need."""
-    framed, rotation = record.in_frame(repeat.period)
+    """The last cycle of a record in its frame, at the resolution that it seems to need."""
     resolution = _first_resolution(transient, framed, repeat, pins, tol)
+    check_size(transient.model, resolution, frame.moves)
     series = framed.series(repeat.period, resolution.harmonics, transient.forcing_period)
     return Solution.of(
         model=transient.model,
@@ -220,7 +321,7 @@ def _first_guess(
         period=repeat.period,
         resolution=resolution,
         pinned=tuple(pins),
-        rotation=rotation,
+        frame=frame,
     )
 
 
@@ -230,9 +331,7 @@ def _first_resolution(
     """The lowest resolution on the ladder at which the cycle is likely to meet `tol`."""
     harmonics = _harmonics_needed(transient, record, repeat, tol)
     steps = _steps_needed(transient, repeat.period, tol)
-    resolution = rung(transient.model, transient.points, harmonics, steps, pins)
-    check_size(transient.model, resolution)
-    return resolution
+    return rung(transient.model, transient.points, harmonics, steps, pins)
 
 
 def _harmonics_needed(transient: Transient, record: Record, repeat: Repeat, tol: float) -> float:
@@ -281,11 +380,15 @@ def _settled_error(transient: Transient) -> ConvergenceError:
 
 
 def _verdict(
-    transient: Transient, repeat: Repeat | None, fading: bool, pins: dict[str, int]
+    transient: Transient,
+    record: Record,
+    motion: Motion | None,
+    repeat: Repeat | None,
+    pins: dict[str, int],
 ) -> str:
     """Say what the last stretch of a simulation shows, when no orbit has been confirmed."""
     is_forced = transient.forcing_period is not None
-    if fading and not is_forced:
+    if record.is_fading() and not is_forced:
         return (
             f"The oscillation is still fading at t = {transient.elapsed:.4g}, probably to a steady "
             "state."
@@ -298,7 +401,30 @@ def _verdict(
     lags_tried = ""
     if is_forced:
         lags_tried = f" with a multiple of the forcing period (at most {MAX_CYCLES})"
+    if motion is not None:
+        lags_tried += ", even after a shift,"
     return (
-        f"The simulation never repeats{lags_tried} up to t = {transient.elapsed:.4g}. It may be "
-        "quasi-periodic or chaotic, or still on its way."
+        f"The simulation never repeats{lags_tried} up to t = {transient.elapsed:.4g}. "
+        f"{_looks_like(record, motion)}"
+    )
+
+
+def _looks_like(record: Record, motion: Motion | None) -> str:
+    """What kind of motion a record shows that does not repeat, and which call suits that."""
+    shape = record if motion is None else motion.powers
+    if motion is not None and (motion.is_nearly_wave() or shape.is_fading()):
+        return (
+            "It looks like a pattern that moves and settles to a constant shape, which "
+            "`find_steady_state` with moving=True finds."
+        )
+    if shape.is_growing() or shape.is_fading():
+        return "The size of its oscillation is still changing, so it may be on its way to an orbit."
+    if shape.comes_back():
+        return (
+            "It looks quasi-periodic: it keeps coming close to its past, with two or more "
+            "frequencies. That is no orbit, so follow it with `simulate`."
+        )
+    return (
+        "It looks chaotic: it does not come close to its past again. That is no orbit, so follow "
+        "it with `simulate`."
     )

@@ -15,8 +15,8 @@ from .._fourier import host_sample
 from .._tracing import require_values
 from ..equations.grid import Resolution, check_size
 from ..equations.local import Series
-from ..equations.status import Status
 from ..interface.field import AbstractField, forcing_period
+from ..interface.frame import Frame
 from ..interface.layout import grid_transform
 from ..interface.promises import check_model
 from ..interface.scales import require_damping
@@ -27,10 +27,12 @@ from ..parameters.parts import Scalar
 from ..simulation.memory import slow_start, slow_values
 from ..simulation.start import Start
 from ..solutions.adopt import adopt, read_pins
-from ..solutions.refine import check_tol, converge, refine, warn_of_loss
+from ..solutions.refine import Drifts, check_tol, converge, refine, warn_of_loss
 from ..solutions.results import AbstractSolution, SteadyState, read_solution, wrap
 from ..solutions.solution import Solution
 from ..solutions.solve import require_unforced
+from ..solutions.waves import wave_in
+from .find_wave import require_moving_frame, wave_by_simulation
 from .homotopy import follow_homotopy
 from .transient import Transient
 
@@ -44,6 +46,8 @@ _MAX_INTERVALS = 2**15
 _SNAPSHOTS = 8
 # A state counts as uniform if its other spatial modes hold less than this share of the drive.
 _UNIFORM = 1e-4
+# An orbit is a guess at a wave if its change in time is a translation to within this share.
+_NEARLY_RIGID = 0.3
 # Added to a sum of squares, so that z = 0 has the speed 0 and not NaN.
 _TINY = 1e-300
 
@@ -54,6 +58,7 @@ def find_steady_state(
     *,
     tol: float = 1e-6,
     points: int | None = None,
+    moving: bool = False,
     progress: bool = True,
 ) -> SteadyState:
     """Find a stationary state, stable or not; in a frame that turns, if the model allows one.
@@ -69,6 +74,9 @@ def find_steady_state(
             `Orbit`. An orbit gives the state nearest to its mean.
         tol: The relative error allowed in the drive.
         points: Pins the number of grid points along a side.
+        moving: Whether the frame may move too. The result can then be a wave of constant shape,
+            with a `velocity`, and what is continued from it can start to move. The model must be
+            uniform on a ring or a torus.
         progress: Whether a long search shows what it is doing.
 
     Raises:
@@ -81,25 +89,39 @@ def find_steady_state(
         tol = check_tol(tol)
         pins = read_pins(model, points, harmonics=None, steps=None)
         require_damping(model)
-        state = _search(model, start, pins, tol, report)
+        if moving:
+            require_moving_frame(model)
+        state = _search(model, start, pins, tol, moving, report)
     warn_of_loss(state, tol)
     return cast(SteadyState, wrap(state))
 
 
 def _search(
-    model: AbstractField, start: Start, pins: dict[str, int], tol: float, report: Report
+    model: AbstractField,
+    start: Start,
+    pins: dict[str, int],
+    tol: float,
+    moving: bool,
+    report: Report,
 ) -> Solution:
     """Find the state and refine it to `tol`: directly from a solution, or as from a rough start."""
     if isinstance(start, AbstractSolution):
-        guess = adopt(model, _centre(read_solution(start, "find_steady_state")), pins)
+        given = read_solution(start, "find_steady_state")
+        given = (wave_in(given, _NEARLY_RIGID) or given.set_free()) if moving else given.at_rest()
         try:
-            return refine(guess, tol, report)
+            return refine(adopt(model, _centre(given), pins), tol, report)
         except ConvergenceError as error:
             # A state that was found but is too coarse, or drifts, must not give way to another.
-            if error.best is not None or guess.newton().status == Status.DRIFTS:
+            if error.best is not None or isinstance(error, Drifts):
                 raise
-    transient = Transient(model, start, pins.get("points"), report)
-    state = _from_rough_start(transient, pins, report)
+
+    def from_start() -> Transient:
+        return Transient(model, start, pins.get("points"), report)
+
+    state = wave_by_simulation(from_start(), tuple(pins), report) if moving else None
+    if state is None:
+        state = _from_rough_start(from_start(), pins, report)
+        state = state.set_free() if moving else state
     return refine(state.recast(state.resolution._replace(**pins)), tol, report)
 
 
@@ -148,7 +170,7 @@ def _guess_at_start(transient: Transient, pins: dict[str, int]) -> Solution:
         period=1.0,
         resolution=resolution,
         pinned=tuple(pins),
-        rotation=rotation,
+        frame=Frame(rotation=rotation),
     )
 
 
@@ -179,8 +201,8 @@ def _by_simulation(
     report("simulating")
     records = transient.records(max_time=None, max_intervals=_MAX_INTERVALS)
     for record in itertools.islice(records, _STRETCHES):
-        framed, rotation = record.in_frame(period=None)
-        state = _try_newton(guess.but(series=framed.mean(), period=1.0, rotation=rotation))
+        framed, frame = record.in_frame(period=None)
+        state = _try_newton(guess.but(series=framed.mean(), period=1.0, frame=frame))
         if state is None:
             continue
         # The mean of a pattern that moves is uniform, which is not what a patterned start asks for.
@@ -205,7 +227,7 @@ def _centre(solution: Solution) -> Solution:
     snapshots = np.split(host_sample(series, _SNAPSHOTS), _SNAPSHOTS, axis=-1)
     states = []
     for drive in [mean_drive, *snapshots]:
-        state = _try_newton(mean.but(series=drive, period=1.0, rotation=mean.rotation))
+        state = _try_newton(mean.but(series=drive, period=1.0, frame=mean.frame))
         if state is not None:
             states.append(state)
     if not states:

@@ -280,5 +280,5 @@ def _finish(guess: Solution, homotopy: _Homotopy, before: _Point, after: _Point)
     """
     share = (1 - before.coupling) / (after.coupling - before.coupling)
     drive = homotopy.drive(before.y + share * (after.y - before.y))
-    state, _ = converge(guess.but(series=drive, period=1.0, rotation=guess.rotation))
+    state, _ = converge(guess.but(series=drive, period=1.0, frame=guess.frame))
     return state

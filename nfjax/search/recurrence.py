@@ -16,7 +16,7 @@ Newton's method, which checks every repeat.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -24,7 +24,8 @@ from scipy.fft import next_fast_len
 from scipy.interpolate import CubicSpline
 
 from .._fourier import host_fit
-from ..interface.frame import Pairs
+from ..interface.frame import AT_REST, Frame, Pairs
+from ..parameters.parts import Scalar
 
 # A mismatch below this counts as a near repeat, worth a try of Newton's method.
 NEAR = 0.03
@@ -52,6 +53,8 @@ _MAX_LAGS = 64
 _DIP = 0.2
 # and has been above this many at some shorter lag. For unrelated times it is 2.
 _AWAY = 0.5
+# A signal comes back to its past if that mean squared distance falls below this.
+_COMES_BACK = 0.1
 # The FFT gives a lag to within a sample, so this many Gauss-Newton steps are enough.
 _POLISHING_STEPS = 2
 
@@ -98,6 +101,7 @@ class Record:
 
     Attributes:
         ts: The times.
+        drive: The drive's modes at those times.
         spacing: The time between two samples.
         signals: What is compared: the drive's modes, or a few random mixtures if they are many.
         spline: The interpolant of the signals.
@@ -107,9 +111,15 @@ class Record:
     """
 
     def __init__(
-        self, ts: Float[np.ndarray, " times"], drive: Float[np.ndarray, "times drives modes"]
+        self,
+        ts: Float[np.ndarray, " times"],
+        drive: Float[np.ndarray, "times drives modes"],
+        negligible: float = _NEGLIGIBLE,
     ):
+        """A mismatch that is `negligible` need not shrink."""
         self.ts = ts
+        self.drive = drive
+        self._negligible = negligible
         self.spacing = ts[1] - ts[0]
         self._drive_shape = drive.shape[1:]
         self._flat_drive = drive.reshape(len(ts), -1)
@@ -119,13 +129,13 @@ class Record:
         self.size = max(_size(self.late), _SMALLEST_SIZE)
         self.swing = _swing(self.late)
 
-    def in_frame(self, period: float | None) -> tuple["Record", float | None]:
-        """The record in the frame in which it has this `period`, and the speed of that frame.
+    def in_frame(self, period: float | None) -> tuple["Record", Frame]:
+        """The record in the frame in which it has this `period`, and that frame.
 
         With no period, it is the frame in which the drive is steady. Only a `TurningRecord` has a
-        choice of frames. This one returns itself, and no speed.
+        choice of frames. This one returns itself.
         """
-        return self, None
+        return self, AT_REST
 
     def is_steady(self) -> bool:
         """Whether all that is left is a slow creep, such as that of a bump towards a grid point."""
@@ -143,6 +153,15 @@ class Record:
     def is_fading(self) -> bool:
         """Whether the oscillation is clearly weaker at the end of the record than at its start."""
         return self.swing < _FADING * self._early_swing()
+
+    def is_growing(self) -> bool:
+        """Whether the oscillation is clearly stronger at the end than at the start."""
+        return _FADING * self.swing > self._early_swing()
+
+    def comes_back(self) -> bool:
+        """Whether the signal nears its past even after long lags, which chaos would forget."""
+        distances = self._distances()
+        return bool(distances[len(distances) // 2 :].min() < _COMES_BACK)
 
     def _early_swing(self) -> float:
         """The swing over the first third of the record."""
@@ -237,7 +256,7 @@ class Record:
         else:
             multiples = [n * forcing_period for n in range(1, MAX_CYCLES + 1)]
             lags = [lag for lag in multiples if lag <= third]
-        negligible = max(_NEGLIGIBLE, self.noise)
+        negligible = max(self._negligible, self.noise)
         for lag in lags:
             mismatch = self._mismatch(lag, end)
             if not mismatch < _FAR:
@@ -320,9 +339,10 @@ class TurningRecord(Record):
         turned_back = pairs.turned(self._drive_at_rest, -np.angle(a)[:, None])
         invariant = turned_back * abs(a)[:, None] ** orders
         super().__init__(ts, invariant.swapaxes(0, 1))
+        self.drive = drive
 
-    def in_frame(self, period: float | None) -> tuple[Record, float]:
-        """The drive in the frame in which it has this `period`, and the speed of that frame.
+    def in_frame(self, period: float | None) -> tuple[Record, Frame]:
+        """The drive in the frame in which it has this `period`, and that frame.
 
         The speed is the mean angle through which a(t) turns in a period, over the period. With no
         period the drive is to be steady, and the angle is that from one sample to the next.
@@ -337,7 +357,7 @@ class TurningRecord(Record):
             turns = round((self._strongest_frequency() - speed / (2 * np.pi)) * period)
             speed += 2 * np.pi / period * turns
         framed = self._pairs.turned(self._drive_at_rest, -speed * self.ts[:, None])
-        return Record(self.ts, framed.swapaxes(0, 1)), speed
+        return Record(self.ts, framed.swapaxes(0, 1)), Frame(rotation=cast(Scalar, speed))
 
     def _strongest_frequency(self) -> float:
         """The frequency of the highest peak in the spectrum of the complex drives, in cycles."""

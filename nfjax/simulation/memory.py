@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ from .._compile import lean_jit
 from .._fourier import fit, host_sample, time_basis, time_table
 from .._tracing import detach, is_traced, namespace
 from ..coupling.connection import synapse_of
+from ..coupling.modes import Modes, mode_angles, quarter_wave, translated
 from ..interface.field import AbstractField
-from ..interface.frame import output_pairs
-from ..interface.layout import grid_transform, layout, own_connections, own_coupling
+from ..interface.frame import AT_REST, Frame, in_frame, output_pairs
+from ..interface.layout import drift_of, grid_transform, layout, own_connections, own_coupling
 from ..interface.sites import Sites
 from ..interface.slow import slow_at_rest, still_drive
 from ..interface.states import State, points_of, slow_row, synapse_stages
@@ -25,12 +26,15 @@ from .history import History, check_history
 # A periodic past gets this many cubics for each of its samples. That keeps the error of
 # interpolation below that of the samples.
 _CUBICS_PER_SAMPLE = 4
-# The most radians by which a rotating signal turns within one cubic. The error is about turn⁴/384.
+# The most radians by which the frame turns a signal within one cubic. The error is about turn⁴/384.
 _TURN = 0.02
 # Under a trace, the cubics of a periodic past must follow it to this share of the largest output,
 _PAST_TOL = 1e-6
 # and they cover at least this share of the period.
 _SHORTEST = 1e-3
+
+
+Outputs = TypeVar("Outputs", np.ndarray, Array)
 
 
 class FieldState(NamedTuple):
@@ -161,6 +165,42 @@ def _periodic_past(
     return outputs, jnp.array(stages).reshape(-1, outputs.shape[1])
 
 
+class _Carried(NamedTuple):
+    """How a frame carries the outputs along, as seen from rest. What it does not do is None."""
+
+    rotation: Scalar | None
+    drift: Float[Array | np.ndarray, " dim"] | None
+
+    def __call__(
+        self, model: AbstractField, modes: Modes, values: Outputs, ts: Float[Outputs, " times"]
+    ) -> Outputs:
+        """The outputs at rest, from those in the frame at the times `ts`."""
+        if self.rotation is not None:
+            values = output_pairs(model).turned(values, self.rotation * ts)
+        if self.drift is not None:
+            ways = self.drift[:, None] * ts
+            values = translated(values.swapaxes(0, 1), modes, ways).swapaxes(0, 1)
+        return values
+
+    def rates(self, model: AbstractField, modes: Modes, values: np.ndarray) -> np.ndarray:
+        """How fast outputs that are constant in the frame change at rest."""
+        rates = np.zeros_like(values)
+        if self.rotation is not None:
+            generator = output_pairs(model).generator(len(values))
+            rates += self.rotation * np.tensordot(generator, values, 1)
+        if self.drift is not None:
+            turned = quarter_wave(values.swapaxes(0, 1)).swapaxes(0, 1)
+            rates -= mode_angles(modes, np.asarray(self.drift))[:, None] * turned
+        return rates
+
+    def frequency(self, model: AbstractField, modes: Modes, outputs: np.ndarray) -> float:
+        """The frequency that a cubic must follow, whose error goes as the fourth derivative."""
+        rates = outputs
+        for _ in range(4):
+            rates = self.rates(model, modes, rates)
+        return float(np.linalg.norm(rates) / (np.linalg.norm(outputs) or 1.0)) ** (1 / 4)
+
+
 def _rates_of(
     series: Float[np.ndarray, "*batch terms"], period: float
 ) -> Float[np.ndarray, "*batch terms"]:
@@ -174,18 +214,18 @@ def _rates_of(
 
 def _periodic_history(
     model: AbstractField,
+    points: int,
     outputs: Float[np.ndarray, "outputs modes terms"],
     samples: int,
     period: float,
-    rotation: float,
+    frame: _Carried,
     reach: float,
 ) -> History:
     """The history over the time `reach` before zero, of outputs that are Fourier series in time.
 
-    The series come from this many `samples`. They hold in a frame that turns at `rotation`, and
-    the history is turned back to the frame at rest.
+    The series come from this many `samples`. They hold in the `frame`, and the history is at rest.
     """
-    pairs = output_pairs(model)
+    modes = layout(model, points).modes
     is_constant = samples == 1
     if is_constant:
         # One cubic that is longer than the reach holds a constant exactly.
@@ -194,7 +234,7 @@ def _periodic_history(
     else:
         per_period = _CUBICS_PER_SAMPLE * samples
         width = period / per_period
-    turn = width * abs(rotation) * max(pairs.orders, default=0)
+    turn = width * frame.frequency(model, modes, outputs)
     pieces = math.ceil(turn / _TURN) or 1
     width /= pieces
     if not is_constant:
@@ -205,12 +245,10 @@ def _periodic_history(
     index = np.arange(-int(reach / width) - 2, 1)
     values = host_sample(outputs, per_period)[..., index % per_period]
     slopes = host_sample(_rates_of(outputs, period), per_period)[..., index % per_period]
-    if rotation:
-        # The derivative of exp(Gθ) y with θ = rotation · t is exp(Gθ) (y' + rotation · G y).
-        slopes = slopes + rotation * np.tensordot(pairs.generator(len(values)), values, 1)
-        angles = rotation * width * index
-        values = pairs.turned(values, angles)
-        slopes = pairs.turned(slopes, angles)
+    # For a frame with the generator G, the derivative of exp(Gt) y is exp(Gt) (y' + G y).
+    slopes = frame(model, modes, slopes + frame.rates(model, modes, values), width * index)
+    values = frame(model, modes, values, width * index)
+
     at_ends = np.moveaxis(np.stack([values, slopes]), -1, 0)
     starts = index[:-1] * width
     ends = np.concatenate([at_ends[:-1], at_ends[1:]], axis=1)
@@ -220,13 +258,13 @@ def _periodic_history(
 @lean_jit
 def _traced_history(
     model: AbstractField,
+    points: int,
     outputs: Float[Array, "outputs modes terms"],
     period: Scalar,
-    rotation: Scalar,
+    frame: _Carried,
     rows: int,
 ) -> History:
     """`_periodic_history` with a fixed number of intervals. It is NaN if they are too long."""
-    pairs = output_pairs(model)
     harmonics = outputs.shape[-1] // 2
     reach = longest_lag(detach(model))
     # The first interval lies beyond the reach, whatever the rounding.
@@ -236,7 +274,7 @@ def _traced_history(
 
     def outputs_at(ts: Float[Array, " times"]) -> Float[Array, "outputs modes times"]:
         values = outputs @ time_basis(ts / period, harmonics).T
-        return pairs.turned(values, rotation * ts) if pairs.orders else values
+        return frame(model, layout(model, points).modes, values, ts)
 
     ts = width * np.arange(-rows, 1)
     values, slopes = jax.jvp(outputs_at, (ts,), (jnp.ones_like(ts),))
@@ -257,7 +295,7 @@ def state_after(
     past: Complex[np.ndarray, "times populations points"],
     slow: Float[np.ndarray, "times slow points"],
     period: Scalar | float,
-    rotation: Scalar | float | None = None,
+    frame: Frame = AT_REST,
     rows: int | None = None,
 ) -> FieldState:
     """The state at time zero, after a periodic past.
@@ -267,25 +305,27 @@ def state_after(
         past: z at evenly spaced times in one period, from zero. One sample means a constant past.
         slow: The slow variables at the same times.
         period: The period of the past.
-        rotation: The speed of the turning frame in which the past was periodic, if there is one.
+        frame: The frame in which the past was periodic.
         rows: The intervals that the history of a past that moves has under a trace.
     """
     points = points_of(model, past)
     sizes = layout(model, points)
     if not sizes.delayed and not sizes.stages:
         return FieldState(t=0.0, z=past[0], filters=np.zeros((0, sizes.size)), history=None)
-    is_constant = len(past) == 1 and rotation is None
-    xp = namespace(period, rotation)
+    xp = namespace(model, period, frame)
     cycle = xp.asarray(period, float)
-    speed = xp.asarray(0.0 if rotation is None else rotation, float)
-    outputs, filters = _periodic_past(model, points, past, slow, cycle)
+    rotation, velocity = jax.tree.map(xp.asarray, frame)
+    moving = in_frame(model, Frame(velocity=velocity))
+    outputs, filters = _periodic_past(moving, points, past, slow, cycle)
+    carried = _Carried(rotation=rotation, drift=drift_of(moving))
     history = None
-    if sizes.delayed and is_traced((model, outputs, speed)):
+    if sizes.delayed and is_traced((model, outputs, carried)):
+        is_constant = len(past) == 1 and rotation is None and velocity is None
         rows = 1 if is_constant else rows
         assert rows is not None
-        history = _traced_history(model, outputs, cycle, speed, rows)
+        history = _traced_history(model, points, outputs, cycle, carried, rows)
     elif sizes.delayed:
         reach = float(longest_lag(model))
-        series = np.asarray(outputs)
-        history = _periodic_history(model, series, len(past), float(cycle), float(speed), reach)
+        series, carried = jax.tree.map(np.asarray, (outputs, carried))
+        history = _periodic_history(model, points, series, len(past), float(cycle), carried, reach)
     return FieldState(0.0, z=past[0], filters=namespace(filters).asarray(filters), history=history)

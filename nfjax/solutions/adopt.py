@@ -53,7 +53,7 @@ def adopt(model: AbstractField, solution: Solution, pins: dict[str, int]) -> Sol
         # Only a pin gives so few steps, and the new run does not have that pin.
         steps = fewest_steps(harmonics)
     resolution = Resolution(points=points, harmonics=harmonics, steps=steps)._replace(**pins)
-    check_size(model, resolution)
+    check_size(model, resolution, solution.moves)
     guess = solution.recast(resolution, model)
     forcing = forcing_period(model)
     if forcing is not None and forcing_period(solution.model) is not None:

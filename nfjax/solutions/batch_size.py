@@ -40,7 +40,7 @@ def member_bytes(start: Solution) -> int:
     samples_at_a_point = max(resolution.steps, 1) * model.n_populations
     numbers = _NUMBERS_PER_CHUNK_POINT * samples_at_a_point * start.grid().width
     numbers += _MODEL_COPIES * sum(np.size(leaf) for leaf in jax.tree.leaves(model))
-    if prefers_matrix(model, resolution):
+    if prefers_matrix(model, resolution) and not start.moves:
         numbers += matrix_entries(model, resolution)
     else:
         unknowns = start.series.size

@@ -1,5 +1,6 @@
 """The fields of a solution at any positions and times, rebuilt from its drive."""
 
+import math
 from typing import Literal
 
 import jax
@@ -9,7 +10,9 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._blocks import WORK, in_blocks
 from .._compile import lean_jit
-from .._fourier import time_basis
+from .._fourier import fit, time_basis
+from ..coupling.shifts import Multiplier
+from ..coupling.transform import Transform
 from ..equations.grid import Resolution, chunk_width
 from ..equations.local import (
     Mesh,
@@ -21,7 +24,8 @@ from ..equations.local import (
     scaled_coefficients,
 )
 from ..interface.field import AbstractField
-from ..interface.layout import layout
+from ..interface.frame import rotation_of
+from ..interface.layout import drift_of, layout
 from ..interface.sites import Sites, map_sites, voltage
 from ..parameters.parts import Scalar
 from ..riccati.step import GAUSS_NODES, step_map
@@ -114,3 +118,56 @@ def evaluate(
     width = chunk_width(model, _MANY_POINTS, steps)
     function = at_nodes if ts is None or isinstance(ts, str) else at_times
     return map_sites(function, model, modes, series, where, width)
+
+
+@lean_jit
+def evaluate_moving(
+    model: AbstractField,
+    series: Series,
+    period: Scalar,
+    resolution: Resolution,
+    quantity: Quantity,
+    ts: Times,
+    where: int | Float[Array, "dim points"],
+    at_rest: bool,
+) -> Inexact[Array, "... rows points"]:
+    """`evaluate` in a frame that moves, at positions that move with it or are `at_rest`.
+
+    No point can be solved on its own there, so z is interpolated. That takes twice the points
+    that the sums over them take, for the same error.
+    """
+    domain = model.domain
+    points = 2 * resolution.points
+    transform = Transform.of(domain, layout(model, resolution.points).modes, points)
+    grid = Sites.grid(model, points)
+    on_grid = transform.to_grid(series.swapaxes(1, 2)).swapaxes(1, 2)
+    z = local_nodes(grid, on_grid, period, resolution.steps)
+    drive, nodes = at_starts(grid, on_grid, period, Mesh.uniform(len(z)))
+    harmonics = (len(z) - 1) // 2
+    in_time = fit(jnp.concatenate([z.real, z.imag, drive], axis=1), harmonics)
+    sites = Sites.grid(model, where) if isinstance(where, int) else Sites.at(model, where)
+
+    def at_sites(values: Float[Array, " points"]) -> Float[Array, " sites"]:
+        cube = values.reshape((points,) * domain.dim)
+        if isinstance(where, int):
+            return domain.resample(cube, where)
+        return domain.interpolate(cube, where)
+
+    def block(times: Array) -> Array:
+        rows = jnp.einsum("rnm,km->krn", in_time, time_basis(times / period, harmonics))
+        if at_rest:
+            rows = Multiplier.shift(jnp.outer(times, drift_of(model)), grid.count)(rows)
+        rows = jax.vmap(jax.vmap(at_sites))(rows)
+        real, imag, drive = jnp.split(rows, model.n_populations * np.array([1, 2]), axis=1)
+        z = jax.lax.complex(real, imag)
+        values = _values(quantity, sites, z, drive, times)
+        if ts is None and quantity == "firing_rate":
+            # A frame that turns sees the spike phase pass through all angles.
+            over_angles = jax.vmap(sites.turning_rate)(z, drive, times)
+            return jnp.where(rotation_of(model) == 0, values, over_angles)
+        return values
+
+    times = nodes if ts is None or isinstance(ts, str) else jnp.asarray(ts)
+    for_sites = sites.count * (1 if isinstance(where, int) else math.isqrt(grid.count))
+    values = in_blocks(block, times, WORK // (len(in_time) * max(grid.count, for_sites)))
+    return values.mean(axis=0) if ts is None else values

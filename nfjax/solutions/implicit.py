@@ -23,6 +23,7 @@ from ..equations.newton import newton, tangent_at
 from ..equations.system import Problem, System
 from ..equations.unknowns import unpack
 from ..interface.field import AbstractField
+from ..interface.frame import Frame
 from ..interface.inputs import periods_of
 from ..parameters.parts import Scalar
 
@@ -32,13 +33,13 @@ class Solved(NamedTuple):
 
     series: Series
     period: Scalar
-    rotation: Scalar | None
+    frame: Frame
     # At a bifurcation, its parameter and its frequency, in the units of the `Unknowns`.
     bifurcation: Float[Array, " 2"] | None
 
 
 # A problem and its solution. Any tuple with the fields of `Solved` will do.
-_Found = tuple[Problem, tuple[Series, Scalar, Scalar | None, Float[Array, " 2"] | None]]
+_Found = tuple[Problem, tuple[Series, Scalar, Frame, Float[Array, " 2"] | None]]
 # A tangent for each leaf of a model, or None where it has none.
 _Tangents = list[Array | None]
 
@@ -89,7 +90,7 @@ def _by_newton(model: AbstractField, tangents: _Tangents, found: _Found, grid: G
 
     The derivative in one number is the tangent of the branch along that number.
     """
-    problem, (series, period, rotation, _) = found
+    problem, (series, period, frame, _) = found
     varied = {number: tangent for number, tangent in enumerate(tangents) if tangent is not None}
     # Under JAX's trace of this rule, even a kernel with known arguments would be compiled again.
     with eval_context():
@@ -98,16 +99,24 @@ def _by_newton(model: AbstractField, tangents: _Tangents, found: _Found, grid: G
             points=int(grid.points), harmonics=harmonics_of(series), steps=grid.steps
         )
         often = grid.fusion is Fusion.NEWTON
-        newtons_grid = Grid.of(model, resolution, often=often).by(grid.method)
-        start = problem.unknowns(series, period, rotation, 0.0)
+        newtons_grid = Grid.of(model, resolution, often=often, moving=grid.moves).by(grid.method)
+        start = problem.unknowns(series, period, frame, 0.0)
         lines = [Line(base=model, direction=along_leaf(model, number)) for number in varied]
         slopes = [_slopes(problem._replace(line=line), newtons_grid, start) for line in lines]
     change = _combined(np.array(slopes), list(varied.values()), series.shape)
-    return change._replace(rotation=None) if rotation is None else change
+    rotation, velocity = change.frame
+    frame = Frame(
+        rotation=None if frame.rotation is None else rotation,
+        velocity=None if frame.velocity is None else velocity[: problem.translations],
+    )
+    return change._replace(frame=frame)
 
 
 def _slopes(problem: Problem, grid: Grid, start: Vector) -> Float[np.ndarray, " values"]:
-    """The derivatives of the drive, the period and the rotation along the problem's line."""
+    """The derivatives of the drive, the period and the frame along the problem's line.
+
+    They are packed as the unknowns are, with the period in the place of its logarithm.
+    """
     root = newton(problem, grid, start)
     tangent = unpack(np.asarray(tangent_at(root, EXACT)), problem.translations)
     period = float(root.period)
@@ -119,8 +128,16 @@ def _slopes(problem: Problem, grid: Grid, start: Vector) -> Float[np.ndarray, " 
         period_slope = period * tangent.log_period
     drive_slope = float(problem.scale) * tangent.drive
     rotation_slope = float(problem.rate) * tangent.rotation
+    velocity_slope = (0.0 if problem.speed is None else float(problem.speed)) * tangent.velocity
+    slopes = tangent._replace(
+        drive=drive_slope,
+        log_period=period_slope,
+        rotation=rotation_slope,
+        velocity=velocity_slope,
+        unfoldings=np.zeros(0),
+    )
     # The last term makes everything NaN if the solve has failed.
-    return np.append(drive_slope, np.array([period_slope, rotation_slope])) + 0 * period
+    return slopes.pack() + 0 * period
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -128,9 +145,12 @@ def _combined(
     slopes: Float[np.ndarray, "few values"], changes: list[Scalar], shape: tuple[int, ...]
 ) -> Solved:
     """The change in the solution, from the `_slopes` in a few numbers and their changes."""
-    values = jnp.stack(changes) @ slopes
+    values = unpack(jnp.stack(changes) @ slopes)
     return Solved(
-        series=values[:-2].reshape(shape), period=values[-2], rotation=values[-1], bifurcation=None
+        series=values.drive.reshape(shape),
+        period=values.log_period,
+        frame=Frame(rotation=values.rotation, velocity=values.velocity),
+        bifurcation=None,
     )
 
 
@@ -175,7 +195,7 @@ def _linearise(
     model: AbstractField, solved: Solved, problem: Problem, grid: Grid
 ) -> tuple[Vector, Inverse]:
     """The solution as a vector of unknowns, and the inverse of the Jacobian there."""
-    y = problem.unknowns(solved.series, solved.period, solved.rotation, 0.0)
+    y = problem.unknowns(solved.series, solved.period, solved.frame, 0.0)
     if solved.bifurcation is not None:
         parameter, frequency = solved.bifurcation
         unknowns = unpack(y, problem.translations)
@@ -213,7 +233,7 @@ def _tangent(
         return Solved(
             series=state.series,
             period=state.period,
-            rotation=system.rotation(unknowns),
+            frame=system.frame(unknowns),
             bifurcation=bifurcation,
         )
 

@@ -16,7 +16,6 @@ from ..equations.newton import Root
 from ..equations.status import PRIMES, Status, repeats
 from ..equations.unknowns import unpack
 from ..interface.field import forcing_period
-from ..interface.scales import rotation_unit
 from ..riccati.methods import ThreeTrajectories
 from .results import wrap
 from .solution import Solution
@@ -77,6 +76,15 @@ def warn_of_loss(solution: Solution, tol: float) -> None:
         warnings.warn(explain_loss(errors.lost, tol), AccuracyWarning, stacklevel=3)
 
 
+class Drifts(ConvergenceError):
+    """There is no such solution at rest, but there may be one in a frame that moves."""
+
+
+def failure_of(root: Root) -> ConvergenceError:
+    """The error for a root that has not converged."""
+    return (Drifts if int(root.status) == Status.DRIFTS else ConvergenceError)(root.explain())
+
+
 def converge(guess: Solution, method: ThreeTrajectories | None = None) -> tuple[Solution, Root]:
     """Solve by Newton's method at the guess's resolution, or raise a `ConvergenceError`.
 
@@ -86,8 +94,8 @@ def converge(guess: Solution, method: ThreeTrajectories | None = None) -> tuple[
     if int(root.status) == Status.REPEATED:
         return converge(_one_repetition(guess, root), method)
     if not root.converged:
-        raise ConvergenceError(root.explain())
-    return guess.but(root.series, root.period, root.rotation), root
+        raise failure_of(root)
+    return guess.but(root.series, root.period, root.frame), root
 
 
 def _one_repetition(guess: Solution, root: Root) -> Solution:
@@ -98,9 +106,9 @@ def _one_repetition(guess: Solution, root: Root) -> Solution:
     unknowns = unpack(root.y, model.domain.translations)
     period = guess.period if forced else np.exp(unknowns.log_period)
     series = drive_scale(guess.series) * unknowns.drive.reshape(guess.series.shape)
-    rotation = rotation_unit(model) * unknowns.rotation
+    frame = guess.problem().system(guess.grid()).frame(unknowns)
     times = int(PRIMES[np.argmax(repeats(series, guess.cycles if forced else None))])
-    return guess.but(stride(series, times), period / times, rotation)
+    return guess.but(stride(series, times), period / times, frame)
 
 
 def stride(
@@ -132,8 +140,9 @@ def next_resolution(solution: Solution, errors: Errors, tol: float) -> Resolutio
             wrap(solution),
         )
     try:
-        resolution = finer(solution.model, solution.resolution, errors, errors.goal(tol), pinned)
-        check_size(solution.model, resolution)
+        model = solution.framed().model if solution.moves else solution.model
+        resolution = finer(model, solution.resolution, errors, errors.goal(tol), pinned)
+        check_size(model, resolution, solution.moves)
     except SizeLimitError as limit:
         raise ConvergenceError(
             f"tol = {tol:g} is out of reach: {reached}, and {limit} Raise tol, or pin `points` or "
@@ -159,7 +168,7 @@ def _solve_and_estimate(
     except ConvergenceError as error:
         if coarser is None:
             raise
-        raise ConvergenceError(
+        raise type(error)(
             f"A solution with {coarser.describe()} was lost with {guess.describe()}, "
             f"so it may belong to the coarser discretisation alone. {error}",
             wrap(coarser),

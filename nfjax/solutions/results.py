@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PyTree
@@ -16,13 +17,16 @@ from .._tables import Labelled, WithAxes, of_field
 from .._tracing import concrete, detach, is_traced
 from ..equations.grid import Resolution
 from ..equations.local import Series, harmonics_of
+from ..equations.unknowns import Numbers
 from ..interface.field import AbstractField
+from ..interface.frame import Frame
 from ..interface.states import slow_row
 from ..parameters.parts import Scalar
 from ..simulation.memory import FieldState
 from ..simulation.start import AbstractStart
 from .evaluate import Quantity
 from .solution import Solution
+from .waves import large_wave
 
 # The most values that one call returns. As complex numbers they fill 2 GB.
 MAX_VALUES = 2**27
@@ -35,6 +39,11 @@ def check_values(count: int) -> None:
             f"That is {count:.3g} values, beyond the limit of {MAX_VALUES:.3g}. Ask for fewer "
             "times or positions at once."
         )
+
+
+def as_given(velocities: Numbers) -> Numbers:
+    """Velocities as users get them: the last axis holds a torus's pair, and a ring has none."""
+    return cast(Numbers, velocities[..., 0]) if velocities.shape[-1] == 1 else velocities
 
 
 class AbstractSolution(Summarised, WithAxes, AbstractStart):
@@ -55,6 +64,7 @@ class AbstractSolution(Summarised, WithAxes, AbstractStart):
     # The parts of the resolution that the user has fixed.
     _pinned: tuple[str, ...] = eqx.field(static=True)
     _rotation: Scalar | None = eqx.field(default=None, kw_only=True)
+    _velocity: Float[Array, " dim"] | None = eqx.field(default=None, kw_only=True)
 
     __repr__ = Summarised.__repr__
 
@@ -74,15 +84,26 @@ class AbstractSolution(Summarised, WithAxes, AbstractStart):
         return jnp.zeros(self.converged.shape) if self._rotation is None else self._rotation
 
     @property
+    def velocity(self) -> Float[Array, "..."]:
+        """The velocity of the frame in which this is steady or periodic: a pair on a torus.
+
+        It is 0 at rest. All values are those in the frame, so at the position x a simulation shows
+        z(t, x=x − velocity · t). For an orbit it is defined only up to multiples of length/period.
+        """
+        at_rest = jnp.zeros((*self.converged.shape, self.model.domain.dim))
+        return as_given(at_rest if self._velocity is None else self._velocity)
+
+    @property
     def error(self) -> Scalar:
-        """The estimated relative error of the drive and the period, against the continuum.
+        """The estimated relative error of the drive, period and velocity, against the continuum.
 
         It counts every part of the resolution, pinned or not, and what sampling the model's
         functions has lost. It is computed on request.
         """
 
         def one(solution: "AbstractSolution") -> Scalar:
-            return jnp.where(solution.converged, unwrap(solution).error(), jnp.nan)
+            given = unwrap(solution)
+            return jnp.where(solution.converged, (large_wave(given) or given).error(), jnp.nan)
 
         require_x64(self)
         # A copy would not find the estimate that is kept for this very solution.
@@ -96,9 +117,12 @@ class AbstractSolution(Summarised, WithAxes, AbstractStart):
         return function(self)
 
     def _field(
-        self, quantity: Quantity, t: UserArray | None, x: UserArray | None
+        self, quantity: Quantity, t: UserArray | None, x: UserArray | None, at_rest: bool = False
     ) -> Inexact[Array, "..."]:
-        """A quantity at the user's times and positions. Without `t` it is the mean in time."""
+        """A quantity at the user's times and positions. Without `t` it is the mean in time.
+
+        The positions move with the frame, unless they are `at_rest`.
+        """
         require_x64(self)
         ts = None if t is None else real_array("t", t)
         positions = None if x is None else real_array("x", x)
@@ -111,13 +135,14 @@ class AbstractSolution(Summarised, WithAxes, AbstractStart):
             where = None if positions is None else solution.model.domain.locate(positions)
             if ts is None:
                 return unwrap(solution).evaluate(quantity, None, where)
-            values = unwrap(solution).evaluate(quantity, ts.ravel(), where)
+            values = unwrap(solution).evaluate(quantity, ts.ravel(), where, at_rest)
             return values.reshape(*ts.shape, *values.shape[1:])
 
         return self._each(one)
 
     def _resume(self, model: AbstractField, points: int, rows: int | None = None) -> FieldState:
-        return read_solution(self, "A simulation").field_state(model, points, rows)
+        solution = read_solution(self, "A simulation")
+        return (large_wave(solution) or solution).field_state(model, points, rows)
 
     def _labelled(self) -> Labelled:
         """A steady state's values, or an orbit's at the start of each step."""
@@ -148,6 +173,8 @@ class AbstractSolution(Summarised, WithAxes, AbstractStart):
             rows["period"] = f"{self.period:.9g}"
         if self._rotation is not None:
             rows["rotation"] = f"{self._rotation:.9g}"
+        if self._velocity is not None:
+            rows["velocity"] = ", ".join(f"{part:.9g}" for part in self._velocity)
         pinned = f" ({' and '.join(self._pinned)} pinned)" if self._pinned else ""
         return title, rows | {"error": f"{self.error:.1e}", "resolution": resolution + pinned}
 
@@ -213,14 +240,19 @@ class Orbit(AbstractSolution):
 
 
 class SteadyState(AbstractSolution):
-    """A stationary solution, with the same methods as an `Orbit`. For them `t` is optional."""
+    """A solution that is stationary in its frame, as a wave of constant shape is.
+
+    It has the same methods as an `Orbit`. For them `t` is optional.
+    """
 
     __repr__ = Summarised.__repr__
 
     def _field(
-        self, quantity: Quantity, t: UserArray | None, x: UserArray | None
+        self, quantity: Quantity, t: UserArray | None, x: UserArray | None, at_rest: bool = False
     ) -> Inexact[Array, "..."]:
         """The constant values, repeated for each of the times `t`."""
+        if at_rest and t is not None and self._velocity is not None:
+            return super()._field(quantity, t, x, at_rest)
         values = super()._field(quantity, None, x)
         batch = self.converged.shape
         times = () if t is None else real_array("t", t).shape
@@ -246,13 +278,15 @@ Result = TypeVar("Result", bound=AbstractSolution)
 
 def wrap(solution: Solution, converged: ArrayLike = True) -> Orbit | SteadyState:
     """Turn a working value into the result that a user gets."""
+    rotation, velocity = jax.tree.map(jnp.asarray, solution.frame)
     shared: dict[str, Any] = {
         "model": solution.model,
         "coefficients": jnp.asarray(solution.series),
         "converged": jnp.asarray(converged),
         "points": solution.points,
         "_pinned": solution.pinned,
-        "_rotation": None if solution.rotation is None else jnp.asarray(solution.rotation),
+        "_rotation": rotation,
+        "_velocity": velocity,
     }
     if not solution.periodic:
         return SteadyState(**shared)
@@ -262,6 +296,7 @@ def wrap(solution: Solution, converged: ArrayLike = True) -> Orbit | SteadyState
 
 def unwrap(result: AbstractSolution) -> Solution:
     """The working value that a result holds. `read_solution` checks it as well."""
+    frame = Frame(rotation=result._rotation, velocity=result._velocity)
     if not isinstance(result, Orbit):
         return Solution.of(
             model=result.model,
@@ -269,7 +304,7 @@ def unwrap(result: AbstractSolution) -> Solution:
             period=1.0,
             resolution=Resolution.constant(result.points),
             pinned=result._pinned,
-            rotation=result._rotation,
+            frame=frame,
         )
     return Solution(
         model=result.model,
@@ -277,7 +312,7 @@ def unwrap(result: AbstractSolution) -> Solution:
         period=result.period,
         resolution=Resolution(points=result.points, harmonics=result.harmonics, steps=result.steps),
         pinned=result._pinned,
-        rotation=result._rotation,
+        frame=frame,
     )
 
 

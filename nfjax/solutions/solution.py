@@ -1,6 +1,5 @@
 """`Solution`: what the solvers work on. `Orbit` and `SteadyState` wrap it for users."""
 
-import math
 import weakref
 from typing import NamedTuple, cast
 
@@ -13,18 +12,26 @@ from .._tracing import detach, is_traced, namespace
 from ..coupling.modes import rebase
 from ..equations.accuracy import Errors, defects, weigh
 from ..equations.detail import find_detail
-from ..equations.grid import Grid, Resolution
+from ..equations.grid import Grid, Resolution, check_size
 from ..equations.local import Series, drive_scale, harmonics_of
 from ..equations.newton import Root, misfit, newton
+from ..equations.symmetry import SLOWEST, velocity_unit
 from ..equations.system import STEP_TOL, Problem, pose
 from ..interface.field import AbstractField, forcing_period
-from ..interface.frame import in_frame, rotates
-from ..interface.layout import Layout, layout
+from ..interface.frame import AT_REST, Frame, in_frame, rotates
+from ..interface.layout import Layout, layout, moves
 from ..interface.states import slow_row
 from ..parameters.parts import Scalar
 from ..riccati.methods import ThreeTrajectories
 from ..simulation.memory import FieldState, slow_start, state_after
-from .evaluate import Quantity, Times, evaluate
+from .evaluate import Quantity, Times, evaluate, evaluate_moving
+
+# Velocities here are shares of the slowest whose error is relative. Below the first, one is the
+# error of Newton's method. Below the second, it may be the pull of the grid, if it is within this
+# many times the estimated error.
+_AT_REST = 1e-7
+_MAY_BE_AT_REST = 1e-2
+_ERRORS = 2
 
 
 class _Estimate(NamedTuple):
@@ -32,7 +39,7 @@ class _Estimate(NamedTuple):
 
     model: AbstractField
     period: Scalar
-    rotation: Scalar | None
+    frame: Frame
     resolution: Resolution
     errors: Errors
     # Whether the series solves the equations, so that Newton's method would not move it.
@@ -54,8 +61,8 @@ class Solution(NamedTuple):
     resolution: Resolution
     # The parts of the resolution that the user has fixed.
     pinned: tuple[str, ...] = ()
-    # The speed of its frame, if the model has that symmetry.
-    rotation: Scalar | None = None
+    # It has a rotation if the model has that symmetry, and a velocity if one is solved for.
+    frame: Frame = AT_REST
 
     @classmethod
     def of(
@@ -65,7 +72,7 @@ class Solution(NamedTuple):
         period: ArrayLike,
         resolution: Resolution,
         pinned: tuple[str, ...] = (),
-        rotation: ArrayLike | None = None,
+        frame: Frame = AT_REST,
     ) -> "Solution":
         """A solution from numbers of any kind.
 
@@ -75,29 +82,55 @@ class Solution(NamedTuple):
         def number(value: ArrayLike) -> Scalar:
             return cast(Scalar, value if isinstance(value, jax.Array) else np.asarray(value, float))
 
-        if rotation is None:
-            rotation = 0.0
+        rotation = 0.0 if frame.rotation is None else frame.rotation
         return cls(
             model=model,
             series=cast(Series, series),
             period=number(period if resolution.periodic else 1.0),
             resolution=resolution,
             pinned=pinned,
-            rotation=number(rotation) if rotates(model) else None,
+            frame=Frame(
+                rotation=number(rotation) if rotates(model) else None,
+                velocity=None if frame.velocity is None else number(frame.velocity),
+            ),
         )
 
     def but(
         self,
         series: Float[Array | np.ndarray, "..."],
         period: ArrayLike,
-        rotation: ArrayLike | None,
+        frame: Frame,
     ) -> "Solution":
         """A solution of the same model at the same resolution, but with these numbers."""
-        return Solution.of(self.model, series, period, self.resolution, self.pinned, rotation)
+        return Solution.of(self.model, series, period, self.resolution, self.pinned, frame)
 
     def framed(self) -> "Solution":
         """This solution with its frame built into the model, for code that knows of no frames."""
-        return self._replace(model=in_frame(self.model, self.rotation), rotation=None)
+        return self._replace(model=in_frame(self.model, self.frame), frame=AT_REST)
+
+    def at_rest(self) -> "Solution":
+        """The same drive, as a guess in a frame that does not move."""
+        return self._replace(frame=self.frame._replace(velocity=None))
+
+    def set_free(self) -> "Solution":
+        """The same solution in a frame that can move."""
+        if self.moves:
+            return self
+        velocity = cast(Array, np.zeros(self.model.domain.translations))
+        return self._replace(frame=self.frame._replace(velocity=velocity))
+
+    @property
+    def moves(self) -> bool:
+        """Whether its frame can move, be that built into the model or not."""
+        return self.frame.moves or moves(self.model)
+
+    def is_still(self) -> bool:
+        """Whether its velocity cannot be told from zero."""
+        if self.frame.velocity is None:
+            return True
+        slowest = SLOWEST * float(velocity_unit(self.model, self.series))
+        speed = np.linalg.norm(self.frame.velocity) / slowest
+        return bool(speed < _AT_REST or speed < min(_ERRORS * float(self.error()), _MAY_BE_AT_REST))
 
     @property
     def periodic(self) -> bool:
@@ -125,11 +158,14 @@ class Solution(NamedTuple):
     def grid(self, *, fixed: bool = False) -> Grid:
         """Sizes that are all pinned are never left, so they repay a longer compilation."""
         often = self.resolution.is_fixed_by(self.pinned)
-        return Grid.of(self.model, self.resolution, fixed=fixed, often=often)
+        return Grid.of(self.model, self.resolution, fixed=fixed, often=often, moving=self.moves)
+
+    def check_size(self) -> None:
+        check_size(self.model, self.resolution, self.moves)
 
     def problem(self) -> Problem:
         """The problem of solving this solution's own model, with it as the guess."""
-        return pose(self.model, self.model, self.series, self.period, self.rotation, self.cycles)
+        return pose(self.model, self.model, self.series, self.period, self.frame, self.cycles)
 
     def newton(self, method: ThreeTrajectories | None = None) -> Root:
         """Run Newton's method from this solution."""
@@ -172,7 +208,7 @@ class Solution(NamedTuple):
         _estimates[id(self.series)] = _Estimate(
             model=self.model,
             period=self.period,
-            rotation=self.rotation,
+            frame=self.frame,
             resolution=self.resolution,
             errors=errors,
             solved=solved,
@@ -191,7 +227,8 @@ class Solution(NamedTuple):
             return None
         # A steady state's period is always 1, but is a new array each time that it is unwrapped.
         same_period = known.period is self.period or not self.periodic
-        return known if same_period and known.rotation is self.rotation else None
+        same_frame = all(a is b for a, b in zip(known.frame, self.frame, strict=True))
+        return known if same_period and same_frame else None
 
     def _lies_at(self, root: Root) -> bool:
         """Whether Newton's method has ended here, within its tolerance. A failed root is NaN."""
@@ -200,9 +237,8 @@ class Solution(NamedTuple):
         series = np.asarray(self.series)
         drive_moved = np.linalg.norm(np.asarray(root.series) - series) / drive_scale(self.series)
         period_moved = abs(float(root.period) / float(self.period) - 1)
-        same_frame = True
-        if root.rotation is not None and self.rotation is not None:
-            same_frame = math.isclose(float(root.rotation), float(self.rotation), rel_tol=STEP_TOL)
+        speeds = zip(jax.tree.leaves(root.frame), jax.tree.leaves(self.frame), strict=True)
+        same_frame = all(np.allclose(a, b, rtol=STEP_TOL, atol=0) for a, b in speeds)
         return bool(drive_moved < STEP_TOL and period_moved < STEP_TOL and same_frame)
 
     def residual(self) -> float:
@@ -214,10 +250,18 @@ class Solution(NamedTuple):
         quantity: Quantity,
         ts: Times = None,
         where: int | Float[Array, "dim points"] | None = None,
+        at_rest: bool = False,
     ) -> Inexact[Array, "... rows points"]:
-        """A quantity on the solution's own grid, on a grid of `where` points, or at `where`."""
+        """A quantity on the solution's own grid, on a grid of `where` points, or at `where`.
+
+        The positions move with the frame, unless they are `at_rest`.
+        """
         where = self.points if where is None else where
         model = self.framed().model
+        if self.moves:
+            return evaluate_moving(
+                model, self.series, self.period, self.resolution, quantity, ts, where, at_rest
+            )
         return evaluate(model, self.series, self.period, self.resolution, quantity, ts, where)
 
     def field_state(self, model: AbstractField, points: int, rows: int | None = None) -> FieldState:
@@ -241,7 +285,7 @@ class Solution(NamedTuple):
         shape = (len(past), past.shape[-1])
         slow = [xp.broadcast_to(known.get(name, start[n]), shape) for n, name in enumerate(wanted)]
         slow = xp.stack(slow, axis=1) if slow else np.zeros((shape[0], 0, shape[1]))
-        return state_after(model, past, slow, period, self.rotation, rows)
+        return state_after(model, past, slow, period, self.frame, rows)
 
     def recast(self, resolution: Resolution, model: AbstractField | None = None) -> "Solution":
         """This solution as a guess for another resolution, or for another model."""
@@ -254,7 +298,7 @@ class Solution(NamedTuple):
                 f"{new.drives} with {new.size}. Start afresh with `find_orbit`."
             )
         series = transfer(self.series, old, new, resolution.harmonics)
-        return Solution.of(model, series, self.period, resolution, self.pinned, self.rotation)
+        return Solution.of(model, series, self.period, resolution, self.pinned, self.frame)
 
 
 def transfer(

@@ -29,7 +29,7 @@ def solve_near(
     """
     check_compatible(model, guess.model)
     resolution = guess.resolution
-    check_size(model, resolution)
+    check_size(model, resolution, guess.moves)
     if not resolution.periodic:
         require_unforced(model)
     start = detach(guess)
@@ -40,11 +40,9 @@ def solve_near(
         start = start.recast(resolution, target)
         if forcing_period(guess.model) is None:
             cycles = start.cycles
-    problem = pose(target, start.model, start.series, start.period, start.rotation, cycles)
+    problem = pose(target, start.model, start.series, start.period, start.frame, cycles)
     root = newton(problem, start.grid().by(method))
-    solved = Solved(
-        series=root.series, period=root.period, rotation=root.rotation, bifurcation=None
-    )
+    solved = Solved(series=root.series, period=root.period, frame=root.frame, bifurcation=None)
     if is_traced(model):
         grid = start.grid(fixed=True).by(method)
         solved = with_derivative(model, (problem, solved), grid)
@@ -54,7 +52,7 @@ def solve_near(
         period=solved.period,
         resolution=resolution,
         pinned=guess.pinned,
-        rotation=solved.rotation,
+        frame=solved.frame,
     )
     return solution, root
 

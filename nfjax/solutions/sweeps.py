@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from .._display import Summarised, progress_bar
-from .._tables import Along, Labelled, WithAxes
-from .results import Measure, Orbit, SteadyState, wrap
+from .._tables import Along, Labelled, WithAxes, by_direction
+from .results import Measure, Orbit, SteadyState, as_given, wrap
 from .solution import Solution
 
 
@@ -34,6 +34,7 @@ class Sweep(Summarised, WithAxes):
     _coefficients: Float[np.ndarray, "*grid drives modes terms"]
     _periods: Float[np.ndarray, "*grid"]
     _rotations: Float[np.ndarray, "*grid"]
+    _velocities: Float[np.ndarray, "*grid dim"]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,6 +47,11 @@ class Sweep(Summarised, WithAxes):
         if not self._start.periodic:
             raise AttributeError("Steady states have no period. Use `map` for other quantities.")
         return self._periods
+
+    @property
+    def velocity(self) -> Float[np.ndarray, "..."]:
+        """The velocity of each member's frame. On a torus, a last axis holds the pair."""
+        return as_given(self._velocities)
 
     @functools.cached_property
     def error(self) -> Float[np.ndarray, "*grid"]:
@@ -93,7 +99,7 @@ class Sweep(Summarised, WithAxes):
             period=self._periods[indices],
             resolution=self._start.resolution,
             pinned=self._start.pinned,
-            rotation=self._rotations[indices],
+            frame=self._start.frame.like(self._rotations[indices], self._velocities[indices]),
         )
         return wrap(member, self.converged[indices])
 
@@ -117,8 +123,10 @@ class Sweep(Summarised, WithAxes):
             variables["period"] = self.period
         else:
             variables["firing_rate"] = self._mean_rates
-        if self._start.rotation is not None:
+        if self._start.frame.rotation is not None:
             variables["rotation"] = self._rotations
+        if self._start.moves:
+            variables |= by_direction("velocity", self._velocities)
         coordinates = {
             f"parameter {path}" if path in variables else path: values
             for path, values in self.parameters.items()

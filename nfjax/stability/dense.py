@@ -1,6 +1,7 @@
 """The conventional method: all eigenvalues of the discretised field, as an independent check.
 
-It differentiates the simulation's own vector field, and for an orbit Diffrax's steps on it.
+It differentiates the simulation's own vector field, and for an orbit Diffrax's steps on it. In
+a frame that moves, the field gains the term velocity · ∇, by FFT.
 """
 
 import math
@@ -15,18 +16,23 @@ from jaxtyping import Array, Complex, Float
 from .._compile import lean_jit
 from .._errors import SizeLimitError
 from .._records import cached
+from ..coupling.modes import mode_angles, quarter_wave
+from ..coupling.shifts import Multiplier, fading
 from ..interface.field import AbstractField
-from ..interface.layout import grid_transform
+from ..interface.layout import drift_of, grid_transform
 from ..interface.links import time_constants
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..simulation.vector_field import Field
 from .conditioning import eigenpairs
+from .flow_solver import FlowSolver
 from .problem import MAX_MATRIX, AbstractSolver
 from .roots import PHASES, TIED, TINY, Logs, Roots, SearchRegion, deepest_leading, time_unit
 
 # The steps in the time constant of the fastest filter.
 _STEPS_A_FILTER = 5
+# The steps in the time in which a frame moves by one cell.
+_STEPS_A_CELL = 6
 
 # [Re z, Im z, the filters].
 State = Float[Array, " states"]
@@ -48,6 +54,7 @@ def _linearise(
     field = Field.of(Sites.grid(model, points), grid_transform(model, points), {})
     shape = (model.n_populations, field.sites.count)
     count = math.prod(shape)
+    drift = drift_of(model)
     modes = model.domain.size(field.transform.modes)
 
     def unpack(y: State) -> tuple[Array, Array]:
@@ -55,8 +62,15 @@ def _linearise(
         return jax.lax.complex(real, imag).reshape(shape), stages.reshape(-1, modes)
 
     def velocity(t: Scalar, y: State) -> State:
-        rates = field.rates(t, *unpack(y), None)
-        return jnp.concatenate([rates.z.real.ravel(), rates.z.imag.ravel(), rates.stages.ravel()])
+        z, stages = unpack(y)
+        rates = field.rates(t, z, stages, None)
+        of_z = rates.z
+        of_stages = rates.stages
+        if drift is not None:
+            factors = Multiplier.advection(drift, shape[1]).factors + fading(drift, shape[1])
+            of_z -= Multiplier(factors, dim=len(drift))(z)
+            of_stages += mode_angles(field.transform.modes, drift) * quarter_wave(stages.T).T
+        return jnp.concatenate([of_z.real.ravel(), of_z.imag.ravel(), of_stages.ravel()])
 
     def drive(t: Scalar, y: State) -> Float[Array, "drives modes"]:
         return field.rates(t, *unpack(y), None).drive
@@ -124,6 +138,10 @@ class DenseSolver(AbstractSolver):
         if problem.periodic:
             fastest = min(time_constants(problem.links), default=np.inf)
             steps = max(solution.resolution.steps, _STEPS_A_FILTER * period / fastest)
+            drift = drift_of(problem.model)
+            if drift is not None:
+                cells = period * solution.points * float(abs(drift).sum())
+                steps = max(steps, _STEPS_A_CELL * cells)
             substeps = math.ceil(steps / len(PHASES))
         found = _linearise(problem.model, solution.points, start, np.array(period), substeps)
         return jax.device_get(found)
@@ -132,6 +150,10 @@ class DenseSolver(AbstractSolver):
         matrix, to_drive, uncoupled = map(np.asarray, self._linearised)
         periodic = self.problem.periodic
         floor = np.real(uncoupled).max()
+        if self.problem.solution.moves:
+            floor = FlowSolver(self.problem).essential_growth() * float(
+                self.problem.solution.period
+            )
         if periodic:
             unit = float(self.problem.solution.period)
             edge = float(np.log(region.radius(np.exp(floor))))

@@ -86,7 +86,7 @@ def dispersion(state: SteadyState, *, largest: int | None = None) -> Dispersion:
             kernels pass. If they pass every wave, it is that of the state's grid, or more if
             shorter waves grow or are the least damped.
     """
-    given = read_solution(state, "dispersion")
+    given = read_solution(state, "dispersion").at_rest()
     require_values("dispersion", state, "For the derivative of an eigenvalue, use `multiplier`.")
     domain = given.model.domain
     if not isinstance(domain, AbstractPeriodicDomain) or not is_uniform_state(given, _UNIFORM):

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import math
+import sys
 import warnings
 from typing import Literal
 
@@ -13,8 +15,9 @@ from .._display import status_line
 from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError, suggestion
 from .._tracing import require_values
 from ..interface.states import regrid
-from ..solutions.results import AbstractSolution, read_solution
+from ..solutions.results import AbstractSolution, read_solution, wrap
 from ..solutions.solution import Solution
+from ..solutions.waves import large_wave, sides_of
 from .analysis import Analysis, analyse_once, search
 from .conditioning import ILL_CONDITIONED
 from .dense import DenseSolver
@@ -71,6 +74,32 @@ def _doubt(analysis: Analysis, error: float) -> str:
     return f"{cause} The solution may be at a bifurcation; otherwise try a smaller tol."
 
 
+def _in_place_of(orbit: Solution) -> Solution | None:
+    """The wave that a large orbit is, if that goes once round a ring in a period."""
+    wave = large_wave(orbit)
+    if wave is None or wave.frame.velocity is None:
+        return None
+    laps = np.asarray(wave.frame.velocity) * float(orbit.period) / np.asarray(sides_of(orbit.model))
+    return wave if np.allclose(laps, np.rint(laps)) else None
+
+
+def _over_period(spectrum: Spectrum, period: float) -> Spectrum:
+    """The spectrum of a wave, as that of the orbit which has this period."""
+
+    def wrapped(exponents: np.ndarray) -> np.ndarray:
+        return np.real(exponents) + 1j * np.angle(np.exp(1j * period * np.imag(exponents))) / period
+
+    return dataclasses.replace(
+        spectrum,
+        exponents=wrapped(spectrum.exponents),
+        essential_exponents=wrapped(spectrum.essential_exponents),
+        trivial_exponents=wrapped(spectrum.trivial_exponents),
+        radius=max(math.exp(spectrum.cutoff * period), sys.float_info.min),
+        period=period,
+        error=spectrum.error * period,
+    )
+
+
 def floquet(
     solution: AbstractSolution,
     *,
@@ -106,8 +135,22 @@ def floquet(
     tol = positive_number("tol", tol)
     if method not in _METHODS:
         raise ValueError(f"Unknown method {method!r}. {suggestion(method, _METHODS)}")
+    radius = None if radius is None else positive_number("radius", radius)
+    wave = _in_place_of(given)
+    if wave is not None:
+        period = float(given.period)
+        in_frame = floquet(
+            wrap(wave),
+            radius=radius and radius ** (1 / period),
+            tol=tol / period,
+            eigenfunctions=eigenfunctions,
+            method=method,
+            progress=progress,
+        )
+        return _over_period(in_frame, period)
+    given = given.at_rest() if given.is_still() else given
     region = SearchRegion(
-        wanted=None if radius is None else positive_number("radius", radius),
+        wanted=radius,
         progress=progress,
         eigenfunctions=eigenfunctions,
     )

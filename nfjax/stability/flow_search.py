@@ -93,7 +93,7 @@ class FlowMap:
         size = self.propagator.size
         largest = _SMALL_FLOW_ON_A_CPU if default_platform() == "cpu" else _SMALL_FLOW
         is_small = size <= largest and size * self.cost <= _SMALL_FLOW_COST
-        pays = is_small and schedule().launches_are_dear
+        pays = is_small and schedule().launches_are_dear and self.propagator.flow.drift is None
         return self.propagator.matrix(self.steps) if pays else None
 
     def __call__(self, vectors: Vectors) -> Vectors:

@@ -6,12 +6,13 @@ circle is missing.
 
 In a continuum the spectrum also has an essential part: what is left of the flow for waves too short
 for any kernel but a local one. That is each point with its local loops closed, and each filter's
-decay.
+decay. `passing.py` has what becomes of it in a frame that moves.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
@@ -20,12 +21,14 @@ from scipy.optimize import linear_sum_assignment
 
 from .._errors import SizeLimitError
 from .._records import cached
-from ..equations.flow import Flow, LocalSystem, linear_flow
+from ..equations.flow import Flow, LocalSystem, linear_flow, moving_flow
 from ..equations.grid import Grid
 from ..interface.links import filter_decays, time_constants
+from ..parameters.parts import Scalar
 from .flow_search import CONVERGED, FlowMap, by_arnoldi, multipliers_outside
 from .grid_error import with_grid_error
 from .loops import loop_gain
+from .passing import Passing, passing
 from .problem import COMPILATION_COST, MAX_FLOW_STEPS, MAX_MATRIX, AbstractSolver, Eigenproblem
 from .propagator import Propagator, Vectors
 from .roots import (
@@ -63,6 +66,10 @@ _WIDER = 1.1
 # The fastest eigenvalue turns by at most this angle in a step, and by less with a delay.
 _MOST_TURN = 0.7
 _MOST_TURN_WITH_DELAY = 0.2
+# A wave's steps have an error that cannot be undone, so its fastest eigenvalue turns by this angle.
+_MOST_TURN_OF_WAVE = 0.4
+# A wave's perturbations are shifted back into its frame after this many steps.
+_STEPS_TO_SHIFT = 16
 # Over one product, the edge decays by e to this power, within this many steps.
 _DECAY = 0.7
 _MOST_STEPS = 4000
@@ -84,14 +91,20 @@ class FlowSolver(AbstractSolver):
 
     @cached
     def _flow(self) -> "_OrbitFlow | _RestFlow":
-        return _OrbitFlow(self.problem) if self.problem.periodic else _RestFlow(self.problem)
+        if self.problem.periodic:
+            return _OrbitFlow(self.problem)
+        return _WaveFlow(self.problem) if self.problem.solution.moves else _RestFlow(self.problem)
+
+    def essential_growth(self) -> float:
+        """The rate of growth that a search must keep clear of."""
+        return self._flow.essential[1]
 
     def roots(self, region: SearchRegion) -> Roots:
         return with_grid_error(self.problem, region, self._flow.roots(region), self._flow.response)
 
 
-def _linearised(problem: Eigenproblem, nodes: int) -> Flow:
-    """The flow, with this many nodes in a period. A steady state takes none."""
+def _linearised(problem: Eigenproblem, nodes: int, time: float = 1.0) -> Flow:
+    """The flow, with this many nodes in a period. A wave spreads them over the given `time`."""
     solution = problem.solution
     # μ, an input gain for each drive, and an output gain for about twice as many outputs.
     entries = nodes * problem.count * problem.model.n_populations * (1 + 3 * problem.layout.drives)
@@ -100,8 +113,13 @@ def _linearised(problem: Eigenproblem, nodes: int) -> Flow:
             f"Stability needs {nodes // 2} time steps and {entries} numbers, beyond the limit of "
             f"{MAX_FLOW_STEPS} and {MAX_TABLES}. Use a larger tol, or drop a very fast synapse."
         )
-    grid = Grid.of(problem.model, solution.resolution._replace(steps=nodes), matrix_free=True)
-    flow = linear_flow(problem.model, grid, solution.series, solution.period)
+    resolution = solution.resolution._replace(steps=nodes if problem.periodic else 0)
+    grid = Grid.of(problem.model, resolution, matrix_free=True)
+    if solution.moves:
+        period = solution.period if problem.periodic else cast(Scalar, np.array(time))
+        flow = moving_flow(problem.model, grid, solution.series, period, max(nodes, 1))
+    else:
+        flow = linear_flow(problem.model, grid, solution.series, solution.period)
     return dataclasses.replace(flow, coupling=flow.coupling.with_shared_matrices())
 
 
@@ -150,6 +168,17 @@ def _states(flow: Flow, vectors: Eigenvectors) -> Complex[np.ndarray, "roots 2 p
     return vectors[:, : flow.z_rows * flow.points].reshape(-1, 2, flow.z_rows // 2, flow.points)
 
 
+def _passing(problem: Eigenproblem, propagator: Propagator, steps: int) -> Passing:
+    """The rates of the points as a pattern passes, from their maps over all the flow's `steps`."""
+    time = steps * propagator.h
+    if problem.layout.local:
+        matrices = propagator.local_matrices(steps)
+    else:
+        growth = np.trapezoid(np.real(propagator.flow.system.mu), dx=propagator.h / 2, axis=0)
+        matrices = np.exp(growth.max(axis=0))[:, None, None]
+    return passing(matrices, time * np.asarray(propagator.flow.drift), time)
+
+
 class _OrbitFlow:
     """The flow over an orbit's period."""
 
@@ -181,17 +210,31 @@ class _OrbitFlow:
             samples.append(np.asarray(drives))
         return np.stack(samples, axis=-1)
 
+    @cached
+    def _uncoupled(self) -> Complex[np.ndarray, "populations points"]:
+        """∫ μ dt at each point."""
+        return self.period * np.mean(np.asarray(self.propagator.flow.system.mu), axis=0)
+
+    @cached
+    def essential(self) -> tuple[Values, float]:
+        """The logarithms of the points' own multipliers, and the floor of a search, as a rate."""
+        problem = self.problem
+        if problem.solution.moves:
+            rates, floor = _passing(problem, self.propagator, self.steps)
+            logs = logs_of(np.exp(with_conjugates(self.period * rates + 1j * self._uncoupled.imag)))
+        else:
+            if problem.layout.local:
+                logs = logs_of(self.propagator.local_multipliers(self.steps))
+            else:
+                logs = logs_of(np.exp(with_conjugates(self._uncoupled)))
+            floor = np.real(logs).max() / self.period
+        return logs, max([floor, *filter_decays(problem.links)])
+
     def roots(self, region: SearchRegion) -> Roots:
         problem = self.problem
         propagator = self.propagator
-        # ∫ μ dt at each point.
-        uncoupled = self.period * np.mean(np.asarray(propagator.flow.system.mu), axis=0)
-        if problem.layout.local:
-            essential = logs_of(propagator.local_multipliers(self.steps))
-        else:
-            essential = logs_of(np.exp(with_conjugates(uncoupled)))
-        decays = self.period * np.array(filter_decays(problem.links))
-        floor = np.exp(np.append(np.real(essential), decays).max())
+        essential, rate = self.essential
+        floor = math.exp(rate * self.period)
         wanted = region.radius(floor, problem.lag / self.period)
         pairs, radius = multipliers_outside(self._over_period, wanted, floor, region)
         if self._last is not None and self._last.edge == math.log(radius):
@@ -222,7 +265,7 @@ class _OrbitFlow:
             unit=self.period,
             inner=values[:0],
             depth=math.log(radius),
-            band=max(2 * np.pi, abs(np.imag(uncoupled)).max()) / self.period,
+            band=max(2 * np.pi, abs(np.imag(self._uncoupled)).max()) / self.period,
         )
         return self._last
 
@@ -235,6 +278,9 @@ class _RestFlow:
         floor: The real part at which the points' and the filters' own exponents crowd.
     """
 
+    # The steps in a product are a multiple of this.
+    stride = 2
+
     def __init__(self, problem: Eigenproblem):
         self.problem = problem
         flow = _linearised(problem, 0)
@@ -244,12 +290,28 @@ class _RestFlow:
         self.decays = -1 / np.array(taus)
         self.floor = float(np.append(np.real(self.poles), self.decays).max())
         self.far = self._bound(flow)
+        self.propagator = self._propagator(flow)
+
+    def _step(self, turn: float) -> float:
+        """The step in which the fastest eigenvalue turns by at most `turn`."""
+        problem = self.problem
+        if problem.lag:
+            turn = min(turn, _MOST_TURN_WITH_DELAY / 2**problem.sizes.halvings)
+        return min([turn / self.far, *time_constants(problem.links)])
+
+    def _propagator(self, flow: Flow) -> Propagator:
         # A step damps a wave that turns by y in it by y⁶/144, which must be little beside the edge.
         # Without a delay, that is the only effect that cannot be undone.
         turn = min(_MOST_TURN, (3 * abs(self.floor) / self.far) ** (1 / 5))
-        if problem.lag:
-            turn = min(turn, _MOST_TURN_WITH_DELAY / 2**problem.sizes.halvings)
-        self.propagator = Propagator(flow, problem.links, min([turn / self.far, *taus]))
+        return Propagator(flow, self.problem.links, self._step(turn))
+
+    @cached
+    def essential(self) -> tuple[Values, float]:
+        """The points' own exponents, and the floor of a search."""
+        exponents = self.poles
+        if self.problem.layout.local:
+            exponents = self._exponents(self.propagator.local_multipliers(1))
+        return exponents, float(np.append(np.real(exponents), self.decays).max())
 
     def response(self) -> PointResponse:
         return PointResponse.at_rest(self.system)
@@ -301,16 +363,17 @@ class _RestFlow:
         return COMPILATION_COST + _product_cost(self.problem, steps)
 
     def _steps(self, edge: float) -> int:
-        """The even number of steps in one product."""
+        """The number of steps in one product."""
+        stride = self.stride
         needed = min(_DECAY / (abs(edge) * self.propagator.h), _MOST_STEPS)
-        steps = 2 * math.ceil(needed / 2)
+        steps = stride * math.ceil(needed / stride)
         probe = np.random.default_rng(1).normal(size=(1, self.propagator.size))
 
         def grows_too_much(steps: int) -> bool:
             return not np.abs(self.propagator.advance(probe, steps).vectors).max() < _MOST_GROWTH
 
-        while steps > 2 and grows_too_much(steps):
-            steps = 2 * (steps // 4)
+        while steps > stride and grows_too_much(steps):
+            steps = stride * (steps // (2 * stride))
         return steps
 
     def _exponents(self, factors: Values) -> Values:
@@ -327,13 +390,20 @@ class _RestFlow:
                 x = np.where(abs(x) < _INVERTIBLE, x - miss / slope, x)
         return x / self.propagator.h
 
+    def _eigenvalues(
+        self, factors: Values, values: Values, vectors: Eigenvectors, steps: int
+    ) -> tuple[Values, PerRoot]:
+        """The eigenvalues and their errors, from the `factors` of one step and `values` of many."""
+        errors = np.zeros(len(factors))
+        if self.problem.lag:
+            errors = _step_errors(self.propagator, factors**2, vectors, 2) / (2 * self.propagator.h)
+        return self._exponents(factors), errors
+
     def roots(self, region: SearchRegion) -> Roots:
         problem = self.problem
         propagator = self.propagator
-        essential = self.poles
-        if problem.layout.local:
-            essential = self._exponents(propagator.local_multipliers(1))
-        edge = self._edge(region, np.append(np.real(essential), self.decays).max())
+        essential, floor = self.essential
+        edge = self._edge(region, floor)
         steps = self._steps(edge)
         time = steps * propagator.h
         flow = FlowMap(propagator, steps=steps, cost=_product_cost(problem, steps))
@@ -352,12 +422,10 @@ class _RestFlow:
         pairs = pairs.only(matches)
 
         rounding = np.maximum(pairs.rounding / abs(pairs.values) / time, _LEAST_ERROR * self.far)
-        time_errors = np.zeros(len(factors))
-        if problem.lag:
-            time_errors = _step_errors(propagator, factors**2, vectors, 2) / (2 * propagator.h)
+        exponents, time_errors = self._eigenvalues(factors, pairs.values, vectors, steps)
         unit = time_unit(self.poles)
         return Roots(
-            logs=self._exponents(factors) * unit,
+            logs=exponents * unit,
             drives=np.tensordot(mixtures.T, drives, 1)[..., None].astype(complex),
             states=_states(propagator.flow, vectors),
             conditions=pairs.conditions,
@@ -372,3 +440,34 @@ class _RestFlow:
             # Only a network can be split into parts that are better conditioned.
             reliable=found.reliable or not region.finite,
         )
+
+
+class _WaveFlow(_RestFlow):
+    """The flow of a state that is steady in a frame that moves."""
+
+    stride = _STEPS_TO_SHIFT
+
+    def _propagator(self, flow: Flow) -> Propagator:
+        problem = self.problem
+        h = self._step(_MOST_TURN_OF_WAVE / 2**problem.sizes.halvings)
+        return Propagator(_linearised(problem, 2 * self.stride, self.stride * h), problem.links, h)
+
+    @cached
+    def essential(self) -> tuple[Values, float]:
+        rates, floor = _passing(self.problem, self.propagator, self.stride)
+        exponents = with_conjugates(rates + 1j * np.imag(self.system.mu))
+        return exponents, float(np.append(floor, self.decays).max())
+
+    def cost(self, region: SearchRegion) -> float:
+        # No other solver takes a wave.
+        return 0.0
+
+    def _eigenvalues(
+        self, factors: Values, values: Values, vectors: Eigenvectors, steps: int
+    ) -> tuple[Values, PerRoot]:
+        """One step has a shift of its own, and so other aliases. It only counts the whole turns."""
+        time = steps * self.propagator.h
+        rough = logs_of(factors) / self.propagator.h
+        exponents = rough + logs_of(values * np.exp(-rough * time)) / time
+        errors = _step_errors(self.propagator, values, vectors, steps)
+        return exponents, errors / np.minimum(abs(values), 1) / time

@@ -36,6 +36,9 @@ class LowRankSolver(AbstractSolver):
 
     def applies(self) -> bool:
         layout = self.problem.layout
+        if self.problem.solution.moves:
+            # The points then meet through their z as well.
+            return False
         if self.problem.periodic:
             # The polynomials on one period take one delay for each connection.
             return not layout.truncated and not layout.conducts and self._columns <= MAX_COLUMNS

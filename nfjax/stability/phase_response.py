@@ -139,6 +139,12 @@ def phase_response(orbit: Orbit, t: UserArray | None = None) -> PhaseResponse:
         raise ValueError(
             "Only an orbit of an unforced model has a phase to shift. Use forcing=None."
         )
+    if not solution.is_still():
+        raise ValueError(
+            "phase_response needs an orbit at rest, and this one drifts. Compare two runs of "
+            "`simulate`, one with a `Pulse`."
+        )
+    solution = solution.at_rest()
     count = max(fewest_steps(orbit.harmonics), _FEWEST_KICKS)
     given = orbit.period * np.arange(count) / count if t is None else t
     ts = jnp.ravel(real_array("t", given))

@@ -2,12 +2,15 @@
 
 With a delay, the state of a perturbation includes its past: the outputs that delayed connections
 read, at the start of earlier steps. `readers.py` interpolates between those.
+
+If the solution's frame moves, the steps are taken at rest, and the perturbation with its past is
+then shifted back into the frame. So a fast pattern needs no shorter steps for a finer grid.
 """
 
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +20,8 @@ from jaxtyping import Array, Float, Int
 from .._compile import lean_jit
 from .._errors import SizeLimitError
 from .._threads import in_parallel
+from ..coupling.modes import translated
+from ..coupling.shifts import Multiplier, fading
 from ..coupling.spread import Taps
 from ..equations.flow import Flow, Perturbation, Signal, Signals, runge_kutta
 from ..interface.links import Link, taps_of
@@ -68,6 +73,8 @@ class _Steps(NamedTuple):
     first_node: Int[Array | np.ndarray, ""]
     # The flow's nodes in half a step.
     stride: Int[np.ndarray, ""]
+    # In a frame that moves, how often those steps are taken, each time with a shift.
+    repeats: Int[np.ndarray, ""]
 
 
 class Advanced(NamedTuple):
@@ -145,6 +152,39 @@ def _stepped(
     return x, past, flow.transform.to_modes(drive)
 
 
+def _stepped_in_frame(
+    flow: Flow, taps: Mapping[int, Taps], x: Perturbation, past: Past, steps: _Steps
+) -> tuple[Perturbation, Past, Float[Array, "drives columns modes"]]:
+    """`_stepped`, with everything that goes in and comes out given in the moving frame."""
+    drift = cast(Array, flow.drift)
+    modes = flow.transform.modes
+    start = drift * steps.h * steps.first_node / (2 * steps.stride)
+    way = drift * steps.h * steps.number
+    damping = jnp.exp(-fading(way, flow.points))
+
+    def in_modes(values: Array, by: Array) -> Array:
+        size = 2 * len(modes) + 1
+        return values.at[..., :size].set(translated(values[..., :size].T, modes, by).T)
+
+    def shifted(x: Perturbation, past: Past, by: Array, gains: Array) -> tuple[Perturbation, Past]:
+        shift = Multiplier(gains * Multiplier.shift(by, flow.points).factors, dim=len(by))
+        for row, source in enumerate(sorted(set(_sources(flow).values()))):
+            sent = past[:, row]
+            past = past.at[:, row].set(in_modes(sent, by) if source.in_modes else shift(sent))
+        return shift(x), past
+
+    def repeat(number: Array, state: tuple[Perturbation, Past, Array]) -> tuple[Array, ...]:
+        x, past, first_drives = state
+        x, past, drives = _stepped(flow, taps, x, past, steps)
+        x, past = shifted(x, past, -start - way, damping)
+        return x, past, jnp.where(number == 0, drives, first_drives)
+
+    x, past = shifted(x, past, start, jnp.ones(()))
+    no_drives = jnp.zeros((flow.system.input_gains.shape[1], x.shape[1], 2 * len(modes) + 1))
+    x, past, drives = jax.lax.fori_loop(0, steps.repeats, repeat, (x, past, no_drives))
+    return x, past, in_modes(drives, -start)
+
+
 @lean_jit
 def _advance(flow: Flow, taps: Mapping[int, Taps], vectors: Vectors, steps: _Steps) -> Advanced:
     columns = len(vectors)
@@ -154,7 +194,8 @@ def _advance(flow: Flow, taps: Mapping[int, Taps], vectors: Vectors, steps: _Ste
     past = past.reshape(len(past) // max(sources, 1), sources, columns, flow.points)
     # Steps of twice the length read every other age.
     past = jnp.where(steps.stride == 2, jnp.concatenate([past[1::2], 0 * past[1::2]]), past)
-    x, past, drives = _stepped(flow, taps, x, past, steps)
+    stepped = _stepped if flow.drift is None else _stepped_in_frame
+    x, past, drives = stepped(flow, taps, x, past, steps)
     rows = jnp.concatenate([x, past.reshape(-1, columns, flow.points)])
     return Advanced(vectors=rows.swapaxes(0, 1).reshape(columns, -1), drives=drives.swapaxes(0, 1))
 
@@ -211,11 +252,14 @@ class Propagator:
 
     def _steps(self, number: int, first: int, double: bool) -> _Steps:
         stride = 2 if double else 1
+        # A wave's nodes span only a few steps. Any more steps are a multiple of those.
+        at_once = number if self.flow.drift is None else min(number, len(self.flow.system.mu) // 2)
         return _Steps(
             h=np.array(stride * self.h),
-            number=np.array(number // stride),
+            number=np.array(at_once // stride),
             first_node=np.array(2 * first),
             stride=np.array(stride),
+            repeats=np.array(number // at_once),
         )
 
     def advance(
@@ -250,11 +294,11 @@ class Propagator:
         each = self._steps(steps // segments, first=0, double=False)
         return _matrix(self.flow, self._taps, each, segments, self.size)
 
-    def local_multipliers(self, steps: int) -> np.ndarray:
-        """The multipliers of each point over some steps, with only its local loops closed."""
+    def local_matrices(self, steps: int) -> Float[np.ndarray, "points states states"]:
+        """The map of each point at rest over some steps, with only its local loops closed."""
         coupling = self.flow.coupling
         alone = Propagator(
-            flow=dataclasses.replace(self.flow, coupling=coupling.local_part()),
+            flow=dataclasses.replace(self.flow, coupling=coupling.local_part(), drift=None),
             links=[self.links[number] for number in coupling.local_numbers()],
             h=self.h,
             width=self.width,
@@ -269,7 +313,11 @@ class Propagator:
         # The points do not meet, so one vector gives a column of every point's matrix.
         units = np.repeat(np.eye(states), points, axis=1)
         columns = np.asarray(alone.advance(units, steps).vectors)
-        values = np.linalg.eigvals(columns.reshape(states, states, points).T)
+        return columns.reshape(states, states, points).T
+
+    def local_multipliers(self, steps: int) -> np.ndarray:
+        """The eigenvalues of those maps."""
+        values = np.linalg.eigvals(self.local_matrices(steps))
         # A delay adds many that are small.
         largest = np.argsort(-abs(values))[:, : self.flow.rows]
         return np.take_along_axis(values, largest, axis=1).ravel()

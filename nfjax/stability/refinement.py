@@ -60,7 +60,7 @@ def _shorter_steps(stage: _Stage, region: SearchRegion, tol: float) -> _Stage | 
     """A finer resolution in time, if the steps are to blame and that helps."""
     now, error = stage
     solution = now.solution
-    has_steps = solution.periodic or solution.layout.delayed
+    has_steps = solution.periodic or solution.layout.delayed or solution.moves
     to_blame = now.step_error > max(tol / 2, now.space_error)
     if not has_steps or not to_blame or "harmonics" in solution.pinned:
         return None

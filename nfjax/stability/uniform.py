@@ -244,7 +244,8 @@ class Survey:
 
 class WaveSolver(AbstractSolver):
     def applies(self) -> bool:
-        return self.problem.count > 1 and is_uniform_state(self.problem.solution)
+        state = self.problem.solution
+        return self.problem.count > 1 and not state.moves and is_uniform_state(state)
 
     def roots(self, region: SearchRegion) -> Roots:
         survey = Survey(self.problem, region)

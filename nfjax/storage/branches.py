@@ -10,13 +10,13 @@ import numpy as np
 
 from ..curves.point import Bifurcation, BranchData, End, Placed, Point, Setting
 from ..equations.grid import Resolution
-from ..equations.unknowns import pack, unpack
+from ..equations.unknowns import DIRECTIONS, pack, unpack
 from ..interface.field import AbstractField
 from ..interface.frame import rotates
 from .archive import Arrays
 from .conditions import codec_of, decode_condition, joined, split
 from .models import decode_model, encode_model
-from .solutions import require_frame, series_shape, wavevectors
+from .solutions import FORMAT_WITH_VELOCITY, require_frame, series_shape, wavevectors
 
 # The fields of a `Point` that are single numbers.
 _POINT_NUMBERS = ("error", "det_sign", "det_log", "step", "certain")
@@ -51,6 +51,10 @@ def _encode_points(points: Sequence[Point], prefix: str, setting: Setting) -> Ar
     if rotates(setting.model):
         arrays["rotation"] = np.array([point.rotation for point in points])
         arrays["rotation_tangent"] = np.array([t.rotation for t in tangents], float)
+    if setting.moves:
+        for name, parts in (("velocity", places), ("velocity_tangent", tangents)):
+            vectors = np.reshape([one.velocity for one in parts], (-1, DIRECTIONS))
+            arrays[name] = vectors[:, : setting.model.domain.dim]
     arrays |= codec_of(setting.condition).encode_points(setting.condition, points)
     return {prefix + name: array for name, array in arrays.items()}
 
@@ -64,6 +68,10 @@ def _decode_points(arrays: Arrays, prefix: str, setting: Setting) -> list[Point]
     logs = split(arrays, prefix + "log_multipliers", np.maximum(log_counts, 0))
     rotations = arrays.get(prefix + "rotation", np.zeros(len(sizes)))
     rotation_rates = arrays.get(prefix + "rotation_tangent", np.zeros(len(sizes)))
+    velocities = velocity_rates = np.zeros((len(sizes), 0))
+    if setting.moves:
+        velocities = arrays[prefix + "velocity"]
+        velocity_rates = arrays[prefix + "velocity_tangent"]
     points = []
     for i, row in enumerate(arrays[prefix + "resolution"].tolist()):
         resolution = Resolution(*row)
@@ -72,12 +80,14 @@ def _decode_points(arrays: Arrays, prefix: str, setting: Setting) -> list[Point]
             log_period=arrays[prefix + "log_period"][i],
             parameter=arrays[prefix + "parameter"][i],
             rotation=rotations[i],
+            velocity=velocities[i],
         )
         tangent = pack(
             drive=tangents[i][:-2],
             log_period=tangents[i][-2],
             parameter=tangents[i][-1],
             rotation=rotation_rates[i],
+            velocity=velocity_rates[i],
         )
         point = Point(
             x=x,
@@ -116,6 +126,9 @@ def encode_branch(branch: BranchData) -> Arrays:
     if not all(event.certain for event in events):
         arrays["events.confirmed"] = np.array([event.certain for event in events])
         needed_format = max(needed_format, _FORMAT_WITH_UNCONFIRMED)
+    if setting.velocity_unit is not None:
+        arrays |= {"velocity_unit": setting.velocity_unit, "still": setting.still}
+        needed_format = max(needed_format, FORMAT_WITH_VELOCITY)
     if needed_format > arrays.get("nfjax_format", 1):
         arrays["nfjax_format"] = needed_format
     return arrays
@@ -146,6 +159,8 @@ def decode_branch(arrays: Arrays, like: AbstractField | None) -> BranchData:
         path=str(arrays["path"]),
         pinned=tuple(arrays["pinned"].tolist()),
         condition=decode_condition(arrays),
+        velocity_unit=float(arrays["velocity_unit"]) if "velocity_unit" in arrays else None,
+        still=bool(arrays.get("still", False)),
         **{name: float(arrays[name]) for name in _SETTING_NUMBERS},
     )
     first, last = arrays["ends"].tolist()

@@ -8,12 +8,14 @@ import numpy as np
 
 from ..equations.grid import Resolution
 from ..interface.field import AbstractField
-from ..interface.frame import rotates
+from ..interface.frame import Frame, rotates
 from ..interface.layout import layout
 from ..solutions.solution import Solution
 from .archive import Arrays
 from .models import ModelMismatch, decode_model, encode_model
 
+# A release that reads only older formats would show a moving pattern as one at rest.
+FORMAT_WITH_VELOCITY = 3
 # Ten times the loosest residual at which Newton's method is ever stopped.
 _SOLVED = 1e-5
 # What decoding can raise if an entry is missing, or has the wrong shape, type or contents.
@@ -38,8 +40,11 @@ def encode_solution(solution: Solution) -> Arrays:
         "pinned": np.array(solution.pinned, str),
         "wavevectors": wavevectors(solution.model, resolution.points),
     }
-    if solution.rotation is not None:
-        arrays["rotation"] = np.asarray(solution.rotation)
+    rotation, velocity = solution.frame
+    if rotation is not None:
+        arrays["rotation"] = np.asarray(rotation)
+    if velocity is not None:
+        arrays |= {"velocity": np.asarray(velocity), "nfjax_format": FORMAT_WITH_VELOCITY}
     return arrays
 
 
@@ -50,13 +55,14 @@ def decode_solution(arrays: Arrays, like: AbstractField | None) -> Solution:
     series = arrays["coefficients"].reshape(series_shape(model, resolution))
     pinned = tuple(arrays["pinned"].tolist())
     require_frame(arrays, model)
+    velocity = arrays["velocity"].reshape(model.domain.dim) if "velocity" in arrays else None
     return Solution.of(
         model=model,
         series=series,
         period=arrays["period"],
         resolution=resolution,
         pinned=pinned,
-        rotation=arrays.get("rotation"),
+        frame=Frame(rotation=arrays.get("rotation"), velocity=velocity),
     )
 
 

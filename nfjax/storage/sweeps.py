@@ -10,7 +10,7 @@ from .models import borrows
 from .solutions import decode_solution, encode_solution, require_same_equations
 
 # The entries that differ from member to member. The file has the start's as "start.period" etc.
-_MEMBERS = ("coefficients", "period", "rotation")
+_MEMBERS = ("coefficients", "period", "rotation", "velocity")
 
 
 def start_of(sweep: Sweep) -> Solution:
@@ -26,6 +26,8 @@ def encode_sweep(sweep: Sweep) -> Arrays:
         f"start.{name}" if name in _MEMBERS else name: array
         for name, array in encode_solution(start).items()
     }
+    if start.moves:
+        arrays["velocity"] = fields["velocities"]
     return arrays | {
         "paths": np.array(list(sweep.parameters), str),
         **{f"values.{axis}": values for axis, values in enumerate(sweep.parameters.values())},
@@ -51,6 +53,7 @@ def decode_sweep(arrays: Arrays, like: AbstractField | None) -> Sweep:
     converged = arrays["converged"].reshape(shape)
     # A steady state has a nominal period of 1.
     periods = arrays["period"] if start.periodic else np.where(converged, 1.0, np.nan)
+    at_rest = np.where(converged[..., None], np.zeros(start.model.domain.dim), np.nan)
     return Sweep(
         parameters=parameters,
         converged=converged,
@@ -59,4 +62,5 @@ def decode_sweep(arrays: Arrays, like: AbstractField | None) -> Sweep:
         _coefficients=arrays["coefficients"].reshape(shape + start.series.shape),
         _periods=periods.reshape(shape),
         _rotations=arrays["rotation"].reshape(shape),
+        _velocities=arrays["velocity"].reshape(at_rest.shape) if start.moves else at_rest,
     )

@@ -27,15 +27,20 @@ class Members(NamedTuple, Generic[Numbers]):
     series: Float[Numbers, "*members drives modes terms"]
     period: Float[Numbers, "*members"]
     rotation: Float[Numbers, "*members"]
+    velocity: Float[Numbers, "*members dim"]
 
     @staticmethod
     def of(values: Float[Array | np.ndarray, " parameters"], solution: Solution) -> "Members":
         """One member, from its parameter values and its solution."""
         # A steady state's nominal period is 1 even when it has failed. The series is NaN then.
         period = solution.period + 0 * solution.series[0, 0, 0]
-        rotation = 0 * period if solution.rotation is None else solution.rotation
+        rotation, velocity = solution.frame
         return Members(
-            values=jnp.asarray(values), series=solution.series, period=period, rotation=rotation
+            values=jnp.asarray(values),
+            series=solution.series,
+            period=period,
+            rotation=0 * period if rotation is None else rotation,
+            velocity=period * np.zeros(solution.model.domain.dim) if velocity is None else velocity,
         )
 
     def as_batch(self) -> "Members[np.ndarray]":
@@ -60,7 +65,8 @@ def solve_member(
     """The solution at `values`. `start` supplies the other parameters and the resolution."""
     guess_model = start.model.replace(dict(zip(paths, guess.values, strict=True)))
     model = start.model.replace(dict(zip(paths, values, strict=True)))
-    neighbour = start._replace(model=guess_model).but(guess.series, guess.period, guess.rotation)
+    frame = start.frame.like(guess.rotation, guess.velocity)
+    neighbour = start._replace(model=guess_model).but(guess.series, guess.period, frame)
     solution, _ = solve_near(model, neighbour)
     return Members.of(values, solution)
 

@@ -76,4 +76,5 @@ def _members_at(saved: Sweep, start: Solution) -> list[Solution]:
 
 def _is_same(known: Solution, start: Solution) -> bool:
     series = np.asarray(start.series)
-    return bool(np.linalg.norm(known.series - series) <= _SAME_START * np.linalg.norm(series))
+    is_close = np.linalg.norm(known.series - series) <= _SAME_START * np.linalg.norm(series)
+    return bool(is_close and known.moves == start.moves)

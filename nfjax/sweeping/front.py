@@ -50,6 +50,7 @@ class Front:
             series=np.full((count, *start.series.shape), np.nan),
             period=np.full(count, np.nan),
             rotation=np.full(count, np.nan),
+            velocity=np.full((count, start.model.domain.dim), np.nan),
         )
 
     @property
@@ -67,6 +68,7 @@ class Front:
             _coefficients=members.series,
             _periods=members.period,
             _rotations=members.rotation,
+            _velocities=members.velocity,
         )
 
     def take_from(self, earlier: Sweep) -> None:
@@ -81,6 +83,7 @@ class Front:
             series=fields["coefficients"][solved],
             period=fields["periods"][solved],
             rotation=fields["rotations"][solved],
+            velocity=fields["velocities"][solved],
         )
         self.members.put(numbers, known)
 

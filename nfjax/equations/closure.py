@@ -1,0 +1,191 @@
+"""Closing a cycle with a shift.
+
+A pattern that has moved by S after the time T obeys z(x, T) = z(x − S, 0). If M is each point's
+Möbius map over that time, and P the shift, then z at time zero solves
+
+    P z = M(z).
+
+With S = 0 that is each point's own fixed point. A wave of constant shape is the limit of a short
+time, in which P is −velocity · ∇ and M is the right side of the Riccati equation.
+
+Newton's method solves this, so each step and each derivative needs (P − slope) δz = b. For a shift,
+
+    δz = Σ_n Uⁿ P⁻¹ b = (1 + U)(1 + U²)(1 + U⁴) ⋯ P⁻¹ b,     U = P⁻¹ slope.
+
+Each power of U is again a factor at each point and one shift. So weak damping costs only a few more
+factors, where iterating would cost many more cycles. A grid spoils that identity by its aliasing,
+so the product serves as the preconditioner of GMRES.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from .._tracing import detach
+from ..coupling.shifts import Multiplier, rolled
+from ..parameters.parts import Scalar
+from ..riccati.mobius import Mobius
+from .krylov import solve_complex
+
+Field = Complex[Array, "*rows points"]
+# A shift, in fractions of the domain's sides.
+Way = Float[Array, " dim"]
+
+# A time is doubled at most this often, which is enough for any damping that a grid can resolve.
+_MOST_DOUBLINGS = 32
+# The doubling stops once a point keeps less than this share of what it started with.
+_FORGOTTEN = 1e-3
+# A poor iterate of Newton's method can make perturbations grow. They count as at most e to this.
+_MOST_GROWTH = 10.0
+# The products in a cycle of GMRES, and the relative residual of a derivative.
+_CYCLE = 30
+_EXACT = 1e-12
+# Newton's method ends with a step this short, which is solved for to this relative residual.
+_LAST_STEP = 1e-8
+STEP_RESIDUAL = 1e-6
+_MOST_STEPS = 30
+# No step moves z by more than this, since the disc has the radius 1.
+_LONGEST_STEP = 0.3
+
+
+class _Powers(NamedTuple):
+    """U, U², U⁴, ..., each as a factor at each point that is followed by a shift back."""
+
+    count: Int[Array, ""]
+    gains: Complex[Array, "doublings *rows points"]
+    # The shift of U itself.
+    shift: Multiplier
+
+    @classmethod
+    def of(cls, log_gain: Field, shift: Multiplier) -> "_Powers":
+        """The logarithms are shifted, since they stay smooth where the gains oscillate."""
+
+        def matters(state: tuple[_Powers, Field]) -> Bool[Array, ""]:
+            powers, log_gain = state
+            return (powers.count < _MOST_DOUBLINGS) & (log_gain.real.max() > jnp.log(_FORGOTTEN))
+
+        def doubled(state: tuple[_Powers, Field]) -> tuple[_Powers, Field]:
+            (count, gains, shift), log_gain = state
+            gain = jnp.exp(log_gain - jnp.maximum(log_gain.real - _MOST_GROWTH, 0))
+            powers = cls(count=count + 1, gains=gains.at[count].set(gain), shift=shift.twice())
+            return powers, log_gain + shift(log_gain)
+
+        gains = jnp.zeros((_MOST_DOUBLINGS, *log_gain.shape), complex)
+        none = cls(count=jnp.zeros((), int), gains=gains, shift=shift)
+        powers, _ = jax.lax.while_loop(matters, doubled, (none, log_gain))
+        return powers._replace(shift=shift)
+
+    def sum(self, b: Field, transposed: bool) -> Field:
+        """Σ Uⁿ b, or the same with the transpose of U."""
+
+        def doubled(number: Array, state: tuple[Field, Multiplier]) -> tuple[Field, Multiplier]:
+            total, shift = state
+            gain = self.gains[number]
+            later = gain * shift(total) if transposed else shift.transposed()(gain * total)
+            return total + later, shift.twice()
+
+        return jax.lax.fori_loop(0, self.count, doubled, (b, self.shift))[0]
+
+
+class Closure(NamedTuple):
+    """The inverse of P − slope."""
+
+    operator: Multiplier
+    slope: Field
+    # The preconditioner applies `first`, and then sums the powers.
+    first: Multiplier
+    powers: _Powers
+
+    @classmethod
+    def of_steps(cls, way: Way, gains: Complex[Array, "steps *rows points"]) -> "Closure":
+        """For a shift, given the slope of each step's map."""
+        shift = Multiplier.shift(way, gains.shape[-1])
+        # Each step turns a perturbation by far less than π, so this sum has no jumps.
+        log_gain = jnp.log(detach(gains)).sum(axis=0)
+        return cls(
+            operator=shift,
+            slope=gains.prod(axis=0),
+            first=detach(shift).transposed(),
+            powers=_Powers.of(log_gain, detach(shift)),
+        )
+
+    @classmethod
+    def of_rates(cls, drift: Way, slope: Field) -> "Closure":
+        """For a wave. The inverse is ∫ U(t) dt, here by the midpoint rule on short steps."""
+        count = slope.shape[-1]
+        advection = Multiplier.advection(drift, count)
+        step = detach(1 / (abs(slope).max() + abs(advection.factors).max()))
+        half_way = Multiplier.shift(detach(drift) * step / 2, count)
+        return cls(
+            operator=advection,
+            slope=slope,
+            first=Multiplier(factors=step * half_way.factors.conj(), dim=half_way.dim),
+            powers=_Powers.of(step * half_way(detach(slope)), half_way.twice()),
+        )
+
+    def _product(self, dz: Field, transposed: bool) -> Field:
+        operator = self.operator.transposed() if transposed else self.operator
+        return operator(dz) - self.slope * dz
+
+    def _solve(self, b: Field, rtol: ArrayLike, transposed: bool) -> Field:
+        def preconditioner(b: Field) -> Field:
+            if transposed:
+                return self.first.transposed()(self.powers.sum(b, transposed=True))
+            return self.powers.sum(self.first(b), transposed=False)
+
+        return solve_complex(
+            lambda dz: self._product(dz, transposed), b, rtol, _CYCLE, preconditioner
+        )
+
+    def __call__(self, b: Field, rtol: ArrayLike = _EXACT) -> Field:
+        """(P − slope)⁻¹ b, with derivatives of every order. A failure gives NaN."""
+        return jax.lax.custom_linear_solve(
+            lambda dz: self._product(dz, transposed=False),
+            b,
+            solve=lambda _, b: self._solve(b, rtol, transposed=False),
+            transpose_solve=lambda _, b: self._solve(b, rtol, transposed=True),
+        )
+
+
+def rough_start(cycle: Mobius, way: Way) -> Field:
+    """A z that solves z(x − way) = cycle(z) to within about a cell, and lies in the disc.
+
+    It is where z = 0 ends up after many cycles. The map that arrives at x has been at x + way one
+    cycle earlier, and composing the two doubles the time.
+    """
+
+    def remembers(state: tuple[Array, Mobius]) -> Bool[Array, ""]:
+        doublings, (a, b, c, d) = state
+        slope = abs(a * d - b * c) / abs(d) ** 2
+        return (doublings < _MOST_DOUBLINGS) & (slope.max() > _FORGOTTEN)
+
+    def moved_back(maps: Mobius, by: Way) -> Mobius:
+        return Mobius._make(rolled(jnp.stack(maps), -by))
+
+    def doubled(state: tuple[Array, Mobius]) -> tuple[Array, Mobius]:
+        doublings, maps = state
+        return doublings + 1, maps.after(moved_back(maps, 2.0**doublings * way)).scaled()
+
+    _, maps = jax.lax.while_loop(remembers, doubled, (jnp.zeros((), int), moved_back(cycle, way)))
+    return maps.b / maps.d
+
+
+def by_newton(step_from: Callable[[Field], Field], z: Field) -> Field:
+    """Take Newton's steps until they are negligible. The result is NaN if they never are."""
+
+    def unfinished(state: tuple[Array, Field, Scalar]) -> Bool[Array, ""]:
+        steps, _, length = state
+        return (steps < _MOST_STEPS) & (length > _LAST_STEP)
+
+    def improved(state: tuple[Array, Field, Scalar]) -> tuple[Array, Field, Scalar]:
+        steps, z, _ = state
+        step = step_from(z)
+        length = abs(step).max()
+        return steps + 1, z + step / jnp.maximum(length / _LONGEST_STEP, 1), length
+
+    start = (jnp.zeros((), int), z, jnp.array(jnp.inf))
+    _, z, length = jax.lax.while_loop(unfinished, improved, start)
+    return jnp.where(length <= _LAST_STEP, z, jnp.nan)
