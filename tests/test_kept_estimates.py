@@ -7,6 +7,7 @@ import pytest
 from cases import inhibitory
 
 import nfjax as nf
+from nfjax.interface.frame import Frame
 from nfjax.solutions import solution as solution_module
 from nfjax.solutions.refine import refine
 from nfjax.solutions.results import unwrap
@@ -68,8 +69,8 @@ def test_a_guess_with_a_known_estimate_is_still_solved():
 
 def test_the_right_drive_in_the_wrong_frame_is_still_solved():
     state = nf.find_steady_state(locked(1.0), 0.5)
-    guess = unwrap(state)._replace(rotation=state.rotation + 0.01)
+    guess = unwrap(state)._replace(frame=Frame(rotation=state.rotation + 0.01))
     assert guess.errors_if_solved() is None
     guess.estimate()
     assert guess.errors_if_solved() is None
-    assert refine(guess, 1e-6).rotation == pytest.approx(1.0)
+    assert refine(guess, 1e-6).frame.rotation == pytest.approx(1.0)

@@ -16,6 +16,7 @@ import nfjax as nf
 from nfjax.equations.grid import Grid, Resolution
 from nfjax.equations.jacobian import jacobian_matrix
 from nfjax.equations.system import pose
+from nfjax.interface.frame import Frame
 
 
 def find(*args, **options):
@@ -149,7 +150,7 @@ def test_summary(coarse):
 def test_structured_jacobian_equals_jacfwd():
     model = two_populations(0.3)
     series = 0.2 * np.random.default_rng(0).normal(size=(2, 3, 5))
-    problem = pose(model, model.replace(gamma=0.1), series, np.float64(3), None, np.float64(1))
+    problem = pose(model, model.replace(gamma=0.1), series, np.float64(3), Frame(), np.float64(1))
 
     @jax.jit
     def both(y):

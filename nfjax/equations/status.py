@@ -15,7 +15,7 @@ from ..parameters.ranges import admissible
 from .iterations import Progress
 from .local import Series, harmonics_of
 from .loop import Moments
-from .symmetry import Symmetries, phase_conditions
+from .symmetry import Symmetries, phase_conditions, varies_in_space
 from .system import System
 from .unknowns import Unknowns
 
@@ -53,6 +53,7 @@ class Status(enum.IntEnum):
     UNFOLDED = 10
     REAL = 11
     UNEVEN = 12
+    FLAT = 13
 
     def explain(self, residual: float) -> str:
         """The message for the user."""
@@ -98,6 +99,10 @@ _CAUSES = {
     Status.UNEVEN: (
         "The model is not uniform in space, so it has no moving frame. A pattern that travels "
         "through it changes its shape on the way: find that with `find_orbit`."
+    ),
+    Status.FLAT: (
+        "Newton's method converged to a uniform state, which has no velocity. The pattern may not "
+        "exist at these parameters. Try a smaller change of parameters, or `continue_branch`."
     ),
     Status.UNFOLDED: (
         "The change of parameters breaks the symmetry that this bifurcation needs, so it unfolds: "
@@ -147,6 +152,14 @@ def _moves_over_unevenness(system: System, symmetries: Symmetries) -> Array:
     velocity = system.unpack(system.guess).velocity[: system.translations]
     uniform = jnp.asarray(symmetries.in_space)
     return ~uniform.any() | jnp.any(~uniform & (abs(velocity) > _LEAST_FORCE))
+
+
+def _has_lost_pattern(system: System, series: Series) -> Array:
+    """Whether a velocity was to be found, and the pattern that would have it is gone."""
+    if system.speed is None:
+        return jnp.array(False)
+    varies = varies_in_space(series, system.grid.layout.modes, system.translations)
+    return system.phases.space_active.any() & ~varies.any()
 
 
 def _oscillation(system: System, symmetries: Symmetries, series: Series) -> Scalar:
@@ -224,6 +237,7 @@ def classify(
         Status.ONE_POINT: (system.grid.points == 1) & ~_is_uniform(unframed, system, symmetries),
         Status.UNEVEN: _moves_over_unevenness(system, symmetries),
         Status.STEADY: is_steady,
+        Status.FLAT: _has_lost_pattern(system, series) & (progress.residual < _STILL),
         Status.OUTSIDE: leaves_disc,
         Status.STALLED: progress.stalled & ~converged,
         Status.DIVERGED: ~converged,

@@ -10,7 +10,16 @@ from .._arguments import UserArray, positive_number, whole_number
 from ..simulation.trajectory import Trajectory
 from ..solutions.results import Orbit, SteadyState
 from ._legend import place_legend
-from ._quantities import Field, Layer, choose_times, layers, require_single
+from ._quantities import (
+    Field,
+    Layer,
+    View,
+    choose_times,
+    is_at_rest,
+    is_wave,
+    layers,
+    require_single,
+)
 from ._style import (
     ColourMap,
     Panels,
@@ -154,11 +163,18 @@ def _space_time(
     return axes
 
 
+def _require_motion(function: str, result: object) -> None:
+    if not is_wave(result):
+        require_kind(function, result, Orbit | Trajectory, "an Orbit or a Trajectory, or a wave")
+    require_single(function, result)
+
+
 def orbit(
-    orbit: Orbit | Trajectory,
+    orbit: Orbit | SteadyState | Trajectory,
     quantity: str | Sequence[str] | None = None,
     *,
     t: UserArray | None = None,
+    frame: View = "rest",
     population: int | None = None,
     cmap: ColourMap = None,
     vmin: float | None = None,
@@ -171,11 +187,12 @@ def orbit(
     gives a row of snapshots for each, and a model on one point gives time series.
 
     Args:
-        orbit: An `Orbit` or a `Trajectory`.
+        orbit: An `Orbit`, a `Trajectory`, or a wave, which is shown while it goes once round.
         quantity: One or several of "phase" (arg z), "modulus" (|z|), "firing_rate", "voltage",
             "drive", "outputs" and the names of slow variables. The default is phase and modulus,
             or on one point rate and voltage; with a single `ax` it is the first of these.
         t: The times to show, which on a torus are those of the snapshots.
+        frame: "rest" shows a pattern as it moves, and "moving" in the frame that moves with it.
         population: Show only this population, or this drive or output.
         cmap: A Matplotlib colour map for pictures, or its name.
         vmin: The least value shown: the bottom of the colour scale, or of the vertical axis.
@@ -185,8 +202,8 @@ def orbit(
     Returns:
         The axes, in an array if there are several.
     """
-    require_kind("orbit", orbit, Orbit | Trajectory, "an Orbit or a Trajectory")
-    require_single("orbit", orbit)
+    _require_motion("orbit", orbit)
+    at_rest = is_at_rest(orbit, frame)
     on_torus = orbit.model.domain.dim == 2 and orbit.points > 1
     if on_torus:
         several_panels = ax is None or np.asarray(ax, object).size > 1
@@ -200,7 +217,7 @@ def orbit(
         if len(ts) < 2:
             raise ValueError("t must give at least two times.")
     quantity = _default_quantities(orbit, ax) if quantity is None else quantity
-    by_quantity = layers(orbit, quantity, ts, population, read_scale(cmap, vmin, vmax))
+    by_quantity = layers(orbit, quantity, ts, population, read_scale(cmap, vmin, vmax), at_rest)
     if orbit.points == 1:
         return unwrapped(_time_series(ax, ts, by_quantity))
     if on_torus:
@@ -262,11 +279,12 @@ def steady_state(
 
 
 def animate(
-    orbit: Orbit | Trajectory,
+    orbit: Orbit | SteadyState | Trajectory,
     quantity: str = "phase",
     *,
     frames: int = 60,
     fps: float = 20.0,
+    frame: View = "rest",
     population: int = 0,
     cmap: ColourMap = None,
     vmin: float | None = None,
@@ -276,10 +294,11 @@ def animate(
     """Animate an orbit over one period, or a trajectory: a picture on a torus, else a profile.
 
     Args:
-        orbit: An `Orbit` or a `Trajectory`.
+        orbit: An `Orbit`, a `Trajectory`, or a wave, which is shown while it goes once round.
         quantity: One of the quantities of `orbit`.
         frames: How many evenly spaced times to show. A trajectory shows at most those it saved.
         fps: Frames a second.
+        frame: As in `orbit`.
         population: The population, drive or output to show.
         cmap: A Matplotlib colour map for pictures, or its name.
         vmin: The least value shown: the bottom of the colour scale, or of the vertical axis.
@@ -291,13 +310,13 @@ def animate(
     """
     from matplotlib.animation import FuncAnimation
 
-    require_kind("animate", orbit, Orbit | Trajectory, "an Orbit or a Trajectory")
-    require_single("animate", orbit)
+    _require_motion("animate", orbit)
+    at_rest = is_at_rest(orbit, frame)
     if orbit.points == 1:
         raise ValueError("A model on one point has nothing to animate. Use plot.orbit.")
     milliseconds = 1000 / positive_number("fps", fps)
     ts = choose_times(orbit, None, count=whole_number("frames", frames, 1, _MAX_FRAMES))
-    layer = layers(orbit, [quantity], ts, population, read_scale(cmap, vmin, vmax))[0][0]
+    layer = layers(orbit, [quantity], ts, population, read_scale(cmap, vmin, vmax), at_rest)[0][0]
     subplot = panel(ax, _FILM_SIZE)
     if orbit.model.domain.dim == 2:
         redraw = _moving_picture(subplot, orbit, layer)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +12,7 @@ from .._errors import suggestion
 from ..simulation.trajectory import Trajectory, require_one
 from ..solutions.evaluate import Quantity
 from ..solutions.results import AbstractSolution, Orbit, SteadyState, read_solution, unwrap
+from ..solutions.waves import sides_of
 from ._style import Scale
 
 if TYPE_CHECKING:
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
     from matplotlib.collections import QuadMesh
 
 Field = Orbit | SteadyState | Trajectory
+
+# From where a pattern that moves is seen.
+View = Literal["rest", "moving"]
 
 LABELS = {
     "phase": r"$\arg z$",
@@ -73,8 +77,24 @@ class Layer(NamedTuple):
             bar.set_ticks([-np.pi, 0.0, np.pi], labels=["−π", "0", "π"])
 
 
+def is_at_rest(result: Field, frame: View) -> bool:
+    """Check a user's `frame`, and say whether it is the one at rest."""
+    if frame not in get_args(View):
+        raise ValueError(f"Unknown frame {frame!r}. {suggestion(str(frame), get_args(View))}")
+    if frame == "moving" and isinstance(result, Trajectory):
+        raise ValueError("A trajectory has no frame of its own. Find its orbit or its wave first.")
+    return frame == "rest"
+
+
+def is_wave(result: object) -> bool:
+    """Whether it is a steady state that moves, and so has something to show in time."""
+    if not isinstance(result, SteadyState) or result.converged.ndim or not result.converged:
+        return False
+    return not unwrap(result).is_still()
+
+
 def choose_times(
-    result: Orbit | Trajectory, t: UserArray | None, count: int | None
+    result: Field, t: UserArray | None, count: int | None
 ) -> Float[np.ndarray, " times"]:
     """The times asked for, or `count` even ones. A trajectory has only those that it saved."""
     if t is not None:
@@ -85,9 +105,13 @@ def choose_times(
         return _saved_times(result, t, count)
     if t is not None:
         return t
-    period = float(result.period)
+    solution = unwrap(result)
+    period = float(solution.period)
+    if not solution.periodic:
+        # A wave is shown while it goes once round.
+        period = 1 / float(np.max(abs(result.velocity / sides_of(result.model))))
     if count is None:
-        return np.linspace(0, period, 2 * max(result.steps, _FEWEST_STEPS) + 1)
+        return np.linspace(0, period, 2 * max(solution.resolution.steps, _FEWEST_STEPS) + 1)
     return np.linspace(0, period, count, endpoint=False)
 
 
@@ -111,10 +135,12 @@ def layers(
     ts: np.ndarray | None,
     population: int | None,
     scale: Scale | None = None,
+    at_rest: bool = False,
 ) -> list[list[Layer]]:
     """For each quantity, all its rows or the one numbered `population`.
 
-    Without `ts`, a solution is read at the start of each of its steps.
+    Without `ts`, a solution is read at the start of each of its steps. With them, its positions
+    can be `at_rest` and not move with its frame.
     """
     quantities = [quantities] if isinstance(quantities, str) else list(quantities)
     known = [*LABELS, *result.model.slow_variables()]
@@ -125,17 +151,17 @@ def layers(
     return [
         [
             layer._replace(scale=scale or Scale())
-            for layer in _layers_of(result, name, ts, population)
+            for layer in _layers_of(result, name, ts, population, at_rest)
         ]
         for name in quantities
     ]
 
 
 def _layers_of(
-    result: Field, quantity: str, ts: np.ndarray | None, population: int | None
+    result: Field, quantity: str, ts: np.ndarray | None, population: int | None, at_rest: bool
 ) -> list[Layer]:
     """The rows of one quantity. A slow variable has one, whatever `population` is."""
-    values = _read(result, quantity, ts)
+    values = _read(result, quantity, ts, at_rest)
     if quantity not in LABELS:
         return [Layer(quantity=quantity, kind="variable", row=0, several=False, values=values)]
     if quantity in _OF_Z:
@@ -151,24 +177,25 @@ def _layers_of(
     ]
 
 
-def _read(result: Field, quantity: str, ts: np.ndarray | None) -> np.ndarray:
+def _read(result: Field, quantity: str, ts: np.ndarray | None, at_rest: bool) -> np.ndarray:
     """A quantity or a slow variable, with time as its first axis. For a function of z it is z."""
     source = "z" if quantity in _OF_Z else quantity
-    method = getattr(result, source) if quantity in LABELS else partial(result.variable, quantity)
     if isinstance(result, Trajectory):
+        is_named = quantity in LABELS
+        method = getattr(result, source) if is_named else partial(result.variable, quantity)
         values = np.asarray(result.z if quantity in _OF_Z else method())
         return values if ts is None else values[np.searchsorted(np.asarray(result.ts), ts)]
-    return _at_steps(result, source) if ts is None else np.asarray(method(ts))
 
+    def evaluate(name: Quantity) -> np.ndarray:
+        if ts is None:
+            return np.asarray(unwrap(result).evaluate(name, "nodes"))
+        return np.asarray(result._field(name, ts, None, at_rest))
 
-def _at_steps(result: Orbit | SteadyState, source: str) -> np.ndarray:
-    """The values of `z`, another attribute or a slow variable, at the start of each step."""
-    solution = unwrap(result)
     slow = list(result.model.slow_variables())
     if source != "drive" and source not in slow:
-        return np.asarray(solution.evaluate(cast(Quantity, source), "nodes"))
+        return evaluate(cast(Quantity, source))
     # The slow variables are the last rows of the solution's drive.
-    rows = np.asarray(solution.evaluate("drive", "nodes"))
+    rows = evaluate("drive")
     drives = rows.shape[1] - len(slow)
     return rows[:, drives + slow.index(source)] if source in slow else rows[:, :drives]
 

@@ -421,7 +421,9 @@ class _RestFlow:
         _, matches = linear_sum_assignment(abs(factors[:, None] ** steps - pairs.values))
         pairs = pairs.only(matches)
 
-        rounding = np.maximum(pairs.rounding / abs(pairs.values) / time, _LEAST_ERROR * self.far)
+        # The eigenvalues come from one step at rest, and from the whole time in a moving frame.
+        least = _LEAST_ERROR * (1 / time if problem.solution.moves else self.far)
+        rounding = np.maximum(pairs.rounding / abs(pairs.values) / time, least)
         exponents, time_errors = self._eigenvalues(factors, pairs.values, vectors, steps)
         unit = time_unit(self.poles)
         return Roots(

@@ -14,6 +14,9 @@ from .short_waves import PointResponse, ShortWaves
 _TAIL = 3 / 8
 # An eigenfunction whose tail holds more than this share of its power is not resolved.
 _UNRESOLVED = 1e-6
+# A moving frame with few modes has a grid that is only just fine enough for the sums over it. Its
+# roots are kept up to this share, and more points then lower their error.
+_UNRESOLVED_WITH_FEW_MODES = 1e-3
 # A root is well inside the unit circle if it lies beyond this share of the way to the edge.
 _WELL_INSIDE = 1 / 3
 
@@ -42,7 +45,9 @@ def with_grid_error(
     tails = _tail_powers(problem, roots)
     growth = np.real(roots.logs)
     well_inside = growth < _WELL_INSIDE * min(roots.edge, 0)
-    dropped = (tails > _UNRESOLVED) & well_inside & (region.wanted is None)
+    moves_with_few = problem.solution.moves and not problem.layout.truncated
+    unresolved = _UNRESOLVED_WITH_FEW_MODES if moves_with_few else _UNRESOLVED
+    dropped = (tails > unresolved) & well_inside & (region.wanted is None)
     edge = float(growth[dropped].max(initial=roots.edge))
     kept = growth > (edge + TIED if dropped.any() else edge)
     return roots.beyond(edge)._replace(space_error=float(tails[kept].max(initial=0)))
