@@ -98,10 +98,6 @@ def rung(
 def _more_points(model: AbstractField, now: Resolution, errors: Errors, tol: float) -> int:
     """The next number of points, for a grid whose error is too large."""
     points = now.points
-    if moves(model) and model.domain.dim == 1 and not now.periodic:
-        # The cells of a wave on a ring are steps of order 5.
-        growth = (_PARTS * float(errors.points) / tol) ** (1 / 5)
-        return round_up(points * min(growth, _MOST_GROWTH))
     if errors.lost.in_space > tol and points < errors.finest:
         # The error at an edge falls so slowly that each grid on the way would be a wasted one.
         return errors.finest
@@ -110,6 +106,9 @@ def _more_points(model: AbstractField, now: Resolution, errors: Errors, tol: flo
     # The modes grow with the grid, so each grid costs a compilation: aim at the one that is needed.
     # The error falls geometrically from about 1, so the points go as its logarithm.
     growth = math.log(tol / _PARTS) / math.log(min(float(errors.points), _LARGEST_ERROR))
+    if moves(model) and model.domain.dim == 1 and not now.periodic:
+        # The error may be that of a wave's cells instead, which are steps of order 5.
+        growth = max(growth, min((_PARTS * float(errors.points) / tol) ** (1 / 5), 2))
     most = _MOST_GROWTH ** (1 / model.domain.dim)
     return round_up(points * min(max(growth, _LEAST_GROWTH), most))
 
