@@ -5,10 +5,8 @@ Möbius map over that time, and P the shift, then z at time zero solves
 
     P z = M(z).
 
-With S = 0 that is each point's own fixed point. A wave of constant shape is the limit of a short
-time, in which P is −velocity · ∇ and M is the right side of the Riccati equation.
-
-Newton's method solves this, so each step and each derivative needs (P − slope) δz = b. For a shift,
+With S = 0 that is each point's own fixed point. Otherwise Newton's method solves it, so each step
+and each derivative needs (P − slope) δz = b. Its solution is
 
     δz = Σ_n Uⁿ P⁻¹ b = (1 + U)(1 + U²)(1 + U⁴) ⋯ P⁻¹ b,     U = P⁻¹ slope.
 
@@ -17,20 +15,24 @@ factors, where iterating would cost many more cycles. A grid spoils that identit
 so the product serves as the preconditioner of GMRES.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._tracing import detach
 from ..coupling.shifts import Multiplier, rolled
 from ..parameters.parts import Scalar
 from ..riccati.mobius import Mobius
+from ..riccati.segments import periodic_recurrence
+from .gmres import Map
 from .krylov import solve_complex
 
 Field = Complex[Array, "*rows points"]
+Steps = Complex[Array, "steps *rows points"]
 # A shift, in fractions of the domain's sides.
 Way = Float[Array, " dim"]
 
@@ -40,15 +42,19 @@ _MOST_DOUBLINGS = 32
 _FORGOTTEN = 1e-3
 # A poor iterate of Newton's method can make perturbations grow. They count as at most e to this.
 _MOST_GROWTH = 10.0
-# The products in a cycle of GMRES, and the relative residual of a derivative.
-_CYCLE = 30
+# The products in a cycle of GMRES, and its relative residual.
+_CYCLE = 60
 _EXACT = 1e-12
-# Newton's method ends with a step this short, which is solved for to this relative residual.
+# Newton's method ends with a step this short, or after this many.
 _LAST_STEP = 1e-8
-STEP_RESIDUAL = 1e-6
 _MOST_STEPS = 30
 # No step moves z by more than this, since the disc has the radius 1.
 _LONGEST_STEP = 0.3
+
+
+def by_gmres(operator: Map, b: Field, preconditioner: Map | None = None) -> Field:
+    """Solve operator(δz) = b, closely enough to serve within another solve."""
+    return solve_complex(operator, b, _EXACT, _CYCLE, preconditioner)
 
 
 class _Powers(NamedTuple):
@@ -93,61 +99,45 @@ class _Powers(NamedTuple):
 class Closure(NamedTuple):
     """The inverse of P − slope."""
 
-    operator: Multiplier
+    shift: Multiplier
     slope: Field
-    # The preconditioner applies `first`, and then sums the powers.
-    first: Multiplier
     powers: _Powers
 
     @classmethod
-    def of_steps(cls, way: Way, gains: Complex[Array, "steps *rows points"]) -> "Closure":
-        """For a shift, given the slope of each step's map."""
+    def of(cls, way: Way, gains: Steps) -> "Closure":
+        """From the slope of each step's map."""
         shift = Multiplier.shift(way, gains.shape[-1])
         # Each step turns a perturbation by far less than π, so this sum has no jumps.
         log_gain = jnp.log(detach(gains)).sum(axis=0)
         return cls(
-            operator=shift,
-            slope=gains.prod(axis=0),
-            first=detach(shift).transposed(),
-            powers=_Powers.of(log_gain, detach(shift)),
-        )
-
-    @classmethod
-    def of_rates(cls, drift: Way, slope: Field) -> "Closure":
-        """For a wave. The inverse is ∫ U(t) dt, here by the midpoint rule on short steps."""
-        count = slope.shape[-1]
-        advection = Multiplier.advection(drift, count)
-        step = detach(1 / (abs(slope).max() + abs(advection.factors).max()))
-        half_way = Multiplier.shift(detach(drift) * step / 2, count)
-        return cls(
-            operator=advection,
-            slope=slope,
-            first=Multiplier(factors=step * half_way.factors.conj(), dim=half_way.dim),
-            powers=_Powers.of(step * half_way(detach(slope)), half_way.twice()),
+            shift=shift, slope=gains.prod(axis=0), powers=_Powers.of(log_gain, detach(shift))
         )
 
     def _product(self, dz: Field, transposed: bool) -> Field:
-        operator = self.operator.transposed() if transposed else self.operator
-        return operator(dz) - self.slope * dz
+        shift = self.shift.transposed() if transposed else self.shift
+        return shift(dz) - self.slope * dz
 
-    def _solve(self, b: Field, rtol: ArrayLike, transposed: bool) -> Field:
+    def _solve(self, b: Field, transposed: bool) -> Field:
         def preconditioner(b: Field) -> Field:
             if transposed:
-                return self.first.transposed()(self.powers.sum(b, transposed=True))
-            return self.powers.sum(self.first(b), transposed=False)
+                return self.shift(self.powers.sum(b, transposed=True))
+            return self.powers.sum(self.shift.transposed()(b), transposed=False)
 
-        return solve_complex(
-            lambda dz: self._product(dz, transposed), b, rtol, _CYCLE, preconditioner
-        )
+        product = functools.partial(self._product, transposed=transposed)
+        return by_gmres(product, b, preconditioner)
 
-    def __call__(self, b: Field, rtol: ArrayLike = _EXACT) -> Field:
+    def __call__(self, b: Field) -> Field:
         """(P − slope)⁻¹ b, with derivatives of every order. A failure gives NaN."""
         return jax.lax.custom_linear_solve(
-            lambda dz: self._product(dz, transposed=False),
+            functools.partial(self._product, transposed=False),
             b,
-            solve=lambda _, b: self._solve(b, rtol, transposed=False),
-            transpose_solve=lambda _, b: self._solve(b, rtol, transposed=True),
+            solve=lambda _, b: self._solve(b, transposed=False),
+            transpose_solve=lambda _, b: self._solve(b, transposed=True),
         )
+
+    def recurrence(self, gains: Steps, pushes: Steps) -> Steps:
+        """`periodic_recurrence`, whose last δz is the shifted δz of time zero."""
+        return periodic_recurrence(gains, pushes, close=lambda whole: self(whole.push))
 
 
 def rough_start(cycle: Mobius, way: Way) -> Field:

@@ -14,9 +14,8 @@ from jaxtyping import Array, Complex, Float
 
 from ..coupling.shifts import Multiplier
 from ..riccati.magnus import Lanes, Passage
-from ..riccati.segments import periodic_recurrence
 from ..riccati.step import GAUSS_NODES, Samples, Step
-from .closure import STEP_RESIDUAL, Closure, Field, Way, by_newton, rough_start
+from .closure import Closure, Field, Way, by_newton, rough_start
 
 Nodes = Complex[Array, "steps populations points"]
 
@@ -26,11 +25,6 @@ def to_rest(way: Way, phases: Float[np.ndarray, " times"], count: int) -> Multip
     return Multiplier.shift(jnp.outer(phases, way), count)
 
 
-def _changes(closure: Closure, gains: Nodes, pushes: Nodes) -> Nodes:
-    """δz at the end of each step, where the last is the shifted δz of time zero."""
-    return periodic_recurrence(gains, pushes, close=lambda whole: closure(whole.push))
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _closed(maps: Step, way: Way, shape: tuple[int, ...]) -> Nodes:
     """z at rest, at the start of each step."""
@@ -38,8 +32,8 @@ def _closed(maps: Step, way: Way, shape: tuple[int, ...]) -> Nodes:
     passage = Passage.of(lanes)
 
     def step_from(start: Field) -> Field:
-        closure = Closure.of_steps(way, lanes.in_time().slope(passage.carried(start)))
-        return closure(passage.whole(start) - closure.operator(start), STEP_RESIDUAL)
+        closure = Closure.of(way, lanes.in_time().slope(passage.carried(start)))
+        return closure(passage.whole(start) - closure.shift(start))
 
     return passage.carried(by_newton(step_from, rough_start(passage.whole, way)))
 
@@ -58,9 +52,9 @@ def _change_in_z(
     _, pushes = jax.jvp(lambda steps: steps(z), (steps,), (changes,))
     _, further = jax.jvp(lambda way: Multiplier.shift(way, shape[-1])(z[0]), (way,), (way_change,))
 
-    closure = Closure.of_steps(way, gains)
-    ends = _changes(closure, gains, pushes.at[-1].add(-further))
-    return z, jnp.concatenate([closure.operator.transposed()(ends[-1:]), ends[:-1]])
+    closure = Closure.of(way, gains)
+    ends = closure.recurrence(gains, pushes.at[-1].add(-further))
+    return z, jnp.concatenate([closure.shift.transposed()(ends[-1:]), ends[:-1]])
 
 
 def drifting_nodes(first: Samples, second: Samples, way: Way) -> Nodes:
@@ -90,9 +84,9 @@ class Drift(NamedTuple):
             way=way,
             at_gauss_nodes=tuple(at_gauss_nodes),
             at_ends=at_ends,
-            closure=Closure.of_steps(way, gains),
+            closure=Closure.of(way, gains),
         )
 
     def recurrence(self, gains: Nodes, pushes: Nodes) -> Nodes:
         """δz in the frame at the end of each step, under pushes on the points at rest."""
-        return self.at_ends.transposed()(_changes(self.closure, gains, pushes))
+        return self.at_ends.transposed()(self.closure.recurrence(gains, pushes))

@@ -81,14 +81,14 @@ def cycle_length(unknowns: int, harmonics: int) -> int:
     return min(length, unknowns)
 
 
-def _transposed(function: Map) -> Map:
+def transposed(function: Map) -> Map:
     """The transpose of a linear map from a space to itself."""
 
-    def transposed(b: Vector) -> Vector:
+    def pulled_back(b: Vector) -> Vector:
         _, pull_back = jax.vjp(function, jnp.zeros_like(b))
         return pull_back(b)[0]
 
-    return transposed
+    return pulled_back
 
 
 def _gmres(
@@ -137,7 +137,7 @@ def solve_both_ways(
     """
     # Each map is used many times below. Jitted, it is traced only once.
     operator = jax.jit(operator)
-    transposed = jax.jit(_transposed(operator))
+    adjoint = jax.jit(transposed(operator))
 
     # The real system has each eigenvalue and its conjugate, so it gets longer cycles.
     room = cycle_length(2 * sides.shape[1], 4 * harmonics + 160)
@@ -153,8 +153,8 @@ def solve_both_ways(
 
         return jax.lax.map(solve_row, rows)
 
-    right = solve_rows(operator, transposed, sides)
-    left = solve_rows(transposed, operator, transposed_sides)
+    right = solve_rows(operator, adjoint, sides)
+    left = solve_rows(adjoint, operator, transposed_sides)
     return right, left
 
 
@@ -178,8 +178,8 @@ class KrylovInverse:
         return _gmres(self.operator, b, rtol, self._room(len(b)), self.preconditioner)
 
     def solve_transposed(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:
-        preconditioner = None if self.preconditioner is None else _transposed(self.preconditioner)
-        return _gmres(_transposed(self.operator), b, rtol, self._room(len(b)), preconditioner)
+        preconditioner = None if self.preconditioner is None else transposed(self.preconditioner)
+        return _gmres(transposed(self.operator), b, rtol, self._room(len(b)), preconditioner)
 
     def solve_differentiably(self, b: Vector) -> Vector:
         # Lineax's own derivative raises on failure, through a host callback.

@@ -101,12 +101,13 @@ def _more_points(model: AbstractField, now: Resolution, errors: Errors, tol: flo
     if errors.lost.in_space > tol and points < errors.finest:
         # The error at an edge falls so slowly that each grid on the way would be a wasted one.
         return errors.finest
-    if not layout(model, points).truncated:
+    is_wave = moves(model) and not now.periodic
+    if not layout(model, points).truncated and not is_wave:
         return 2 * points
     # The modes grow with the grid, so each grid costs a compilation: aim at the one that is needed.
     # The error falls geometrically from about 1, so the points go as its logarithm.
     growth = math.log(tol / _PARTS) / math.log(min(float(errors.points), _LARGEST_ERROR))
-    if moves(model) and model.domain.dim == 1 and not now.periodic:
+    if is_wave:
         # The error may be that of a wave's cells instead, which are steps of order 5.
         growth = max(growth, min((_PARTS * float(errors.points) / tol) ** (1 / 5), 2))
     most = _MOST_GROWTH ** (1 / model.domain.dim)

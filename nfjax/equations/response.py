@@ -41,7 +41,7 @@ from .local import (
     projection,
     signals_at,
 )
-from .transport import Resolvent, Transport
+from .transport import Lines, Resolvent
 
 # Beyond this many complex numbers, which fill 1 GB, a linearisation is not kept between products.
 _MAX_KEPT = 2**26
@@ -154,7 +154,7 @@ class Linearisation(NamedTuple):
         gains = _with_conjugate(self.gains) * jnp.exp(-rate)
         drift = self.drift
         if drift is not None:
-            drift = drift._replace(closure=Closure.of_steps(drift.way, gains))
+            drift = drift._replace(closure=Closure.of(drift.way, gains))
         return Linearisation(
             gains=gains,
             input_gains=input_gains,
@@ -185,38 +185,48 @@ class Linearisation(NamedTuple):
 class WaveLinearisation(NamedTuple):
     """The points of a whole grid, linearised about a state that is steady in a moving frame."""
 
-    transport: Transport
-    # At the transport's nodes, of which the last are the points.
-    system: LocalSystem
+    lines: Lines
     resolvent: Resolvent
+    # At the nodes of the lines.
+    input_gains: Complex[Array, "nodes drives populations points"]
+    # At the points.
+    output_gains: Complex[Array, "outputs populations points"]
+    feedthrough: Float[Array, "outputs drives points"] | None
 
     @classmethod
     def of(cls, sites: Sites, series: Series) -> "WaveLinearisation":
-        transport, drive, z = Steady.of(sites, series)
+        lines, drive, z = Steady.of(sites, series)
+        assert isinstance(lines, Lines)
         system = LocalSystem.along(sites, drive, jnp.zeros(len(z)), z)
-        return cls(transport=transport, system=system, resolvent=transport.resolvent(system.mu))
+        at_points = system.at(-1)
+        return cls(
+            lines=lines,
+            resolvent=lines.resolvent(system.mu),
+            input_gains=system.input_gains,
+            output_gains=at_points.output_gains,
+            feedthrough=at_points.feedthrough,
+        )
 
     def periodic(
         self, change: Inexact[Array, "drives points 1"]
     ) -> Inexact[Array, "outputs points 1"]:
         """The change in the outputs under a change in the drive, as for a `Linearisation`."""
-        _, input_gains, output_gains, feedthrough = self.system
-        values = self.transport.at_nodes(change[..., 0])
-        dz = self.resolvent(jnp.sum(input_gains * values[:, :, None], axis=1))
-        outputs = jnp.sum(output_gains[-1] * dz[-1], axis=1)
+        values = change[..., 0]
+        pushes = jnp.sum(self.input_gains * self.lines.at_nodes(values)[:, :, None], axis=1)
+        dz = self.resolvent(pushes)[-1]
+        outputs = jnp.sum(self.output_gains * dz, axis=1)
         outputs = outputs if jnp.iscomplexobj(change) else outputs.real
-        if feedthrough is not None:
-            outputs += jnp.sum(feedthrough[-1] * values[-1], axis=1)
+        if self.feedthrough is not None:
+            outputs += jnp.sum(self.feedthrough * values, axis=1)
         return outputs[..., None]
 
     def twinned(self, exponent: Complex[Array, ""]) -> "WaveLinearisation":
         """The linearisation for changes that are multiples of exp(exponent · t)."""
-        system = self.system._replace(
-            mu=_with_conjugate(self.system.mu) - exponent,
-            input_gains=_with_conjugate(self.system.input_gains),
-            output_gains=_with_conjugate(self.system.output_gains) / 2,
+        return self._replace(
+            resolvent=self.lines.resolvent(_with_conjugate(self.resolvent.mu) - exponent),
+            input_gains=_with_conjugate(self.input_gains),
+            output_gains=_with_conjugate(self.output_gains) / 2,
         )
-        return self._replace(system=system, resolvent=self.transport.resolvent(system.mu))
 
 
 class Driven(NamedTuple):
