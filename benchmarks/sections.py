@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from nfjax.equations.grid import Resolution
 
 from .engine import cores, device, launches, programs
+from .moving import moving
 from .noise import noise
 from .peers import auto
 from .recording import recording
@@ -308,5 +309,5 @@ SECTIONS = {
     f.__name__: f
     for f in (race, numpy, startup, scaling, jacobian, stability, gradient, torus, curve, commit)
     + (methods, sizes, shooting, growth, branches, integrator, structures)
-    + (programs, cores, launches, device, noise, recording)
+    + (programs, cores, launches, device, noise, recording, moving)
 }

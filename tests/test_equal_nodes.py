@@ -223,7 +223,7 @@ def test_rows_that_share_a_key_by_chance_are_not_equal():
 def orbit_with(amplitudes):
     """A drive with one harmonic, of these complex amplitudes at the nodes."""
     series = np.stack([np.ones(4), amplitudes.real, amplitudes.imag], axis=-1)[None]
-    return Solution.of(network(RING), series, 1.0, Resolution(4, 1, 8), (), 0.0)
+    return Solution.of(network(RING), series, 1.0, Resolution(4, 1, 8))
 
 
 @given(seed=st.integers(0, 2**32), order=st.permutations(range(4)), phase=st.floats(0, 7))

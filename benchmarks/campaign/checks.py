@@ -66,6 +66,10 @@ def check_state(draw: Draw, field: Field, state: nf.SteadyState, exact: np.ndarr
     gap = np.asarray(state.drive(x=draw.x))[: len(drives)] - drives
     miss, size = (np.sqrt(np.sum(draw.shares * rows**2)) for rows in (gap, drives))
     _check_error(float(state.error), miss / max(size, 1e-3), draw.floor)
+    if draw.moving:
+        # The error of a velocity is relative to it, unless it is next to nothing.
+        miss = abs(float(state.velocity) - exact[-1]) / max(abs(exact[-1]), 0.1)
+        _check_error(float(state.error), miss, draw.floor)
 
 
 def check_spectrum(draw: Draw, field: Field, spectrum: nf.Spectrum, exact: np.ndarray) -> None:
@@ -225,7 +229,9 @@ class Trial:
 
     def _state(self) -> None:
         start = self._start(nf.find_steady_state, self.draw.start)
-        self.state = nf.find_steady_state(self.draw.model, start, progress=False)
+        self.state = nf.find_steady_state(
+            self.draw.model, start, moving=self.draw.moving, progress=False
+        )
         exact = self.field.steady(_lifted(self.draw, self.field, self.state))
         self.eigenvalues = self.field.eigenvalues(exact)
         check_state(self.draw, self.field, self.state, exact)
@@ -244,6 +250,8 @@ class Trial:
     def _orbit(self) -> None:
         # Near the state, and as uniform as it is.
         start = self._start(nf.find_orbit, 0.9 * complex(self.state.z()[0, 0]))
+        if self.draw.moving:
+            start = self.state
         self.orbit = nf.find_orbit(self.draw.model, start, progress=False)
         guess = _lifted(self.draw, self.field, self.orbit)
         period, multipliers = self.field.orbit(guess, float(self.orbit.period))

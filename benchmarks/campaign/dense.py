@@ -12,7 +12,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.interpolate import BarycentricInterpolator
 
-_STEP = 1e-30
+STEP = 1e-30
 # The degree of the polynomial that holds the past. It resolves |λ| · delay up to about 25.
 _DEGREE = 32
 # Waves are solved for this many at a time.
@@ -112,7 +112,7 @@ class Field:
         return np.array(self._rates(state)[1])
 
     def jacobian(self, state: np.ndarray) -> np.ndarray:
-        return self.velocity(state + 1j * _STEP * np.eye(len(state))).imag.T / _STEP
+        return self.velocity(state + 1j * STEP * np.eye(len(state))).imag.T / STEP
 
     def completed(self, samples: np.ndarray, period: float = 1.0) -> np.ndarray:
         """The state at time 0, from the variables at even times of a period, or at rest."""
@@ -128,7 +128,7 @@ class Field:
         return np.concatenate(rows)
 
     def _wave_steps(self, state: np.ndarray, count: int) -> np.ndarray:
-        steps = state + 1j * _STEP * np.eye(len(state))
+        steps = state + 1j * STEP * np.eye(len(state))
         return np.repeat(steps[:, None], count, axis=1)
 
     def eigenvalues(self, state: np.ndarray) -> np.ndarray:
@@ -140,7 +140,7 @@ class Field:
         for first in range(0, len(self.copies), _BATCH):
             waves = slice(first, first + _BATCH)
             steps = self._wave_steps(state, len(self.copies[waves]))
-            matrices = self._rates(steps, waves)[0].imag.swapaxes(0, 1) / _STEP
+            matrices = self._rates(steps, waves)[0].imag.swapaxes(0, 1) / STEP
             found.append(np.linalg.eigvals(matrices))
         return np.repeat(np.vstack(found), self.copies, axis=0).ravel()
 
@@ -162,15 +162,15 @@ class Field:
 
         def closure(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             state = unknowns[:-1]
-            ends = self._flow(state + 1j * _STEP * unit, unknowns[-1])
-            end, monodromy = ends[0].real, ends.imag.T / _STEP
+            ends = self._flow(state + 1j * STEP * unit, unknowns[-1])
+            end, monodromy = ends[0].real, ends.imag.T / STEP
             matrix = np.block([[monodromy - unit, self.velocity(end)[:, None]], [across, 0]])
             return np.append(end - state, across @ (state - guess)), matrix
 
         *state, period = newton(closure, np.append(guess, period), tol=1e-6)
         waves, copies = (None, [1]) if self.copies is None else (slice(None), self.copies)
         ends = self._flow(self._wave_steps(np.array(state), len(copies)), period, waves)
-        multipliers = np.linalg.eigvals(ends.imag.swapaxes(0, 1) / _STEP)
+        multipliers = np.linalg.eigvals(ends.imag.swapaxes(0, 1) / STEP)
         return period, np.repeat(multipliers, copies, axis=0).ravel()
 
 

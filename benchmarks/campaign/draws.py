@@ -46,6 +46,8 @@ class Draw(NamedTuple):
     floor: float = 1e-9
     # A model to be solved first, whose solution is then the start.
     easier: nf.AbstractField | None = None
+    # Whether its patterns move. The dense state then ends with the velocity.
+    moving: bool = False
 
 
 def log_uniform(random: np.random.Generator, low: float, high: float) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from . import fields, networks, own_models
+from . import fields, moving, networks, own_models
 from .checks import Finding, Outcome, Trial
 
 # Each family's models in a hundred. The slowest come first, so that processes finish together.
@@ -20,7 +20,9 @@ _SHARES = {
     networks.delayed_mass: 6,
     own_models.rotators: 7,
     networks.symmetric_network: 8,
-    networks.mass: 14,
+    networks.mass: 10,
+    moving.travelling_bump: 3,
+    moving.lurching_bump: 1,
     fields.uniform_rhythm: 1,
     fields.ring_with_input: 6,
     networks.delayed_network: 4,

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cases import bump, inhibitory, theta
+from moving import assert_stays
 from test_continuation import doubling as doubling
 from test_continuation import ends, events, expect, follow
 
@@ -83,8 +84,12 @@ def test_the_winfree_branch_point(winfree_orbit):
     assert events(branch) == expect(("branch_point", 2.00291))
     assert branch.period[0] == pytest.approx(12.155174, rel=2e-6)
     # As the paper says, what takes over is a travelling wave.
-    with pytest.raises(nf.ConvergenceError, match="starts to drift"):
-        nf.switch_branch(branch.events[0])
+    (event,) = branch.events
+    drifting = nf.switch_branch(event)
+    # It repeats after half of the period, half of the ring and a little further on.
+    assert drifting.period == pytest.approx(event.period / 2, rel=1e-3)
+    assert 0.01 < abs(np.sin(drifting.velocity * drifting.period)) < 0.3
+    assert_stays(drifting, float(drifting.period), 1e-6)
 
 
 def test_the_edges_of_a_locking_region_are_folds():

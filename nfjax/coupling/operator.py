@@ -246,7 +246,8 @@ class Coupling(AbstractCoupling):
         """Apply an operator in time, to each of exp(±ik·x) at the exponent that it has at rest."""
         if self.drift is None:
             return at_rest(signal, period, exponent)
-        doppler = 2j * np.pi * (wavevectors(self.modes, len(self.drift)) @ self.drift)[:, None]
+        k = jnp.asarray(wavevectors(self.modes, len(self.drift)))
+        doppler = 2j * np.pi * (k @ self.drift)[:, None]
         # These are twice the part of the signal in exp(ik·x), and twice that in exp(−ik·x).
         forward = signal - 1j * quarter_wave(signal)
         backward = signal + 1j * quarter_wave(signal)

@@ -4,8 +4,10 @@ At its birth it is the pattern itself, in a frame that moves slowly. So the gues
 velocity, and leaves the parameter to be found.
 """
 
+from typing import cast
+
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from .._errors import ConvergenceError
 from ..equations.symmetry import space_generators, velocity_unit
@@ -39,7 +41,7 @@ def _gradients(curve: Curve, point: Point, series: np.ndarray) -> np.ndarray:
     """The derivative of a series along each side of the domain."""
     modes = curve.layout(point.resolution).modes
     sides = np.asarray(sides_of(curve.model_of(point)))
-    changes = np.array(space_generators(series, modes, len(sides)))
+    changes = np.array(space_generators(cast(Array, series), modes, len(sides)))
     return 2 * np.pi * changes / sides[:, None, None, None]
 
 

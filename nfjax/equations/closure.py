@@ -43,7 +43,7 @@ _FORGOTTEN = 1e-3
 # A poor iterate of Newton's method can make perturbations grow. They count as at most e to this.
 _MOST_GROWTH = 10.0
 # The products in a cycle of GMRES, and its relative residual.
-_CYCLE = 60
+_CYCLE = 150
 _EXACT = 1e-12
 # Newton's method ends with a step this short, or after this many.
 _LAST_STEP = 1e-8
@@ -54,13 +54,13 @@ _LONGEST_STEP = 0.3
 
 def by_gmres(operator: Map, b: Field, preconditioner: Map | None = None) -> Field:
     """Solve operator(δz) = b, closely enough to serve within another solve."""
-    return solve_complex(operator, b, _EXACT, _CYCLE, preconditioner)
+    return solve_complex(operator, b, _EXACT, min(_CYCLE, 2 * b.size), preconditioner)
 
 
 class _Powers(NamedTuple):
     """U, U², U⁴, ..., each as a factor at each point that is followed by a shift back."""
 
-    count: Int[Array, ""]
+    doublings: Int[Array, ""]
     gains: Complex[Array, "doublings *rows points"]
     # The shift of U itself.
     shift: Multiplier
@@ -71,16 +71,20 @@ class _Powers(NamedTuple):
 
         def matters(state: tuple[_Powers, Field]) -> Bool[Array, ""]:
             powers, log_gain = state
-            return (powers.count < _MOST_DOUBLINGS) & (log_gain.real.max() > jnp.log(_FORGOTTEN))
+            return (powers.doublings < _MOST_DOUBLINGS) & (
+                log_gain.real.max() > jnp.log(_FORGOTTEN)
+            )
 
         def doubled(state: tuple[_Powers, Field]) -> tuple[_Powers, Field]:
-            (count, gains, shift), log_gain = state
+            (number, gains, shift), log_gain = state
             gain = jnp.exp(log_gain - jnp.maximum(log_gain.real - _MOST_GROWTH, 0))
-            powers = cls(count=count + 1, gains=gains.at[count].set(gain), shift=shift.twice())
+            powers = cls(
+                doublings=number + 1, gains=gains.at[number].set(gain), shift=shift.twice()
+            )
             return powers, log_gain + shift(log_gain)
 
         gains = jnp.zeros((_MOST_DOUBLINGS, *log_gain.shape), complex)
-        none = cls(count=jnp.zeros((), int), gains=gains, shift=shift)
+        none = cls(doublings=jnp.zeros((), int), gains=gains, shift=shift)
         powers, _ = jax.lax.while_loop(matters, doubled, (none, log_gain))
         return powers._replace(shift=shift)
 
@@ -93,7 +97,7 @@ class _Powers(NamedTuple):
             later = gain * shift(total) if transposed else shift.transposed()(gain * total)
             return total + later, shift.twice()
 
-        return jax.lax.fori_loop(0, self.count, doubled, (b, self.shift))[0]
+        return jax.lax.fori_loop(0, self.doublings, doubled, (b, self.shift))[0]
 
 
 class Closure(NamedTuple):

@@ -268,7 +268,7 @@ def moving_flow(
     drive, _ = at_starts(sites, own, period, Mesh.uniform(len(z)))
     numbers = np.arange(nodes + 1)
     ts = period * numbers / nodes
-    to_rest = Multiplier.shift(jnp.outer(ts, drift_of(model)), sites.count)
+    to_rest = Multiplier.shift(jnp.outer(ts, cast(Array, drift_of(model))), sites.count)
     numbers = numbers % len(z)
     system = LocalSystem.along(sites, to_rest(drive[numbers]), ts, to_rest(z[numbers]))
     return Flow.of(model, grid, jax.tree.map(lambda table: table[None], system))

@@ -139,12 +139,6 @@ def _powers(drives: Drives, pairs: Pairs) -> Float[np.ndarray, "times drives wav
     return np.concatenate([products[:1], products[1::2] + products[2::2]]).T
 
 
-def _frame_of(model: AbstractField, speed: Move) -> Frame:
-    """The frame that makes this move in each unit of time."""
-    velocity = speed.way * np.asarray(sides_of(model))
-    return Frame(rotation=cast(Scalar, speed.angle), velocity=cast(Array, velocity))
-
-
 class Drifting(NamedTuple):
     """A lag after which a drive nearly repeats, but for a move."""
 
@@ -242,7 +236,9 @@ class Motion:
         drives = self._record.drive.transpose(2, 1, 0)
         # The pattern stays where it is at the end, so that a simulation can be compared with it.
         moved = self._basis._replace(modes=self._modes).moved(drives, speed, ts[-1] - ts)
-        return Record(ts, moved.transpose(2, 1, 0)), _frame_of(self._model, speed)
+        velocity = speed.way * np.asarray(sides_of(self._model))
+        frame = Frame(rotation=cast(Scalar, speed.angle), velocity=cast(Array, velocity))
+        return Record(ts, moved.transpose(2, 1, 0)), frame
 
 
 def with_least_period(orbit: Solution) -> Solution:
@@ -268,9 +264,11 @@ def with_least_period(orbit: Solution) -> Solution:
             continue
         cycle = basis.moved(drives[..., :samples], move, -np.arange(samples) / samples)
         period = float(orbit.period) / prime
-        added = _frame_of(model, move.times(1 / period))
         rotation, velocity = orbit.frame
-        frame = orbit.frame.like((rotation or 0.0) + added.rotation, velocity + added.velocity)
+        frame = orbit.frame.like(
+            rotation=(rotation or 0.0) + move.angle / period,
+            velocity=np.asarray(velocity) + move.way * np.asarray(sides_of(model)) / period,
+        )
         shorter = host_fit(cycle.swapaxes(0, 1), orbit.resolution.harmonics)
         return with_least_period(orbit.but(shorter, period, frame))
     return orbit

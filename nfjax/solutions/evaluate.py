@@ -1,7 +1,7 @@
 """The fields of a solution at any positions and times, rebuilt from its drive."""
 
 import math
-from typing import Literal
+from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -137,6 +137,7 @@ def evaluate_moving(
     that the sums over them take, for the same error.
     """
     domain = model.domain
+    drift = cast(Array, drift_of(model))
     points = 2 * resolution.points
     transform = Transform.of(domain, layout(model, resolution.points).modes, points)
     grid = Sites.grid(model, points)
@@ -156,7 +157,7 @@ def evaluate_moving(
     def block(times: Array) -> Array:
         rows = jnp.einsum("rnm,km->krn", in_time, time_basis(times / period, harmonics))
         if at_rest:
-            rows = Multiplier.shift(jnp.outer(times, drift_of(model)), grid.count)(rows)
+            rows = Multiplier.shift(jnp.outer(times, drift), grid.count)(rows)
         rows = jax.vmap(jax.vmap(at_sites))(rows)
         real, imag, drive = jnp.split(rows, model.n_populations * np.array([1, 2]), axis=1)
         z = jax.lax.complex(real, imag)

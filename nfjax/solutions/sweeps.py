@@ -34,7 +34,8 @@ class Sweep(Summarised, WithAxes):
     _coefficients: Float[np.ndarray, "*grid drives modes terms"]
     _periods: Float[np.ndarray, "*grid"]
     _rotations: Float[np.ndarray, "*grid"]
-    _velocities: Float[np.ndarray, "*grid dim"]
+    # Only if the start's frame moves.
+    _velocities: Float[np.ndarray, "*grid dim"] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,7 +52,7 @@ class Sweep(Summarised, WithAxes):
     @property
     def velocity(self) -> Float[np.ndarray, "..."]:
         """The velocity of each member's frame. On a torus, a last axis holds the pair."""
-        return as_given(self._velocities)
+        return as_given(velocities_of(self))
 
     @functools.cached_property
     def error(self) -> Float[np.ndarray, "*grid"]:
@@ -99,7 +100,7 @@ class Sweep(Summarised, WithAxes):
             period=self._periods[indices],
             resolution=self._start.resolution,
             pinned=self._start.pinned,
-            frame=self._start.frame.like(self._rotations[indices], self._velocities[indices]),
+            frame=self._start.frame.like(self._rotations[indices], velocities_of(self)[indices]),
         )
         return wrap(member, self.converged[indices])
 
@@ -126,7 +127,7 @@ class Sweep(Summarised, WithAxes):
         if self._start.frame.rotation is not None:
             variables["rotation"] = self._rotations
         if self._start.moves:
-            variables |= by_direction("velocity", self._velocities)
+            variables |= by_direction("velocity", velocities_of(self))
         coordinates = {
             f"parameter {path}" if path in variables else path: values
             for path, values in self.parameters.items()
@@ -146,3 +147,10 @@ class Sweep(Summarised, WithAxes):
         rows["resolution"] = self._start.describe()
         title = f"Sweep of {'Orbit' if self._start.periodic else 'SteadyState'}s"
         return title if self.complete else f"{title} (interrupted)", rows
+
+
+def velocities_of(sweep: Sweep) -> Float[np.ndarray, "*grid dim"]:
+    """The velocity of each member, with an axis for the directions on any domain."""
+    if sweep._velocities is not None:
+        return sweep._velocities
+    return np.where(sweep.converged[..., None], np.zeros(sweep._start.model.domain.dim), np.nan)

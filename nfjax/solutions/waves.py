@@ -109,7 +109,7 @@ def wave_in(orbit: Solution, within: float) -> Solution | None:
         or forcing_period(orbit.model) is not None
     ):
         return None
-    series = np.asarray(orbit.series)
+    series = cast(Array, np.asarray(orbit.series))
     # Angles turn by 2π in a period and along a side, so the factors cancel.
     in_time = np.ravel(derivative(series, np.arange(1, harmonics_of(series) + 1)))
     in_space = np.reshape(
@@ -121,7 +121,7 @@ def wave_in(orbit: Solution, within: float) -> Solution | None:
     velocity = way * np.asarray(sides_of(orbit.model)) / float(orbit.period)
     return Solution.of(
         model=orbit.model,
-        series=host_sample(series, 1),
+        series=host_sample(np.asarray(series), 1),
         period=1.0,
         resolution=Resolution.constant(orbit.points),
         pinned=tuple(name for name in orbit.pinned if name == "points"),

@@ -221,7 +221,8 @@ class _OrbitFlow:
         problem = self.problem
         if problem.solution.moves:
             rates, floor = _passing(problem, self.propagator, self.steps)
-            logs = logs_of(np.exp(with_conjugates(self.period * rates + 1j * self._uncoupled.imag)))
+            turns = np.imag(self._uncoupled)
+            logs = logs_of(np.exp(with_conjugates(self.period * rates + 1j * turns)))
         else:
             if problem.layout.local:
                 logs = logs_of(self.propagator.local_multipliers(self.steps))

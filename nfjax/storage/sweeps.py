@@ -53,7 +53,6 @@ def decode_sweep(arrays: Arrays, like: AbstractField | None) -> Sweep:
     converged = arrays["converged"].reshape(shape)
     # A steady state has a nominal period of 1.
     periods = arrays["period"] if start.periodic else np.where(converged, 1.0, np.nan)
-    at_rest = np.where(converged[..., None], np.zeros(start.model.domain.dim), np.nan)
     return Sweep(
         parameters=parameters,
         converged=converged,
@@ -62,5 +61,5 @@ def decode_sweep(arrays: Arrays, like: AbstractField | None) -> Sweep:
         _coefficients=arrays["coefficients"].reshape(shape + start.series.shape),
         _periods=periods.reshape(shape),
         _rotations=arrays["rotation"].reshape(shape),
-        _velocities=arrays["velocity"].reshape(at_rest.shape) if start.moves else at_rest,
+        _velocities=arrays["velocity"].reshape(*shape, -1) if start.moves else None,
     )

@@ -11,7 +11,7 @@ from .._errors import ConvergenceError
 from ..interface.scales import typical_size
 from ..parameters.ranges import range_of
 from ..solutions.solution import Solution
-from ..solutions.sweeps import Sweep
+from ..solutions.sweeps import Sweep, velocities_of
 from ..storage.archive import fields_of
 from .batches import Batches, Members
 
@@ -83,7 +83,7 @@ class Front:
             series=fields["coefficients"][solved],
             period=fields["periods"][solved],
             rotation=fields["rotations"][solved],
-            velocity=fields["velocities"][solved],
+            velocity=velocities_of(earlier)[solved],
         )
         self.members.put(numbers, known)
 

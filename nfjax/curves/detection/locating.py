@@ -89,6 +89,8 @@ def locate(
     values = list(ends)
     weights = [1.0, 1.0]
     last_side = -1
+    # The trials at which the test has vanished.
+    small = []
     for _ in range(_MOST_TRIALS):
         width = curve.distance(bracket[0], bracket[1])
         if width < 4 * offset:
@@ -102,6 +104,8 @@ def locate(
             break
         if not np.isfinite(value):
             break
+        if abs(value) <= VANISHED * abs(ends[0] - ends[1]):
+            small.append(point)
         side = 0 if (value > 0) == (values[0] > 0) else 1
         bracket[side] = point
         values[side] = value
@@ -125,4 +129,7 @@ def locate(
         error=float(np.maximum(point.error, interpolation_error)),
     )
     change = classify_change(ends, (values[0], values[1]), share, noise)
+    # Right beside a pitchfork, rounding can spoil the last trials on both sides.
+    if any(curve.distance(point, trial) <= _NARROW * step_length for trial in small):
+        change = Change.ZERO
     return Located(point=point, change=change, bracket=(low, high))
