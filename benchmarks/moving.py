@@ -17,7 +17,7 @@ _WEIGHTS = (20.0, 20.1)
 _LENGTH = 60.0
 _TOL = 1e-6
 # The dense method takes the first of these grids that is as accurate as nfjax's.
-_DENSE_POINTS = (384, 512, 640, 768, 896, 1024, 1280, 1536, 2048)
+_DENSE_POINTS = range(512, 2049, 64)
 
 
 def pulse_start(length: float = _LENGTH, points: int = 1024) -> nf.Trajectory:

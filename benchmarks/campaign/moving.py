@@ -1,4 +1,4 @@
-"""Bumps that travel, and bumps that lurch as they do, as dense equations in their frame."""
+"""Bumps that travel, and bumps that breathe as they do, as dense equations in their frame."""
 
 import numpy as np
 
@@ -7,13 +7,14 @@ import nfjax as nf
 from .dense import STEP, Field, Link, NoReference, Rows
 from .draws import Draw, Solution, qif, rates_and_voltages
 
-_NODES = 192
+_NODES = 256
 _X = 2 * np.pi * np.arange(_NODES) / _NODES
 _K = np.fft.fftfreq(_NODES, 1 / _NODES)
 # The shortest waves are damped as they move, as upwind differences would do.
 _DAMPING = _NODES / 4 * (2 * _K / _NODES) ** 32
-# The nodes resolve a state if its shortest waves are below this share of it.
-_RESOLVED = 1e-7
+# The nodes resolve a state if its shortest waves are below this share of it. The error of its drive
+# is about the square of that.
+_RESOLVED = 1e-4
 
 
 def _matrix(symbol: np.ndarray) -> np.ndarray:
@@ -28,8 +29,12 @@ def _on_rows(matrix: np.ndarray, states: np.ndarray) -> np.ndarray:
     return (states.reshape(*states.shape[:-1], -1, _NODES) @ matrix.T).reshape(states.shape)
 
 
+def _is_pattern(state: np.ndarray) -> bool:
+    return np.ptp(state[:_NODES]) > _RESOLVED
+
+
 class Travelling(Field):
-    """A field on the ring of length 2π, in a frame whose velocity is the last entry of its state."""
+    """A field on the ring of length 2π, whose state ends with the velocity of its frame."""
 
     def velocity(self, state: np.ndarray) -> np.ndarray:
         fields, speed = state[..., :-1], state[..., -1:]
@@ -44,6 +49,8 @@ class Travelling(Field):
         """Its last row keeps a step of Newton's method from shifting the pattern."""
         matrix = super().jacobian(state)
         matrix[-1] = matrix[:, -1]
+        # A uniform state keeps whatever velocity it has.
+        matrix[-1, -1] = not _is_pattern(state)
         return matrix
 
     def completed(self, samples: np.ndarray, period: float = 1.0) -> np.ndarray:
@@ -68,7 +75,7 @@ class Travelling(Field):
     def eigenvalues(self, state: np.ndarray) -> np.ndarray:
         """Those in the frame, without that of the shift."""
         values = np.linalg.eigvals(self.jacobian(state)[:-1, :-1])
-        return np.delete(values, np.argmin(abs(values)))
+        return np.delete(values, np.argmin(abs(values))) if _is_pattern(state) else values
 
     def orbit(self, guess: np.ndarray, period: float) -> tuple[float, np.ndarray]:
         """One step of Newton's method from a close guess. The shift's multiplier is left out."""
@@ -91,7 +98,7 @@ def _with_velocity(variables: np.ndarray, solution: Solution) -> np.ndarray:
 
 def travelling_bump(random: np.random.Generator) -> Draw:
     """A QIF bump with slow inhibition, which a slightly lopsided kernel pushes along."""
-    eta, delta = random.uniform(-3, -1), random.uniform(1.3, 2)
+    eta, delta = random.uniform(-2.3, -1), random.uniform(1.3, 2)
     weight, depth = random.uniform(8, 11), random.uniform(3, 4)
     tilt, slow, tau = random.uniform(-0.3, 0.3), -random.uniform(0.1, 1.5), random.uniform(1, 6)
     gaps = _X[:, None] - _X
@@ -114,7 +121,7 @@ def travelling_bump(random: np.random.Generator) -> Draw:
         start=model.state(lambda x: 0.2 + np.exp(np.cos(x)), -0.5),
         field=field,
         path="connections.1.weight",
-        bounds=(slow - 0.6, 0.0) if random.random() < 0.4 else None,
+        bounds=(slow - 0.6, 0.0) if random.random() < 0.15 else None,
         stop_at=("hopf", "fold"),
         variables=lambda z, wave, x: _with_velocity(rates_and_voltages(z, wave, x), wave),
         x=_X,
@@ -124,12 +131,13 @@ def travelling_bump(random: np.random.Generator) -> Draw:
     )
 
 
-def lurching_bump(random: np.random.Generator) -> Draw:
-    """A theta bump, near where its asymmetry makes it lurch."""
-    eta, gamma = random.uniform(-0.42, -0.38), random.uniform(0.1, 0.12)
-    tilt = random.choice([-1, 1]) * random.uniform(0.15, 0.21)
+def drifting_bump(random: np.random.Generator) -> Draw:
+    """The paper's field with a lopsided kernel. Its bumps breathe or alternate as they drift."""
+    eta, gamma = random.uniform(-2.5, -0.9), random.uniform(0.03, 0.05)
+    tilt = random.choice([-1, 1]) * random.uniform(0.1, 0.4)
     gaps = _X[:, None] - _X
-    matrix = (0.1 + 0.3 * np.cos(gaps) + tilt * np.sin(gaps)) * 2 * np.pi / _NODES
+    matrix = (1 - 5 * np.cos(gaps) + tilt * np.sin(gaps)) / _NODES
+    kernel = nf.FourierKernel(*np.array([[1, -5], [0, tilt]]) / (2 * np.pi))
 
     def local(variables: Rows, drives: Rows) -> Rows:
         """z' = ((i · current − γ)(1 + z)² − i (1 − z)²)/2, in its two parts."""
@@ -146,8 +154,8 @@ def lurching_bump(random: np.random.Generator) -> Draw:
         return [1 - 4 * x / 3 + (x**2 - y**2) / 3]
 
     return Draw(
-        model=nf.ThetaField(eta, gamma, 2.0, nf.FourierKernel([0.1, 0.3], [0.0, tilt])),
-        start=lambda x: np.where(np.cos(x) > 0, 0.1, 0.5 - 0.7j),
+        model=nf.ThetaField(eta, gamma, 1.0, kernel),
+        start=lambda x: -0.3 + 0.6 * np.sin(x),
         field=lambda kappa: Travelling(local, outputs, 2, [Link(0, 0, kappa * matrix)]),
         path="kappa",
         rhythm=True,

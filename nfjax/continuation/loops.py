@@ -52,7 +52,7 @@ def apart(curve: Curve, a: Point, b: Point) -> float:
     sizes = np.maximum(curve.scales, abs(curve.values(a)))
     in_parameters = (curve.values(b) - curve.values(a)) / sizes
     # A mirror image has the same invariants, and the opposite velocity.
-    in_velocity = (b.velocity - a.velocity) / (curve.setting.velocity_unit or 1.0)
+    in_velocity = (b.velocity - a.velocity) / curve.velocity_scale(a.x)
     return float(np.linalg.norm([in_drive, in_period, *in_velocity, *in_parameters]))
 
 

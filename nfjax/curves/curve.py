@@ -121,7 +121,7 @@ class Curve(Geometry):
             "level": np.array(normal @ y),
             "scale": np.array(self.drive_scale(guess.x)),
             "rate": np.array(self.rotation_unit),
-            "speed": np.array(self.setting.velocity_unit) if self.setting.moves else None,
+            "speed": np.array(self.velocity_scale(guess.x)) if self.setting.moves else None,
             "cycles": np.array(self.setting.cycles),
             "max_jacobians": np.array(max_jacobians),
             "step_tol": np.array(step_tol),

@@ -236,13 +236,17 @@ class Geometry:
         """The change in the drive that counts as a length of 1, near `x`."""
         return max(float(np.linalg.norm(unpack(x).drive)), self.setting.drive_floor)
 
+    def velocity_scale(self, x: Coordinates) -> float:
+        """The same for the velocity."""
+        return max(float(np.linalg.norm(unpack(x).velocity)), self.setting.velocity_unit or 1.0)
+
     def weights(self, x: Coordinates) -> Coordinates:
         """The metric near `x`. A period that is not solved for does not count."""
         return pack(
             drive=np.full_like(unpack(x).drive, 1 / self.drive_scale(x)),
             log_period=float(self.symmetries.in_time),
             rotation=1 / self.rotation_unit,
-            velocity=np.full(DIRECTIONS, 1 / (self.setting.velocity_unit or 1.0)),
+            velocity=np.full(DIRECTIONS, 1 / self.velocity_scale(x)),
             frequency=1 / self.condition.frequency_unit(x),
             parameter=1 / self.scales[0],
             second=1 / self.scales[-1],

@@ -168,7 +168,7 @@ class Setting(NamedTuple):
     cycles: float
     # What the points must meet, besides being solutions.
     condition: "Condition"
-    # If the solutions may move, the change in the velocity that counts as a length of 1.
+    # If the solutions may move, the least change in the velocity that counts as a length of 1.
     velocity_unit: float | None = None
     # Whether a symmetry keeps them at rest all the same. They are then solved for at rest.
     still: bool = False

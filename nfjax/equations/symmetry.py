@@ -30,10 +30,10 @@ _INDEPENDENT = 0.1
 # A state is uniform along a direction if it changes by less than this share of its size.
 _UNIFORM = 1e-6
 
-# A pattern is fast if it moves by this share of its own width within the model's time scale.
-_FAST = 0.25
+# A pattern is slow if it moves by less than this share of its width in the model's time scale.
+_SLOW = 0.05
 # The error of a velocity is relative to its size, which counts as at least this share of that.
-SLOWEST = 0.01
+SLOWEST = 0.05
 
 
 class Symmetries(NamedTuple):
@@ -81,7 +81,7 @@ def generators(
 
 @lean_jit
 def velocity_unit(model: AbstractField, series: Series) -> Scalar:
-    """The scale on which changes in a pattern's velocity are measured.
+    """The scale on which changes in a slow pattern's velocity are measured.
 
     The pattern's width is the size of its waves over that of their gradient, so that the unit does
     not grow with the domain. A uniform state counts as the domain's longest wave.
@@ -94,7 +94,7 @@ def velocity_unit(model: AbstractField, series: Series) -> Scalar:
     squares = squares.at[0].set((2 * math.pi / domain.sides.max()) ** 2)
     powers = jnp.sum(series**2, axis=(0, 2)).at[0].set((_UNIFORM * drive_scale(series)) ** 2)
     width = jnp.sqrt(powers.sum() / (powers @ squares))
-    return _FAST * width * rate_of(model, max(domain.default_points, fewest_points(model)))
+    return _SLOW * width * rate_of(model, max(domain.default_points, fewest_points(model)))
 
 
 def varies_in_space(series: Series, modes: Modes, directions: int) -> Bool[Array, " directions"]:

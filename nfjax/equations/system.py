@@ -279,6 +279,9 @@ def pose(
         parameter=1.0,
         unfoldings=np.zeros(len(symmetries.in_space)),
     )
+    speed = None
+    if frame.velocity is not None:
+        speed = jnp.maximum(jnp.linalg.norm(frame.velocity), velocity_unit(model, series))
     problem = Problem(
         line=Line(base=model, direction=direction),
         symmetries=symmetries,
@@ -291,6 +294,6 @@ def pose(
         cycles=cycles,
         max_jacobians=jnp.array(MAX_JACOBIANS, int),
         step_tol=jnp.array(STEP_TOL, float),
-        speed=velocity_unit(model, series) if frame.moves else None,
+        speed=speed,
     )
     return problem._replace(y=problem.unknowns(series, period, frame, -distance))

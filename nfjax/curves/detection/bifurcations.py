@@ -65,7 +65,9 @@ def turning_point(curve: Curve, a: Point, b: Point) -> Bifurcation | None:
     log_ratio = min(low.det_log, high.det_log) - max(a.det_log, b.det_log)
     singular = low.det_sign != high.det_sign or log_ratio < np.log(_SINGULAR)
     kind = "branch_point" if singular and curve.passes_singularity(a, b) else "fold"
-    return Bifurcation(kind=kind, point=turn.point, certain=turn.change == Change.ZERO)
+    # A wave's steps reverse with its velocity, which leaves a slight kink in the branch there.
+    reverses = bool(low.velocity @ high.velocity < 0)
+    return Bifurcation(kind=kind, point=turn.point, certain=reverses or turn.change == Change.ZERO)
 
 
 def is_mirror(curve: Curve, before: Point, event: Bifurcation) -> bool:
