@@ -97,7 +97,7 @@ def test_a_drift_mode_is_not_taken_for_a_translation(first, apart, drift):
     shapes = np.c_[np.cos(angles), np.sin(angles), [0.01, 0.01, 0.05, 0.05]]
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
     logs = np.array([9e-3, 9e-3, -1e-4, 1e-4])
-    assert sorted(_pick(shapes, logs, np.eye(2, 3))) == [2, 3]
+    assert sorted(_pick(shapes, logs, np.eye(2, 3), moving=False)) == [2, 3]
 
 
 # Orbits.

@@ -74,7 +74,9 @@ class Analysis(NamedTuple):
     @property
     def step_error(self) -> float:
         """The most that shorter time steps could remove."""
-        return max(self.worst(self._step_errors), self.roots.time_error)
+        # In a moving frame the steps carry the pattern, so they spoil its translation.
+        in_frame = self.classified.space_error if self.solution.moves else 0.0
+        return max(self.worst(self._step_errors), self.roots.time_error, in_frame)
 
     @property
     def errors(self) -> PerRoot:

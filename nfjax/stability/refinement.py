@@ -56,12 +56,19 @@ def _measured(solution: Solution, sizes: Sizes, region: SearchRegion, error: flo
     return _Stage(with_measured_grid(analyse_once(solution, sizes, region, error), region), error)
 
 
+def _grid_error(now: Analysis) -> float:
+    """The most that more points could remove."""
+    if now.solution.moves and now.roots.space_error is not None:
+        return now.roots.space_error
+    return now.space_error
+
+
 def _shorter_steps(stage: _Stage, region: SearchRegion, tol: float) -> _Stage | None:
     """A finer resolution in time, if the steps are to blame and that helps."""
     now, error = stage
     solution = now.solution
     has_steps = solution.periodic or solution.layout.delayed or solution.moves
-    to_blame = now.step_error > max(tol / 2, now.space_error)
+    to_blame = now.step_error > max(tol / 2, _grid_error(now))
     if not has_steps or not to_blame or "harmonics" in solution.pinned:
         return None
     better = _measured(solution, now.sizes.finer_in_time(), region, error)
@@ -76,7 +83,9 @@ def _more_points(stage: _Stage, region: SearchRegion, tol: float) -> _Stage | No
     domain = solution.model.domain
     if "points" in solution.pinned or now.sizes.points == 1 or not domain.translations:
         return None
-    if now.finder.problem.layout.truncated:
+    if solution.moves:
+        removable = _grid_error(now)
+    elif now.finder.problem.layout.truncated:
         # The solution lacks the new modes, so its trivial multipliers would gain nothing.
         removable = now.roots.space_error or 0.0
     else:

@@ -20,6 +20,10 @@ Shapes = Inexact[np.ndarray, "shapes size"]
 
 # The least cosine between the drives of an eigenfunction and a symmetry, for it to be that one's.
 _ALIKE = 0.7
+# In a moving frame, the time steps can mix a faint wave's shift with its amplitude into a complex
+# pair, whose cosine is 0.71 at best. So less will do there, but only near 1, since the wave that
+# goes the other way has that cosine too.
+_ALIKE_IF_MOVING = 0.5
 # The least cosine between it and what earlier picks have left of the symmetries.
 _UNCLAIMED = 0.2
 # A sine below this is within the error of an eigenfunction, and then the multiplier decides.
@@ -67,7 +71,7 @@ def _cosines(shapes: Shapes, span: Inexact[np.ndarray, "size basis"]) -> PerRoot
     return np.minimum(np.linalg.norm(shapes @ span.conj(), axis=1), 1)
 
 
-def _pick(shapes: Shapes, logs: Logs, moves: Shapes) -> list[int]:
+def _pick(shapes: Shapes, logs: Logs, moves: Shapes, moving: bool) -> list[int]:
     """The roots that belong to the symmetries' `moves`, one for each.
 
     Symmetries share the multiplier 1, so an eigenfunction can be any mixture of theirs. Near a
@@ -77,10 +81,13 @@ def _pick(shapes: Shapes, logs: Logs, moves: Shapes) -> list[int]:
     cosines = _cosines(shapes, unclaimed)
     sines = np.maximum(np.sqrt(1 - cosines**2), _INDISTINCT)
     misfits = sines + _DISTANCE_WEIGHT * np.minimum(abs(logs), _FARTHEST)
+    is_alike = cosines > _ALIKE
+    if moving:
+        is_alike = (cosines > _ALIKE_IF_MOVING) & (abs(logs) < _NEAR_ONE)
     picked = []
     for root in np.argsort(misfits).tolist():
         shape = shapes[root, None]
-        if cosines[root] > _ALIKE and _cosines(shape, unclaimed)[0] > _UNCLAIMED:
+        if is_alike[root] and _cosines(shape, unclaimed)[0] > _UNCLAIMED:
             picked.append(root)
             # What is left of the span is orthogonal to this shape.
             _, _, directions = np.linalg.svd((shape @ unclaimed.conj()).conj())
@@ -171,7 +178,7 @@ def classify_roots(
         shapes = _unit_rows(shapes - (1 - share) * np.outer(shapes @ turn, turn))
 
     logs = roots.logs.copy()
-    picked = _pick(shapes, logs[: len(shapes)], moves)
+    picked = _pick(shapes, logs[: len(shapes)], moves, solution.moves)
     trivial, errors = _trivial_roots(shapes, logs, moves, picked, roots.edge)
     others = [root for root in range(len(logs)) if root not in picked]
     # The trivial multipliers' errors are measured, and have been magnified by their condition.
