@@ -13,6 +13,7 @@ nav:
       - stability.md
       - continuation.md
       - diagrams.md
+      - moving.md
       - linear-response.md
       - fitting.md
       - devices.md
@@ -28,6 +29,7 @@ nav:
       - gallery/bursting.md
       - gallery/two-parameters.md
       - gallery/chimera.md
+      - gallery/moving.md
       - gallery/fit.md
       - gallery/evoked.md
       - gallery/spectrum.md
