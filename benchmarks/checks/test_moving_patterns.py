@@ -132,7 +132,6 @@ def test_a_faint_wave_ends_at_the_uniform_state_that_it_came_from():
     assert_allclose(end.parameter, hopf.parameter, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The stability of")
 def test_a_diagram_leads_from_rest_to_lurching():
     fast = nf.Connection(0, 0, 8.0, nf.CosineKernel(4.0))
     slow = nf.Connection(0, 0, -3.0, nf.CosineKernel(1.0), nf.ExponentialSynapse(1.5))
