@@ -216,12 +216,16 @@ def test_slowly_fading_oscillation_is_reported_and_handed_on(steady_bump):
 
 
 @pytest.mark.parametrize(
-    "arguments",
-    [lambda: (theta(-0.5), bump), lambda: (adapting(excitation=21), 0)],
+    ("arguments", "looks"),
+    [
+        (lambda: (theta(-0.5), bump), "quasi-periodic"),
+        (lambda: (adapting(excitation=21), 0), "chaotic"),
+    ],
     ids=["quasi-periodic", "chaotic"],
 )
-def test_motion_that_never_repeats_is_reported(arguments):
-    with pytest.raises(nf.ConvergenceError, match="never repeats.*max_time") as caught:
+def test_motion_that_never_repeats_is_reported(arguments, looks):
+    message = f"never repeats.*looks {looks}.*max_time"
+    with pytest.raises(nf.ConvergenceError, match=message) as caught:
         find(*arguments(), max_time=500)
     assert caught.value.best.ts[-1] == pytest.approx(500)
 

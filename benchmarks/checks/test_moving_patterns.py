@@ -75,6 +75,13 @@ def test_a_chimera_that_breathes_drifts_and_turns():
     assert_stays(orbit, 10 * float(orbit.period), 1e-5)
 
 
+def test_a_forced_bump_drifts_with_the_forcings_period():
+    model = nf.ThetaField(-0.4, 0.1, 2.0, lopsided(0.12).kernel, forcing=nf.Forcing(0.05, 3.0))
+    orbit = nf.find_orbit(model, half_active, **QUIET)
+    assert orbit.period == 3 and orbit.velocity > 0.5
+    assert_stays(orbit, 30.0, 1e-5)
+
+
 def test_the_dense_method_agrees_on_a_drifting_orbit(lurching):
     coarse = nf.find_orbit(lurching.model, lurching, points=128, **QUIET)
     usual, dense = (
