@@ -28,13 +28,12 @@ from ..solutions.refine import Drifts, check_tol, converge, refine, warn_of_loss
 from ..solutions.results import Orbit, SteadyState, read_solution, wrap
 from ..solutions.solution import Solution
 from ..solutions.waves import large_wave, sides_of
+from .failures import CLEAN, describe, settled_error
 from .find_wave import as_orbit, can_move, wave_from
 from .motion import Drifting, Motion, with_least_period
-from .recurrence import MAX_CYCLES, Record, Repeat
+from .recurrence import Record, Repeat
 from .transient import Transient
 
-# A record that repeats to within this share of its swing shows its orbit clearly.
-_CLEAN = 2e-3
 # One that repeats to within this share has settled, and a longer one would give the same guess.
 _SETTLED = 1e-6
 # The search waits for a clean record until it has simulated this many times the first stretch.
@@ -203,7 +202,7 @@ def _by_simulation(
     failure = ""
     for record in transient.records(max_time):
         if transient.forcing_period is None and record.is_steady():
-            raise _settled_error(transient)
+            raise settled_error(transient)
         patient = _may_wait(transient, _WAIT_FOR_DOUBLING, max_time)
         repeat = record.repeat(transient.forcing_period, patient)
         # With few modes, a wave that is seen to repeat is as cheap to solve at rest.
@@ -225,7 +224,7 @@ def _by_simulation(
             seen = framed
         # A clean record shows the resolution that the orbit needs, and each wrong one costs a
         # compilation, which takes far longer than another stretch.
-        is_rough = max(repeat.mismatch, seen.noise) > _CLEAN
+        is_rough = max(repeat.mismatch, seen.noise) > CLEAN
         if is_rough and _may_wait(transient, _WAIT_FOR_CLEAN, max_time):
             continue
         guess = _first_guess(transient, framed, frame, repeat, pins, tol)
@@ -255,7 +254,7 @@ def _by_simulation(
             return wave
 
     assert record is not None
-    verdict = _verdict(transient, record, motion, repeat, pins)
+    verdict = describe(transient, record, motion, repeat, pins)
     advice = (
         "Try a larger `max_time`, another start, or `continue_branch` from other parameters. This "
         "error's `best` is the end of the simulation."
@@ -361,70 +360,9 @@ def _is_near(orbit: Solution, root: Root, guess: Solution, record: Record, repea
     """Whether the `orbit` that Newton's method found is the one that the simulation approaches."""
     distance = np.linalg.norm(np.asarray(orbit.series) - np.asarray(guess.series))
     allowed = _NEAR_SWING * record.swing + _NEAR_SIZE * record.size
-    if distance >= allowed and "harmonics" in guess.pinned and repeat.mismatch < _CLEAN:
+    if distance >= allowed and "harmonics" in guess.pinned and repeat.mismatch < CLEAN:
         # A coarse resolution moves the orbit by as much as its error, which the result will show.
         error = float(orbit.errors(root).total())
         if error < _MEANINGFUL:
             allowed += error * drive_scale(orbit.series)
     return bool(distance < allowed)
-
-
-def _settled_error(transient: Transient) -> ConvergenceError:
-    return ConvergenceError(
-        f"The simulation settled to a steady state by t = {transient.elapsed:.4g}, so "
-        "this start leads to no orbit. Try other parameters or another start, or pass this "
-        "error's `best` to `find_steady_state`. If that state is unstable, as it can be "
-        "when the start has a symmetry, `find_orbit` pushes off from it.",
-        transient.trajectory(),
-    )
-
-
-def _verdict(
-    transient: Transient,
-    record: Record,
-    motion: Motion | None,
-    repeat: Repeat | None,
-    pins: dict[str, int],
-) -> str:
-    """Say what the last stretch of a simulation shows, when no orbit has been confirmed."""
-    is_forced = transient.forcing_period is not None
-    if record.is_fading() and not is_forced:
-        return (
-            f"The oscillation is still fading at t = {transient.elapsed:.4g}, probably to a steady "
-            "state."
-        )
-    if repeat is not None and repeat.mismatch < _CLEAN:
-        verdict = f"The simulation repeats, to within {repeat.mismatch:.0e} of its swing."
-        if "harmonics" in pins:
-            verdict += " The pinned resolution may be too coarse for it: raise it, or leave it out."
-        return verdict
-    lags_tried = ""
-    if is_forced:
-        lags_tried = f" with a multiple of the forcing period (at most {MAX_CYCLES})"
-    if motion is not None:
-        lags_tried += ", even after a shift,"
-    return (
-        f"The simulation never repeats{lags_tried} up to t = {transient.elapsed:.4g}. "
-        f"{_looks_like(record, motion)}"
-    )
-
-
-def _looks_like(record: Record, motion: Motion | None) -> str:
-    """What kind of motion a record shows that does not repeat, and which call suits that."""
-    shape = record if motion is None else motion.powers
-    if motion is not None and (motion.is_nearly_wave() or shape.is_fading()):
-        return (
-            "It looks like a pattern that moves and settles to a constant shape, which "
-            "`find_steady_state` with moving=True finds."
-        )
-    if shape.is_growing() or shape.is_fading():
-        return "The size of its oscillation is still changing, so it may be on its way to an orbit."
-    if shape.comes_back():
-        return (
-            "It looks quasi-periodic: it keeps coming close to its past, with two or more "
-            "frequencies. That is no orbit, so follow it with `simulate`."
-        )
-    return (
-        "It looks chaotic: it does not come close to its past again. That is no orbit, so follow "
-        "it with `simulate`."
-    )
