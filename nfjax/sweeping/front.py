@@ -68,7 +68,7 @@ class Front:
             _coefficients=members.series,
             _periods=members.period,
             _rotations=members.rotation,
-            _velocities=members.velocity,
+            _velocities=members.velocity if self.start.moves else None,
         )
 
     def take_from(self, earlier: Sweep) -> None:
