@@ -121,7 +121,8 @@ def test_the_search_for_callbacks_can_find_one():
 @pytest.mark.parametrize("program", ["solve", "gradient", "sweep"])
 def test_lowers_for_cuda_without_host_callbacks(coarse, program):
     model, series, period = coarse.model, coarse.coefficients, coarse.period
-    guesses = Members(np.array([[-0.7]]), np.array([series]), np.array([period]), np.zeros(1))
+    at_rest = {"rotation": np.zeros(1), "velocity": np.zeros((1, 1))}
+    guesses = Members(np.array([[-0.7]]), np.array([series]), np.array([period]), **at_rest)
     batches = Batches(unwrap(coarse), ("eta0",), 4, None, 4)
     calls = custom_calls(
         "cuda",

@@ -193,7 +193,7 @@ class Passage(NamedTuple):
             whole=Mobius._make(entry[-1] for entry in to_ends),
         )
 
-    def carried(self, start: Values) -> Values:
+    def carried(self, start: Values) -> Complex[Array, "steps *batch"]:
         """z at the start of each step, given z at time 0."""
         lanes = self.lanes
         _, z = jax.lax.scan(lambda z, step: (step(z), z), self.to_starts(start).ravel(), lanes.maps)
