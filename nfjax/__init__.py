@@ -43,13 +43,15 @@ from .riccati.methods import Magnus, ThreeTrajectories
 from .riccati.periodic import RiccatiSolution, periodic_riccati
 from .search.find_orbit import find_orbit
 from .search.find_steady_state import find_steady_state
+from .search.find_torus import find_torus
 from .simulation.simulate import simulate
 from .simulation.trajectory import Trajectory
-from .solutions.results import Orbit, SteadyState
+from .solutions.results import Orbit, QuasiPeriodicOrbit, SteadyState
 from .solutions.sweeps import Sweep
 from .spiking.simulate import simulate_network
 from .spiking.trajectory import NetworkTrajectory
 from .stability.dispersion import Dispersion, dispersion
+from .stability.exponents import LyapunovSpectrum, lyapunov_exponents
 from .stability.floquet import floquet
 from .stability.multiplier import multiplier
 from .stability.phase_response import PhaseResponse, phase_response
@@ -82,6 +84,7 @@ __all__ = [
     "GaussianKernel",
     "KuramotoField",
     "LocalKernel",
+    "LyapunovSpectrum",
     "Magnus",
     "MatrixKernel",
     "Network",
@@ -93,6 +96,7 @@ __all__ = [
     "Profile",
     "Pulse",
     "QIFField",
+    "QuasiPeriodicOrbit",
     "Recording",
     "RiccatiSolution",
     "Ring",
@@ -119,10 +123,12 @@ __all__ = [
     "enable_cache",
     "find_orbit",
     "find_steady_state",
+    "find_torus",
     "fit",
     "floquet",
     "frequency_response",
     "load",
+    "lyapunov_exponents",
     "multiplier",
     "periodic_riccati",
     "phase_response",

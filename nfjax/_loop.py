@@ -35,8 +35,13 @@ class Stepper(Protocol[State]):
         ...
 
 
-def run_to_end(stepper: Stepper[State], state: State, most_calls: int) -> State:
-    """Call `take_steps` until the state is finished. A derivative stops after `most_calls`."""
+def run_to_end(stepper: Stepper[State], state: State, most_calls: int | None) -> State:
+    """Call `take_steps` until the state is finished. A derivative stops after `most_calls`.
+
+    Without that limit it has only forward mode, which then costs less.
+    """
+    if most_calls is None:
+        return _while_unfinished(stepper, state)
     return _run(stepper, state, most_calls=most_calls)
 
 
@@ -44,14 +49,18 @@ def size_in_bytes(tree: object) -> int:
     return sum(array.size * array.dtype.itemsize for array in jax.tree.leaves(tree))
 
 
-@eqx.filter_custom_jvp
-def _run(stepper: Stepper[State], state: State, *, most_calls: int) -> State:
+def _while_unfinished(stepper: Stepper[State], state: State) -> State:
     # Under `vmap`, a condition for each member would copy the whole state in each iteration.
     return jax.lax.while_loop(
         lambda state: unvmap_any(stepper.unfinished(state)),
         lambda state: stepper.take_steps(state, differentiable=False),
         state,
     )
+
+
+@eqx.filter_custom_jvp
+def _run(stepper: Stepper[State], state: State, *, most_calls: int) -> State:
+    return _while_unfinished(stepper, state)
 
 
 @_run.def_jvp

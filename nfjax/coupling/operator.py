@@ -11,12 +11,14 @@ Solvers apply the operator in one of three ways, and never look at a kernel or a
 - `in_time`, at one instant, given the states of the filters and a way to read the past.
 
 In a frame that moves, the wave exp(ik·x + st) is exp(ik·x + (s − ik·velocity) t) at rest. So there
-each wave meets the synapses and the conduction at an exponent of its own.
+each wave meets the synapses and the conduction at an exponent of its own. So does each harmonic in
+the second angle of a torus.
 
 Code that runs on the host takes the same operator as plain numbers, from `interface/links.py`.
 """
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -28,6 +30,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .. import _fourier
 from ..parameters.parts import Scalar
+from .angles import for_each_harmonic
 from .connection import Connection, synapse_of
 from .domains import AbstractDomain
 from .kernels import AbstractKernel, Exponent
@@ -151,6 +154,9 @@ class Coupling(AbstractCoupling):
     idle: tuple[int, ...] = eqx.field(default=(), static=True)
     # The velocity of the frame of `periodic` signals, in sides of the domain for each unit of time.
     drift: Float[Array, " dim"] | None = None
+    # On a torus, the terms that each `periodic` signal has in the second angle, and its period.
+    angles: int = eqx.field(default=1, static=True)
+    second_period: Scalar | None = None
 
     @classmethod
     def of(
@@ -168,6 +174,24 @@ class Coupling(AbstractCoupling):
             modes=modes,
             drives=1 + max((connection.target for connection in connections), default=-1),
             drift=drift,
+        )
+
+    def on_torus(self, angles: int, second_period: Scalar) -> "Coupling":
+        """This operator for signals that are series in a second angle too."""
+        return dataclasses.replace(self, angles=angles, second_period=second_period)
+
+    def _in_second_angle(
+        self, operator: Callable[["Coupling", Array, Exponent], Array], outputs: Array
+    ) -> Array:
+        """Apply one of the methods for periodic signals to each harmonic in the second angle."""
+        assert self.second_period is not None
+        periodic = dataclasses.replace(self, angles=1, second_period=None)
+        return for_each_harmonic(
+            functools.partial(operator, periodic),
+            outputs,
+            self.angles,
+            frequency=jnp.divide(1, self.second_period),
+            in_turn=any(path.conducts for path in self.paths),
         )
 
     def _in_space(self, signals: Mapping[int, Signal]) -> Signal:
@@ -198,6 +222,8 @@ class Coupling(AbstractCoupling):
         if not self.drives:
             # A model can have slow variables and no connection of its own.
             return outputs[:0]
+        if self.angles > 1:
+            return self._in_second_angle(lambda one, x, s: one.periodic(x, period, s), outputs)
         drives = [jnp.zeros_like(outputs[0])] * self.drives
         for number, path in enumerate(self.paths):
             signal = self._through(path.lag, path.stages, outputs[path.source], period, exponent)
@@ -209,18 +235,28 @@ class Coupling(AbstractCoupling):
         return jnp.stack(drives)
 
     def periodic_stages(
-        self, outputs: Float[Array, "outputs modes terms"], period: Scalar
-    ) -> list[Float[Array, "modes terms"]]:
+        self,
+        outputs: Inexact[Array, "outputs modes terms"],
+        period: Scalar,
+        exponent: Exponent | None = None,
+    ) -> Inexact[Array, "stages modes terms"]:
         """The state of each filter under periodic outputs, in the order that `in_time` has."""
+        if not any(path.stages for path in self.paths):
+            return outputs[:0]
+        if self.angles > 1:
+            return self._in_second_angle(
+                lambda one, x, s: one.periodic_stages(x, period, s), outputs
+            )
         states = []
         for number, path in enumerate(self.paths):
-            signal = self._through(path.lag, (), outputs[path.source], period)
+            signal = self._through(path.lag, (), outputs[path.source], period, exponent)
             if path.conducts and path.stages:
-                signal = self._in_frame(functools.partial(self._conducted, number), signal, period)
+                conducted = functools.partial(self._conducted, number)
+                signal = self._in_frame(conducted, signal, period, exponent)
             for tau in path.stages:
-                signal = self._through(None, (tau,), signal, period)
+                signal = self._through(None, (tau,), signal, period, exponent)
                 states.append(signal)
-        return states
+        return jnp.stack(states)
 
     def _through(
         self,

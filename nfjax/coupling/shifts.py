@@ -77,18 +77,19 @@ class Multiplier:
         return Multiplier(factors=self.factors * self.factors, dim=self.dim)
 
     def __call__(self, values: Values) -> Values:
+        """The last axis can hold several grids, one after another."""
         *batch, count = self.factors.shape
         sides = _shape(count, self.dim)
-        between = (1,) * (values.ndim - self.factors.ndim)
+        between = (1,) * (values.ndim - self.factors.ndim + 1)
         factors = self.factors.reshape(*batch, *between, *sides)
-        cube = values.reshape(*values.shape[:-1], *sides)
+        cube = values.reshape(*values.shape[:-1], values.shape[-1] // count, *sides)
         axes = range(-self.dim, 0)
         if jnp.iscomplexobj(values):
             image = jnp.fft.ifftn(factors * jnp.fft.fftn(cube, axes=axes), axes=axes)
         else:
             kept = factors[..., : sides[-1] // 2 + 1]
             image = jnp.fft.irfftn(kept * jnp.fft.rfftn(cube, axes=axes), sides, axes)
-        return image.reshape(*image.shape[: -self.dim], count)
+        return image.reshape(*image.shape[: -self.dim - 1], values.shape[-1])
 
 
 def rolled(values: Values, by: Float[Array, " dim"]) -> Values:

@@ -203,7 +203,7 @@ def _as_orbit(old: Curve, hopf: Bifurcation, analysis: Analysis) -> tuple[Curve,
 
 def _traversed_twice(old: Curve, point: Point, analysis: Analysis) -> tuple[Curve, Point]:
     """The orbit at a period doubling, as one of twice its period."""
-    _, harmonics, steps = point.resolution
+    _, harmonics, steps, _ = point.resolution
     resolution = point.resolution._replace(harmonics=2 * harmonics, steps=2 * steps)
     check_size(old.setting.model, resolution, old.setting.moves)
     series = old.series(point.x, point.resolution)

@@ -159,9 +159,10 @@ class Curve(Geometry):
         if np.count_nonzero(guess.tangent) == 1:
             # A parameter was held fixed, so keep rounding from moving it.
             x = np.where(guess.tangent != 0, guess.x, x)
-        rotation, velocity = root.frame
+        rotation, velocity, angle = root.frame
         solved = unpack(x)._replace(
             log_period=np.log(np.asarray(root.period)),
+            log_second_period=0.0 if angle is None else np.log(np.asarray(angle.period)),
             rotation=0.0 if rotation is None else rotation,
             velocity=velocity,
         )

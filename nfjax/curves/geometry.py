@@ -172,10 +172,11 @@ class Geometry:
     def point(self, solution: Solution) -> Point:
         """A solution as a point, whose tangent is the direction of the last parameter."""
         values = [solution.model.get(path) for path in self.setting.paths]
-        rotation, velocity = solution.frame
+        rotation, velocity, angle = solution.frame
         x = pack(
             drive=np.asarray(solution.series),
             log_period=np.log(solution.period),
+            log_second_period=0.0 if angle is None else np.log(angle.period),
             rotation=0.0 if rotation is None else rotation,
             velocity=velocity if self.setting.moves else None,
             **dict(zip(_AXES, values, strict=False)),

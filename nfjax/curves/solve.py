@@ -22,7 +22,14 @@ from ..interface.promises import doubt_about_time
 from ..parameters.trees import set_paths
 from ..riccati.methods import AbstractRiccatiMethod, read_method
 from ..solutions.implicit import with_derivative
-from ..solutions.results import AbstractSolution, Result, read_solution, unwrap, wrap
+from ..solutions.results import (
+    AbstractSolution,
+    QuasiPeriodicOrbit,
+    Result,
+    read_solution,
+    unwrap,
+    wrap,
+)
 from ..solutions.solution import Solution
 from ..solutions.solve import alike, solve_near
 from ..solutions.waves import solve_through_wave
@@ -59,8 +66,9 @@ def solve(
 
     Args:
         model: The model, usually `guess.model.replace(...)`.
-        guess: An `Orbit`, a `SteadyState` or an `Event`. The result is of the same kind. For an
-            event, its own parameter is solved for, whatever value `model` gives it.
+        guess: An `Orbit`, a `SteadyState`, a `QuasiPeriodicOrbit` or an `Event`. The result is of
+            the same kind. For an event, its own parameter is solved for, whatever value `model`
+            gives it.
         throw: Whether a failure raises. Otherwise, and always under `jit` and `vmap`, the result
             has `converged=False`, and its values and derivatives are NaN.
         method: How each point's periodic solution is found: `Magnus()` by default, or
@@ -70,7 +78,8 @@ def solve(
         ConvergenceError: If no solution is found. The message says why.
     """
     require_model(model)
-    doubt = doubt_about_time(model) if runs_now(model) else None
+    is_torus = isinstance(guess, QuasiPeriodicOrbit)
+    doubt = doubt_about_time(model) if runs_now(model) and not is_torus else None
     if doubt:
         warn(doubt, AccuracyWarning)
     if isinstance(guess, Event):
@@ -78,7 +87,7 @@ def solve(
             raise ValueError("An event is moved with the default method only.")
         return _move(model, guess, throw)
     if throw or not isinstance(guess, AbstractSolution) or guess.converged.ndim:
-        read_solution(guess, "solve")
+        read_solution(guess, "solve", or_torus=True)
     start = unwrap(guess)
     trajectories = read_method(method)
     solved = solve_through_wave(model, start) if trajectories is None else None
@@ -159,7 +168,7 @@ def _move(model: AbstractField, event: Event, throw: bool) -> Event:
     if is_traced(model):
         fixed = Grid.of(model, resolution, fixed=True, moving=start.moves)
         state = with_derivative(base, (problem, state), fixed)
-    series, period, (rotation, velocity), place = state
+    series, period, (rotation, velocity, _), place = state
     scaled_parameter, scaled_frequency = cast(Array, place)
     if found.kind in OSCILLATORY:
         frequency = abs(frequency_unit * scaled_frequency)

@@ -68,7 +68,7 @@ def with_stability(curve: Curve, point: Point, *, persist: bool = True) -> Point
     end no resolution helps. Without `persist`, no effort is spent on that.
     """
     tol = curve.setting.tol
-    points, harmonics, steps = point.resolution
+    points, harmonics, steps, _ = point.resolution
     affordable = points**curve.setting.model.domain.dim * harmonics * steps <= _AFFORDABLE
     analysis = None
     # A failure part of the way leaves the best analysis so far.

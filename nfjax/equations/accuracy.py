@@ -38,13 +38,13 @@ from .local import FINER_GRID, RICHARDSON, Series, drive_scale, harmonics_of
 from .loop import caused_drive
 from .newton import Root
 from .symmetry import SLOWEST
-from .unknowns import pack, unpack
+from .unknowns import Unknowns, pack, unpack
 
 # Every error is multiplied by this, since the estimates are of first order and neglect what lies
 # beyond the finer discretisation.
 _SAFETY = 1.5
 # The relative residual of the solves with J. An error needs only its first digits.
-_ROUGHLY = 1e-3
+ROUGHLY = 1e-3
 # The waves beyond this share of a grid's largest wavenumber stand for the ones that it lacks.
 _OUTER = 7 / 8
 # Once the resolution's error is this share of what sampling has lost, refining it gains nothing.
@@ -120,6 +120,8 @@ class Errors(NamedTuple):
     lost: Lost = Lost()
     # The finest grid that the model's sharp edges are worth, or 0 if it has none.
     finest: int = 0
+    # On a torus, from `angle_error.py`.
+    angles: Scalar | float = 0.0
 
     def whole(self) -> Scalar:
         """The error against the model as its user wrote it."""
@@ -272,7 +274,30 @@ def _change_from(
         second=-np.real(g),
         frequency=-np.imag(g),
     )
-    return solve_with(root.inverse, side, _ROUGHLY)
+    return solve_with(root.inverse, side, ROUGHLY)
+
+
+def relative_error(
+    change: Unknowns[Array],
+    series: Series,
+    scale: Scalar | float,
+    weight: np.ndarray,
+    speed: Scalar | float = 1.0,
+    beyond: Scalar | float = 0.0,
+) -> Scalar:
+    """The error that a change in the unknowns stands for, with `beyond` outside the basis.
+
+    The velocity is relative to the `speed`. The other arguments are those of `weigh`.
+    """
+    xp = namespace(change, series, scale, speed, beyond)
+    in_extras = change._replace(
+        drive=xp.zeros(0),
+        parameter=weight[0] * change.parameter,
+        second=weight[1] * change.second,
+        velocity=change.velocity / speed,
+    ).pack()
+    in_drive = xp.linalg.norm(change.drive) * scale / drive_scale(series)
+    return _SAFETY * xp.maximum(xp.hypot(in_drive, beyond), abs(in_extras).max())
 
 
 def weigh(
@@ -307,14 +332,7 @@ def weigh(
     def error_from(residual: Array, g: Array, beyond: Scalar | float) -> Scalar:
         """The error from one residual and one defect of g, with `beyond` outside the basis."""
         change = unpack(xp.asarray(_change_from(root, residual, g)), root.translations)
-        in_extras = change._replace(
-            drive=xp.zeros(0),
-            parameter=weight[0] * change.parameter,
-            second=weight[1] * change.second,
-            velocity=change.velocity / speed,
-        ).pack()
-        in_drive = xp.linalg.norm(change.drive) * scale / drive_scale(series)
-        return _SAFETY * xp.maximum(xp.hypot(in_drive, beyond), abs(in_extras).max())
+        return relative_error(change, series, scale, weight, speed, beyond)
 
     def worst(changes: Changes | None, offset: Array | float = 0.0) -> Scalar | float:
         """The largest error from some changes, with `offset` taken from each residual."""

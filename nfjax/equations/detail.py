@@ -21,11 +21,13 @@ from jaxtyping import Array, Bool, Float
 from .. import _fourier
 from .._compile import lean_jit
 from .._tracing import concrete, is_traced, namespace
+from ..coupling.angles import from_angles
 from ..coupling.gains import largest_gain
 from ..coupling.kernels import AbstractKernel, gain_errors, terms_of
 from ..coupling.modes import rebase
-from ..interface.field import AbstractField, forcing_period
+from ..interface.field import AbstractField
 from ..interface.forcing import forcings_of, lost_waveform, with_lost_waveform
+from ..interface.inputs import longest_period
 from ..interface.layout import connections, coupling_of, fewest_points, grid_transform, layout
 from ..interface.probe import code_in_time, reads_time, samples_in_space
 from ..interface.pulse import trains_as_waveforms
@@ -248,11 +250,15 @@ def _signals(
     """The series in time of what each point sends, on a grid of `points` a side."""
 
     def on_chunk(sites: Sites, series: Series) -> Array:
+        if resolution.is_torus:
+            series = sites.drive_on_angles(series, resolution.angles)
+            sites = sites.on_angles(resolution.angles)
         z = local_nodes(sites, series, period, resolution.steps)
-        return _fourier.fit(signals_at(sites, series, period, z), harmonics_of(series)).mT
+        sent = _fourier.fit(signals_at(sites, series, period, z), harmonics_of(series))
+        return (from_angles(sent, resolution.angles) if resolution.is_torus else sent).mT
 
     modes = layout(model, resolution.points).modes
-    width = chunk_width(model, points, resolution.steps)
+    width = chunk_width(model, points, resolution.steps * resolution.angles)
     return map_sites(on_chunk, model, modes, series, points, width)
 
 
@@ -309,7 +315,8 @@ def _on_finer_grid(
         cases = jnp.concatenate([cases, _moved_edges(cases[0], roughness)])
     outputs = grid_transform(model, points).to_modes(cases)
     # The cases go through the coupling side by side, as columns.
-    drives = coupling_of(model, fine_modes).periodic(outputs.transpose(1, 3, 0, 2), period)
+    coupling = coupling_of(model, fine_modes, resolution.angles)
+    drives = coupling.periodic(outputs.transpose(1, 3, 0, 2), period)
     kept = rebase(drives, fine_modes, coarse_modes, 1)
     dropped = drives - rebase(kept, coarse_modes, fine_modes, 1)
     beyond = jnp.sqrt(jnp.sum(dropped**2, axis=(0, 1, 3))) / drive_scale(series)
@@ -339,7 +346,7 @@ def _in_time(
     model: AbstractField, resolution: Resolution, series: Series, period: Scalar
 ) -> InTime | None:
     """Send the drive round the loop with as many steps as the forcing calls for, if it does."""
-    longest = forcing_period(model)
+    longest = longest_period(model)
     if longest is None:
         return None
     harmonics = 0
@@ -363,7 +370,7 @@ def _in_time(
         return None
     fewest = 2 * resolution.steps
     needed = max(fewest, _STEPS_A_HARMONIC * harmonics, for_lost)
-    most = min(MAX_STEPS, _MOST_SAMPLES // resolution.points**model.domain.dim)
+    most = min(MAX_STEPS, _MOST_SAMPLES // resolution.points**model.domain.dim // resolution.angles)
     steps = max(fewest, 2 ** math.ceil(math.log2(min(needed, most)) - _LOG_SLACK))
     grid = Grid.of(model, resolution).resized(model, resolution._replace(steps=steps))
     return _with_more_steps(model, grid, series, period)
@@ -419,17 +426,21 @@ def _kernel_changes(
     signals = _signals(model, resolution, series, period, resolution.points)
     transform = grid_transform(model, resolution.points)
     outputs = transform.to_modes(signals)
+
+    def rows(number: int) -> slice:
+        return slice(number * resolution.angles, (number + 1) * resolution.angles)
+
     change = jnp.zeros_like(series)
     cut_off = jnp.zeros(())
     for connection in connections(model):
-        source = outputs[connection.source]
+        source = outputs[rows(connection.source)]
         for weight, term in terms_of(connection.kernel):
             sampling, truncation = gain_errors(term)
             gain = abs(connection.weight * weight) * largest_gain(term, model.domain, modes)
-            change = change.at[connection.target].add(sampling * gain * source.T)
+            change = change.at[rows(connection.target)].add(sampling * gain * source.mT)
             term_modes = term.modes(model.domain, resolution.points)
-            passed = rebase(rebase(source, modes, term_modes, 1), term_modes, modes, 1)
-            rest = signals[connection.source] - transform.to_grid(passed)
+            passed = rebase(rebase(source, modes, term_modes, 2), term_modes, modes, 2)
+            rest = signals[rows(connection.source)] - transform.to_grid(passed)
             cut_off += truncation * gain * jnp.sqrt(jnp.sum(rest**2) / rest.shape[-1])
     beyond = cut_off / drive_scale(series)
     opposed = change.at[:, 0].multiply(-1)

@@ -2,17 +2,25 @@
 
 The points of the grid stay at rest while the drive passes over them. Each takes its Magnus steps as
 usual, and `closure.py` joins the end of the period to its start. So the work needs a whole grid.
+
+A torus is the same with its second angle in the place of the position. Its drive passes over the
+values of that angle at each position, so there the positions can go in chunks.
 """
 
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._records import record
 from ..coupling.shifts import Multiplier
+from ..interface.layout import drift_of
+from ..interface.sites import Sites
+from ..parameters.parts import Scalar
 from ..riccati.magnus import Lanes, Passage
 from ..riccati.step import GAUSS_NODES, Samples, Step
 from .closure import Closure, Field, Way, by_newton, rough_start
@@ -20,9 +28,33 @@ from .closure import Closure, Field, Way, by_newton, rough_start
 Nodes = Complex[Array, "steps populations points"]
 
 
-def to_rest(way: Way, phases: Float[np.ndarray, " times"], count: int) -> Multiplier:
-    """From values in the frame to those at rest, at some phases. `way` is that of one period."""
-    return Multiplier.shift(jnp.outer(phases, way), count)
+@record
+class Passing:
+    """How the drive passes over the points in one period."""
+
+    way: Way
+    # The points that it joins. A torus's sites hold one such group for each position.
+    count: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, sites: Sites, period: Scalar) -> "Passing | None":
+        """It is None if the drive is periodic at each point."""
+        angle = sites.model._second_angle
+        if angle is not None:
+            return cls(way=-jnp.reshape(period / angle.period, 1), count=sites.angles)
+        drift = drift_of(sites.model)
+        return None if drift is None else cls(way=drift * period, count=sites.count)
+
+    def to_rest(self, phases: Float[np.ndarray, " times"]) -> Multiplier:
+        """From values in the frame to those at rest, at some phases."""
+        return Multiplier.shift(jnp.outer(phases, self.way), self.count)
+
+    def grouped(self, values: Nodes) -> Complex[Array, "steps rows count"]:
+        """The values with only the points that are joined along the last axis."""
+        return values.reshape(len(values), -1, self.count)
+
+    def closure(self, gains: Nodes) -> Closure:
+        return Closure.of(self.way, self.grouped(gains))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -57,36 +89,37 @@ def _change_in_z(
     return z, jnp.concatenate([closure.shift.transposed()(ends[-1:]), ends[:-1]])
 
 
-def drifting_nodes(first: Samples, second: Samples, way: Way) -> Nodes:
+def drifting_nodes(first: Samples, second: Samples, passing: Passing) -> Nodes:
     """z in the frame at the start of each step, from the Magnus samples of the points at rest."""
-    lanes = Lanes.of(first, second)
-    steps, _, count = lanes.shape
-    z = _closed(lanes.maps, way, lanes.shape)
-    return to_rest(way, np.arange(steps) / steps, count).transposed()(z)
+    shape = first[0].shape
+    lanes = Lanes.of(*jax.tree.map(passing.grouped, (first, second)))
+    z = _closed(lanes.maps, passing.way, lanes.shape).reshape(shape)
+    return passing.to_rest(np.arange(len(z)) / len(z)).transposed()(z)
 
 
 class Drift(NamedTuple):
-    """What a `Linearisation` needs besides its gains, if its frame moves."""
+    """What a `Linearisation` needs besides its gains, if the drive passes over the points."""
 
-    way: Way
+    passing: Passing
     # From the frame to the points at rest: at each Gauss node, and at the end of each step.
     at_gauss_nodes: tuple[Multiplier, ...]
     at_ends: Multiplier
     closure: Closure
 
     @classmethod
-    def of(cls, way: Way, gains: Nodes) -> "Drift":
-        steps, _, count = gains.shape
+    def of(cls, passing: Passing, gains: Nodes) -> "Drift":
+        steps = len(gains)
         *at_gauss_nodes, at_ends = (
-            to_rest(way, (np.arange(steps) + node) / steps, count) for node in (*GAUSS_NODES, 1)
+            passing.to_rest((np.arange(steps) + node) / steps) for node in (*GAUSS_NODES, 1)
         )
         return cls(
-            way=way,
+            passing=passing,
             at_gauss_nodes=tuple(at_gauss_nodes),
             at_ends=at_ends,
-            closure=Closure.of(way, gains),
+            closure=passing.closure(gains),
         )
 
     def recurrence(self, gains: Nodes, pushes: Nodes) -> Nodes:
         """δz in the frame at the end of each step, under pushes on the points at rest."""
-        return self.at_ends.transposed()(self.closure.recurrence(gains, pushes))
+        dz = self.closure.recurrence(self.passing.grouped(gains), self.passing.grouped(pushes))
+        return self.at_ends.transposed()(dz.reshape(pushes.shape))

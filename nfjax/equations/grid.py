@@ -18,6 +18,7 @@ from .._errors import SizeLimitError
 from .._records import record
 from .._schedule import CPU, Schedule, schedule
 from .._tracing import StagedArray
+from ..coupling.angles import at_angles, from_angles
 from ..coupling.operator import Coupling
 from ..coupling.transform import FEW_MODES, Transform
 from ..interface.field import AbstractField
@@ -28,6 +29,7 @@ from ..riccati.methods import ThreeTrajectories
 
 MAX_HARMONICS = 2**14
 MAX_STEPS = 2**17
+MAX_ANGLES = 1215
 # At this size Newton's method holds about 10 GB.
 MAX_UNKNOWNS = 2**24
 # A derivative keeps each conduction gain, and this many take about 10 GB too.
@@ -60,6 +62,8 @@ class Resolution(NamedTuple):
     points: int
     harmonics: int
     steps: int
+    # The values of the second angle of a torus.
+    angles: int = 1
 
     @classmethod
     def constant(cls, points: int) -> "Resolution":
@@ -70,13 +74,24 @@ class Resolution(NamedTuple):
         """Whether the basis in time is a Fourier series, and not a constant."""
         return self.steps > 0
 
+    @property
+    def is_torus(self) -> bool:
+        return self.angles > 1
+
+    def series_shape(self, sizes: Layout) -> tuple[int, int, int]:
+        """The rows, the modes and the terms in time of a drive with this layout."""
+        return sizes.drives * self.angles, sizes.size, 2 * self.harmonics + 1
+
     def is_fixed_by(self, pinned: tuple[str, ...]) -> bool:
         """Whether every size is pinned. A steady state has only its points."""
-        return set(pinned) >= set(self._fields if self.periodic else ["points"])
+        sizes = {"points", "harmonics", "steps"} if self.periodic else {"points"}
+        return set(pinned) >= sizes and not self.is_torus
 
     def describe(self, model: AbstractField) -> str:
         text = model.domain.describe(self.points)
-        return f"{text}, {self.harmonics} harmonics, {self.steps} steps" if self.periodic else text
+        if self.periodic:
+            text += f", {self.harmonics} harmonics, {self.steps} steps"
+        return f"{text}, {self.angles} angles" if self.is_torus else text
 
 
 def _widest(model: AbstractField, steps: int) -> int:
@@ -137,7 +152,7 @@ def chunk_width(
 
 def check_size(model: AbstractField, resolution: Resolution, moving: bool = False) -> None:
     """Refuse a discretisation beyond the limits, before anything is allocated."""
-    points, harmonics, steps = resolution
+    points, harmonics, steps, angles = resolution
     sizes = layout(model, check_points(model, points))
     if prefers_matrix(model, resolution) and not moving:
         places = sizes.size
@@ -146,17 +161,22 @@ def check_size(model: AbstractField, resolution: Resolution, moving: bool = Fals
         # Without the matrix, the drive is held at every point.
         places = points**model.domain.dim
         kind = "points"
-    unknowns = sizes.drives * places * (2 * harmonics + 1)
+    unknowns = sizes.drives * angles * places * (2 * harmonics + 1)
     conducts_between_nodes = sizes.conducts and not model.domain.translations
     gains = sizes.size**2 * harmonics if conducts_between_nodes else 0
     # The error estimate doubles the points along each side.
     samples = (2 * points) ** model.domain.dim * steps * model.n_populations if moving else 0
+    # It nearly doubles the angles of a torus too, whose positions go in chunks.
+    at_a_position = 2 * angles * steps * model.n_populations if resolution.is_torus else 0
+    times_angles = " × angles" if resolution.is_torus else ""
     for name, value, limit in (
+        ("angles", angles, MAX_ANGLES),
+        ("values of z at one position of a torus", at_a_position, MAX_DRIFTING_SAMPLES),
         ("harmonics", harmonics, MAX_HARMONICS),
         ("time steps", steps, MAX_STEPS),
         ("conduction gains (nodes² × harmonics)", gains, MAX_GAINS),
         ("values of z in the error estimate of a drifting orbit", samples, MAX_DRIFTING_SAMPLES),
-        (f"unknowns (drives × {kind} × (2·harmonics + 1))", unknowns, MAX_UNKNOWNS),
+        (f"unknowns (drives × {kind}{times_angles} × (2·harmonics + 1))", unknowns, MAX_UNKNOWNS),
     ):
         if value > limit:
             raise SizeLimitError(f"{value} {name} are beyond the limit of {limit}.")
@@ -172,7 +192,7 @@ def is_small_ode(model: AbstractField, points: int) -> bool:
 
 def matrix_entries(model: AbstractField, resolution: Resolution) -> int:
     """Roughly how many numbers it takes to form the Jacobian and to factorise it."""
-    points, harmonics, steps = resolution
+    points, harmonics, steps, _ = resolution
     sizes = layout(model, points)
     width = min(points**model.domain.dim, _widest(model, steps))
     columns = sizes.drives * (2 * harmonics + 1)
@@ -185,9 +205,9 @@ def matrix_entries(model: AbstractField, resolution: Resolution) -> int:
 
 def prefers_matrix(model: AbstractField, resolution: Resolution) -> bool:
     """Whether forming the Jacobian beats GMRES. Both costs are rough counts of nanoseconds."""
-    if matrix_entries(model, resolution) > _MAX_MATRIX_ENTRIES:
+    if resolution.is_torus or matrix_entries(model, resolution) > _MAX_MATRIX_ENTRIES:
         return False
-    points, harmonics, steps = resolution
+    points, harmonics, steps, _ = resolution
     sizes = layout(model, points)
     count = points**model.domain.dim
     terms = 2 * harmonics + 1
@@ -232,6 +252,7 @@ class Grid:
     `piece_operator`, and `over_chunks` in `loop.py`, work in either way.
 
     A grid that `moves` is that of a moving frame. It is matrix-free, and has only one chunk.
+    That of a torus is matrix-free too. Its chunks and tiles hold each point once for each angle.
     """
 
     # An array lets one compilation serve every number of points; reverse mode needs an int.
@@ -248,6 +269,7 @@ class Grid:
     has_profiles: bool = eqx.field(static=True)
     fusion: Fusion = eqx.field(static=True)
     moves: bool = eqx.field(static=True)
+    angles: int = eqx.field(static=True)
     # The first chunk of a pass, and the one after its last, if a pass is to leave some out.
     part: Int[Array | np.ndarray, " 2"] | None = None
     # How each point's periodic solution is found, if not by Magnus steps.
@@ -274,9 +296,9 @@ class Grid:
             often: Whether it will be used often enough to repay a longer compilation.
             moving: Whether the frame moves, if that is not built into the model.
         """
-        points, harmonics, steps = resolution
+        points, harmonics, steps, angles = resolution
         moving = moving or moves(model)
-        if moving:
+        if moving or resolution.is_torus:
             matrix_free = True
         elif matrix_free is None:
             matrix_free = not prefers_matrix(model, resolution)
@@ -293,7 +315,7 @@ class Grid:
         if moving:
             width = points**model.domain.dim
         elif matrix_free:
-            width = _equal_width(model, points, steps)
+            width = _equal_width(model, points, steps * angles)
         else:
             fused = fixed or fusion is not Fusion.STAGES
             width = chunk_width(model, points, steps, least=least, fused=fused)
@@ -310,6 +332,7 @@ class Grid:
             has_profiles=with_profiles,
             fusion=fusion,
             moves=moving,
+            angles=angles,
         )
 
     def with_twice_the_steps(self) -> "Grid":
@@ -324,7 +347,12 @@ class Grid:
     @property
     def by_magnus(self) -> bool:
         """Whether z comes from each point's own Magnus steps, by kernels that all models share."""
-        return self.steps > 0 and self.method is None and not self.moves
+        return self.steps > 0 and self.method is None and not self.joins_points
+
+    @property
+    def joins_points(self) -> bool:
+        """Whether the drive passes over the points, so that they hand their z on to each other."""
+        return self.moves or self.angles > 1
 
     def shifted(self, shift: Float[Array | np.ndarray, " dim"]) -> "Grid":
         """This grid with its points moved by `shift` cells."""
@@ -334,8 +362,10 @@ class Grid:
         """This grid with another method for each point. A steady state needs none."""
         if method is None or not self.steps:
             return self
-        if self.moves:
-            raise ValueError("An orbit that drifts is solved with the default method only.")
+        if self.joins_points:
+            raise ValueError(
+                "A torus, or an orbit that drifts, is solved with the default method only."
+            )
         return dataclasses.replace(self, method=method)
 
     def resized(self, model: AbstractField, resolution: Resolution) -> "Grid":
@@ -343,7 +373,7 @@ class Grid:
         return Grid.of(model, resolution, matrix_free=self.matrix_free, moving=self.moves)
 
     def coupling(self, model: AbstractField) -> Coupling:
-        return coupling_of(model, self.layout.modes)
+        return coupling_of(model, self.layout.modes, self.angles)
 
     def transform(self, model: AbstractField) -> Transform:
         return Transform.of(model.domain, self.layout.modes, cast(int, self.points), self.shift)
@@ -378,9 +408,12 @@ class Grid:
             sources=self.layout.sources,
             units=cells / self.points,
         )
+        weights = jnp.divide(wanted < count, count)
+        if self.angles > 1:
+            return sites.on_angles(self.angles), jnp.repeat(weights / self.angles, self.angles)
         if not self.matrix_free:
             sites = sites.with_basis(self.layout.modes)
-        return sites, jnp.divide(wanted < count, count)
+        return sites, weights
 
     def sum(self, model: AbstractField, function: Callable[[Sites, Array], T]) -> T:
         """The sum of `function(sites, weights)` over all chunks."""
@@ -460,12 +493,16 @@ class Grid:
         padding = -count % self.width
         if padding:
             values = jnp.hstack([values, jnp.broadcast_to(values[:, -1:], (rows, padding, terms))])
-        return values.reshape(rows, -1, self.width, terms).swapaxes(0, 1)
+        if self.angles > 1:
+            values = at_angles(values, self.angles)
+        return values.reshape(len(values), -1, self.width * self.angles, terms).swapaxes(0, 1)
 
     def from_tiles(self, model: AbstractField, tiles: Tiles) -> OnModes:
         """The inverse of `to_tiles`, which projects on the modes."""
         if jnp.iscomplexobj(tiles):
             return _parts_in_one_batch(lambda part: self.from_tiles(model, part), tiles)
+        if self.angles > 1:
+            tiles = jax.vmap(lambda tile: from_angles(tile, self.angles))(tiles)
         _, rows, _, terms = tiles.shape
         padded = jnp.transpose(tiles, (1, 3, 0, 2)).reshape(rows, terms, -1)
         values = padded[..., : self.points**model.domain.dim]

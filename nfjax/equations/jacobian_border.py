@@ -51,6 +51,8 @@ def _local_places(system: System) -> list[np.ndarray]:
         chosen.append(index.parameter)
     if system.line.across is not None:
         chosen.append(index.second)
+    if system.angle is not None and not system.angle.terms:
+        chosen.append(index.log_second_period)
     if rotates(system.line.base):
         chosen.append(index.rotation)
     if system.speed is not None:
@@ -158,6 +160,7 @@ def _rows(system: System) -> Float[Array, "extras size"]:
     rows = Unknowns(
         drive=jnp.zeros((0, len(normal))),
         log_period=system.phases.in_time,
+        log_second_period=zero if system.phases.in_angle is None else system.phases.in_angle,
         rotation=system.phases.in_phase,
         frequency=zero,
         second=zero,

@@ -107,14 +107,14 @@ def _linearised(
     linear = None
     if grid.moves and not grid.steps:
         linear = WaveLinearisation.of(sites, series)
-    elif grid.moves or (grid.by_magnus and fits_in_memory(model, grid)):
+    elif grid.steps and grid.method is None and fits_in_memory(model, grid):
         linear = Linearisation.of(sites, series, period, Mesh.uniform(grid.steps), z, steps)
     # A Runge-Kutta step of the preconditioner spans an even number of the grid's steps.
     has_whole_steps = grid.steps > 0 and grid.steps % 2 == 0
     local_system = None
     if (
         has_whole_steps
-        and not grid.moves
+        and not grid.joins_points
         and is_small_ode(system.line.base, cast(int, grid.points))
     ):
         stride = node_stride(grid.steps, harmonics_of(series))

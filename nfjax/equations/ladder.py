@@ -14,7 +14,7 @@ from ..interface.field import AbstractField
 from ..interface.first_grid import default_points
 from ..interface.layout import layout, moves
 from .accuracy import Errors
-from .grid import MAX_HARMONICS, Resolution, is_small_ode
+from .grid import MAX_ANGLES, MAX_HARMONICS, Resolution, is_small_ode
 
 # The harmonics on the rungs of a small problem. Each such number is called a stride.
 _STRIDES = (20, 40, 80, 160)
@@ -29,13 +29,19 @@ _MASS_STRIDES = (64, 256, 1024, 2048, 4096, 8192, 2**14, 2**15)
 _MASS_STEPS_A_HARMONIC = 8
 # Beyond its first rung it gets at least this many, which saves it a compilation for more.
 _MASS_FEWEST_STEPS = 4096
+# The angles on the rungs of a torus. They are odd, and FFTs are fast on them.
+_ANGLES = (15, 27, 45, 81, 135, 243, 405, 729, MAX_ANGLES)
+# A torus has at least this many harmonics.
+_FEWEST_ON_TORUS = 16
 # Points, harmonics and steps each get an equal share of the tolerance.
-_PARTS = len(Resolution._fields)
+_PARTS = 3
 # More points are tried alone if the other parts' errors are below this share of the tolerance.
 _ROOM_FOR_POINTS = 0.8
 # An estimate from a coarse solution is rough, so one refinement multiplies the steps, or all the
 # points of a grid, by at most this.
 _MOST_GROWTH = 4
+# The angles grow by at most this, which is two rungs.
+_MOST_ANGLE_GROWTH = 3
 # The error of a grid counts as at most this, so that its logarithm stays away from zero.
 _LARGEST_ERROR = 0.5
 # A grid grows by at least this factor, so that rounding up takes it to the next size.
@@ -95,6 +101,31 @@ def rung(
     return Resolution(points=points, harmonics=chosen, steps=fewest_steps(chosen, steps))
 
 
+def angles_from(wanted: float) -> int:
+    """The fewest angles on the ladder that are at least so many. Beyond it, an odd number."""
+    return next((angles for angles in _ANGLES if angles >= wanted), int(wanted) | 1)
+
+
+def torus_rung(
+    points: int, harmonics: float, steps: float, angles: float, pins: dict[str, int]
+) -> Resolution:
+    """`rung` for a torus, whose harmonics go in powers of two."""
+    doubled = 2 ** math.ceil(math.log2(max(harmonics, _FEWEST_ON_TORUS)))
+    chosen = pins.get("harmonics", doubled)
+    return Resolution(
+        points=points,
+        harmonics=chosen,
+        steps=pins.get("steps", fewest_steps(chosen, steps)),
+        angles=angles_from(angles),
+    )
+
+
+def _more_angles(angles: int, errors: Errors, tol: float) -> float:
+    """The error falls geometrically from about 1, so the angles go as its logarithm."""
+    growth = math.log(tol / _PARTS) / math.log(min(float(errors.angles), _LARGEST_ERROR))
+    return angles * min(max(growth, _LEAST_GROWTH), _MOST_ANGLE_GROWTH)
+
+
 def _more_points(model: AbstractField, now: Resolution, errors: Errors, tol: float) -> int:
     """The next number of points, for a grid whose error is too large."""
     points = now.points
@@ -140,8 +171,10 @@ def finer(
 ) -> Resolution:
     """The next resolution to try, raising each part that takes more than its share of `tol`."""
     free = [name for name in now._fields if name not in pinned]
-    too_coarse = {name for name in free if getattr(errors, name) > tol / _PARTS}
-    points, harmonics, steps = now
+    # The angles of a torus take a share too.
+    share = tol / (_PARTS + now.is_torus)
+    too_coarse = {name for name in free if getattr(errors, name) > share}
+    points, harmonics, steps, angles = now
     if "points" in too_coarse:
         points = _more_points(model, now, errors, tol)
         # More points cost the least, so they go first if that might be enough.
@@ -152,8 +185,12 @@ def finer(
     if "harmonics" in too_coarse:
         harmonics = _more_harmonics(harmonics, errors, tol)
     if "steps" in too_coarse:
-        steps = _more_steps(steps, errors, tol)
+        steps = max(_more_steps(steps, errors, tol), steps + 1)
+    if "angles" in too_coarse:
+        angles = _more_angles(angles, errors, tol)
     pins = {name: getattr(now, name) for name in pinned}
+    if now.is_torus:
+        return torus_rung(points, harmonics, steps, angles, pins)
     return _on_ladder(model, points, harmonics, steps, pins)
 
 
@@ -190,7 +227,7 @@ def coarser(
     may_halve = looks_too_fine and can_halve and now.points >= 2 * default_points(model)
     if may_halve and error_of_half_grid() < goal / _PARTS:
         lower = now._replace(points=now.points // 2)
-    if now.periodic and "steps" not in pinned:
+    if now.periodic and not now.is_torus and "steps" not in pinned:
         tails = np.asarray(errors.tails)
         own_tail = max(tails[now.harmonics], _NEAR_ROUNDING)
         magnification = max(float(errors.harmonics) / own_tail, 1.0)

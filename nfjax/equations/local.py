@@ -5,9 +5,11 @@ time for each spatial mode, or for each point if the sites have no basis. The no
 the starts of its time steps. A Magnus step also samples the equation at two Gauss nodes within it.
 
 If the model's frame moves, the points pass their z on to each other. The sites must then be a whole
-grid. The drive and z are those in the frame, and only the Magnus steps are taken at rest.
+grid. The drive and z are those in the frame, and only the Magnus steps are taken at rest. The
+same holds on a torus, whose sites hold every value of the second angle.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,7 +27,7 @@ from ..riccati.magnus import periodic_nodes
 from ..riccati.methods import ThreeTrajectories, by_trajectories
 from ..riccati.mobius import times
 from ..riccati.step import GAUSS_NODES, Samples
-from .drifting import drifting_nodes, to_rest
+from .drifting import Passing, drifting_nodes
 from .transport import Transport, steady_nodes, transport_of
 
 # The drive's coefficients in the spatial basis and the Fourier basis in time.
@@ -100,9 +102,10 @@ def at_gauss_node(
         drive = sites.spread(sample(series, mesh.phases.shape[1], GAUSS_NODES[node]))
     else:
         drive = drive_at(sites, series, time_table(mesh.phases[node], harmonics_of(series)))
-    drift = drift_of(sites.model)
-    if drift is not None:
-        drive = to_rest(drift * period, mesh.phases[node], sites.count)(drive)
+    passing = Passing.of(sites, period)
+    if passing is not None:
+        drive = passing.to_rest(mesh.phases[node])(drive)
+        sites = dataclasses.replace(sites, at_rest=True)
     ts = period * mesh.phases[node]
     widths = period * mesh.widths[node]
     return drive, lambda drive: scaled_coefficients(sites, drive, ts, widths)
@@ -166,9 +169,9 @@ def local_nodes(
         return Steady.of(sites, series).z[-1:]
     if method is None:
         first, second = magnus_samples(sites, series, period, Mesh.uniform(steps))
-        drift = drift_of(sites.model)
-        if drift is not None:
-            return drifting_nodes(first, second, drift * period)
+        passing = Passing.of(sites, period)
+        if passing is not None:
+            return drifting_nodes(first, second, passing)
         return periodic_nodes(first, second)
     return _by_three_trajectories(sites, series, period, steps, method)
 

@@ -135,14 +135,14 @@ def _root(
     aliases = drive_aliases(system, model, period, moments)
     status = classify(system, symmetries, unknowns, moments, aliases, progress)
     converged = status == Status.CONVERGED
-    rotation, velocity = system.frame(unknowns)
+    rotation, velocity, angle = system.frame(unknowns)
     modes = system.grid.layout.modes
     # A state that no turn or shift changes is steady in every frame, so it is given as at rest.
     if rotation is not None:
         rotation *= phase_conditions(series, modes, symmetries).phase_active
     if velocity is not None:
         velocity *= varies_in_space(series, modes, system.translations)
-    frame = Frame(rotation=rotation, velocity=velocity)
+    frame = Frame(rotation=rotation, velocity=velocity, angle=angle)
     return Root(
         series=jnp.where(converged, series, jnp.nan),
         period=jnp.where(converged, period, jnp.nan),

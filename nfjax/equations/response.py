@@ -18,15 +18,13 @@ from jaxtyping import Array, Complex, Float, Inexact
 from .._fourier import fit, sample, time_table
 from .._schedule import schedule
 from ..interface.field import AbstractField
-from ..interface.layout import drift_of
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..riccati.methods import ThreeTrajectories
 from ..riccati.mobius import times
 from ..riccati.segments import Affine, Spans, end_to_end, periodic_recurrence, side_by_side
 from ..riccati.step import GAUSS_NODES, StepSlopes, step_map
-from .closure import Closure
-from .drifting import Drift, to_rest
+from .drifting import Drift, Passing
 from .flow import LocalSystem
 from .grid import Grid
 from .local import (
@@ -85,8 +83,8 @@ class Linearisation(NamedTuple):
     ) -> "Linearisation":
         """Differentiate one step, for all steps at once. `slopes` saves work if they are known."""
         samples = magnus_samples(sites, series, period, mesh)
-        drift = drift_of(sites.model)
-        at_rest = z if drift is None else to_rest(drift * period, mesh.starts, sites.count)(z)
+        passing = Passing.of(sites, period)
+        at_rest = z if passing is None else passing.to_rest(mesh.starts)(z)
         step = StepSlopes.of(step_map(*samples), at_rest) if slopes is None else slopes
 
         def input_gains(node: int) -> Array:
@@ -109,7 +107,7 @@ class Linearisation(NamedTuple):
             input_gains=(input_gains(0), input_gains(1)),
             output_gains=jax.vmap(sites.output_gains)(end_z, end_drive, end_ts),
             feedthrough=jax.vmap(sites.feedthrough)(end_z, end_drive, end_ts),
-            drift=None if drift is None else Drift.of(drift * period, step.gain),
+            drift=None if passing is None else Drift.of(passing, step.gain),
         )
 
     def periodic(
@@ -154,7 +152,7 @@ class Linearisation(NamedTuple):
         gains = _with_conjugate(self.gains) * jnp.exp(-rate)
         drift = self.drift
         if drift is not None:
-            drift = drift._replace(closure=Closure.of(drift.way, gains))
+            drift = drift._replace(closure=drift.passing.closure(gains))
         return Linearisation(
             gains=gains,
             input_gains=input_gains,
@@ -325,7 +323,7 @@ def fits_in_memory(model: AbstractField, grid: Grid, copies: int = 1) -> bool:
     if grid.moves:
         # Its one chunk is held in any case.
         return True
-    samples = grid.steps * grid.points**model.domain.dim * model.n_populations
+    samples = grid.steps * grid.angles * grid.points**model.domain.dim * model.n_populations
     # A sample has one gain, two input gains for each drive, and about as many output gains.
     entries = samples * (1 + 4 * grid.layout.drives)
     return bool(copies * entries <= _MAX_KEPT)

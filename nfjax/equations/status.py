@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import rotates
+from ..interface.inputs import periods_of, share_a_period
 from ..interface.probe import reads_position, translations
 from ..interface.promises import rotation_faults
 from ..parameters.parts import Scalar
@@ -15,6 +16,7 @@ from ..parameters.ranges import admissible
 from .iterations import Progress
 from .local import Series, harmonics_of
 from .loop import Moments
+from .resonance import is_smooth
 from .symmetry import Symmetries, phase_conditions, varies_in_space
 from .system import System
 from .unknowns import Unknowns
@@ -54,6 +56,8 @@ class Status(enum.IntEnum):
     REAL = 11
     UNEVEN = 12
     FLAT = 13
+    PERIODIC = 14
+    ROUGH = 15
 
     def explain(self, residual: float) -> str:
         """The message for the user."""
@@ -103,6 +107,14 @@ _CAUSES = {
     Status.FLAT: (
         "Newton's method converged to a uniform state, which has no velocity. The pattern may not "
         "exist at these parameters. Try a smaller change of parameters, or `continue_branch`."
+    ),
+    Status.PERIODIC: (
+        "Newton's method converged to motion with one frequency, so the torus may have shrunk to "
+        "an orbit. Try `continue_branch` or `find_orbit`."
+    ),
+    Status.ROUGH: (
+        "Newton's method ended on no smooth torus at this resolution. The two rhythms may be "
+        "locked, or the motion chaotic. `find_torus` tells which, and refines the resolution."
     ),
     Status.UNFOLDED: (
         "The change of parameters breaks the symmetry that this bifurcation needs, so it unfolds: "
@@ -172,6 +184,27 @@ def _oscillation(system: System, symmetries: Symmetries, series: Series) -> Scal
     return size * (phases.phase_active | ~system.phases.phase_active)
 
 
+def _is_admissible(model: AbstractField, system: System) -> Array:
+    if system.angle is None:
+        return admissible(model)
+    shared = [share_a_period(periods_of(inputs)) for inputs in system.angle.parted(model)]
+    return admissible(model, for_orbits=False) & jnp.all(jnp.array(shared))
+
+
+def _torus_failures(
+    system: System, symmetries: Symmetries, unknowns: Unknowns[Array], progress: Progress
+) -> tuple[Array, Array]:
+    """Whether a torus has lost one of its frequencies, and whether it is not smooth."""
+    if symmetries.in_angle is None:
+        return jnp.array(False), jnp.array(False)
+    model, series, period = system.state(unknowns)
+    phases = phase_conditions(series, system.grid.layout.modes, symmetries)
+    lost_first = symmetries.in_time & (_oscillation(system, symmetries, series) < _STILL)
+    lost_second = symmetries.in_angle & ~jnp.asarray(phases.angle_active)
+    is_periodic = (lost_first | lost_second) & (progress.residual < _STILL)
+    return is_periodic, ~is_smooth(model, series, period, system.grid.angles)
+
+
 def drive_aliases(
     system: System, model: AbstractField, period: Scalar, sums: Moments
 ) -> Float[Array, " size"]:
@@ -230,17 +263,20 @@ def classify(
     pinning = _pinning_bound(aliases)
     holding_force = jnp.linalg.norm(jnp.ravel(system.holding_force(unknowns.drive)))
 
+    is_periodic, is_rough = _torus_failures(system, symmetries, unknowns, progress)
     # The first that applies is the result.
     failures = {
-        Status.INVALID: ~admissible(model),
+        Status.INVALID: ~_is_admissible(model, system),
         Status.ASYMMETRIC: _breaks_rotation(unframed),
         Status.ONE_POINT: (system.grid.points == 1) & ~_is_uniform(unframed, system, symmetries),
         Status.UNEVEN: _moves_over_unevenness(system, symmetries),
+        Status.PERIODIC: is_periodic,
         Status.STEADY: is_steady,
         Status.FLAT: _has_lost_pattern(system, series) & (progress.residual < _STILL),
         Status.OUTSIDE: leaves_disc,
         Status.STALLED: progress.stalled & ~converged,
         Status.DIVERGED: ~converged,
+        Status.ROUGH: is_rough,
         Status.REPEATED: is_repeated,
         Status.DRIFTS: jnp.linalg.norm(unknowns.unfoldings) > pinning,
         Status.REAL: _has_turned_real(system, unknowns, periodic),

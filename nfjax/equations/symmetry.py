@@ -1,13 +1,14 @@
 """The continuous symmetries of the equations, and the phase conditions that go with them.
 
-A shift in time, a turn of z or a translation can take a solution to another. Newton's method needs
-an isolated solution, so for each such shift the drive must be orthogonal to the change that the
-shift makes in the guess.
+A shift in time or in the second angle of a torus, a turn of z or a translation can take a solution
+to another. Newton's method needs an isolated solution, so for each such shift the drive must be
+orthogonal to the change that the shift makes in the guess.
 """
 
 import math
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
@@ -15,10 +16,12 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .. import _fourier
 from .._compile import lean_jit
 from .._tracing import StagedArray, namespace
+from ..coupling.angles import angle_derivative
 from ..coupling.domains import AbstractPeriodicDomain
 from ..coupling.modes import Modes, wave_of, wavevectors
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import drive_pairs
+from ..interface.inputs import SecondAngle
 from ..interface.layout import fewest_points, layout
 from ..interface.probe import translations
 from ..interface.scales import rate_of
@@ -43,13 +46,18 @@ class Symmetries(NamedTuple):
     in_space: Bool[Array | np.ndarray, " translations"]
     # How the drives change as z turns. It is zero unless the model claims that symmetry.
     turning: Float[Array | np.ndarray, "drives drives"]
+    # The same for the second angle of a torus. It is None for other solutions.
+    in_angle: Bool[Array | np.ndarray, ""] | None = None
 
 
 @lean_jit
-def find_symmetries(model: AbstractField, periodic: bool) -> Symmetries:
-    """The symmetries of a model's orbits, or of its steady states."""
+def find_symmetries(
+    model: AbstractField, periodic: bool, angle: SecondAngle | None = None
+) -> Symmetries:
+    """The symmetries of a model's steady states, its orbits, or its tori with this `angle`."""
     return Symmetries(
-        in_time=jnp.array(periodic and forcing_period(model) is None),
+        in_time=jnp.array(periodic and forcing_period(model, angle) is None),
+        in_angle=None if angle is None else jnp.array(not angle.terms),
         in_space=translations(model),
         turning=jnp.asarray(drive_pairs(model).generator(layout(model).drives)),
     )
@@ -75,7 +83,8 @@ def generators(
 ) -> list[Series]:
     """How the drive changes under a shift in time, a turn of z, and each translation."""
     in_time = _fourier.derivative(series, np.arange(1, harmonics_of(series) + 1))
-    in_phase = namespace(turning, series).tensordot(turning, series, 1)
+    by_drive = series.reshape(len(turning), -1)
+    in_phase = namespace(turning, series).matmul(turning, by_drive).reshape(series.shape)
     return [in_time, in_phase, *space_generators(series, modes, directions)]
 
 
@@ -109,6 +118,9 @@ class PhaseConditions(NamedTuple):
     rows: Float[Array, "symmetries size"]
     # Which of them move this state. The others' rows are zero.
     active: Bool[Array, " symmetries"]
+    # The same for the second angle, which only a torus has.
+    in_angle: Float[Array, " size"] | None = None
+    angle_active: Bool[Array, ""] | None = None
 
     @property
     def in_time(self) -> Float[Array, " size"]:
@@ -163,12 +175,16 @@ def phase_conditions(
     """
     xp = namespace(series, symmetries)
     series = xp.asarray(series)
-    in_time, in_space, turning = map(xp.asarray, symmetries)
+    in_time, in_space, turning, in_angle = jax.tree.map(xp.asarray, symmetries)
     directions = len(in_space)
     moves = generators(series, modes, turning, directions)
     allowed = [in_time, True, *in_space]
     # The frame's speed must be solved for, however nearly a turn repeats the shift in time.
     least_shares = [_INDEPENDENT, 0.0] + [_INDEPENDENT] * directions
+    if in_angle is not None:
+        moves.insert(1, angle_derivative(series, len(series) // len(turning)))
+        allowed.insert(1, in_angle)
+        least_shares.insert(1, 0.0)
     rows = []
     active = []
     for generator, is_allowed, least_share in zip(moves, allowed, least_shares, strict=True):
@@ -180,4 +196,5 @@ def phase_conditions(
         is_active = is_allowed & (size > least_share * xp.linalg.norm(move)) & (size > floor)
         active.append(is_active)
         rows.append(xp.where(is_active, new / xp.where(is_active, size, 1), 0.0))
-    return PhaseConditions(rows=xp.stack(rows), active=xp.stack(active))
+    of_angle = () if in_angle is None else (rows.pop(1), active.pop(1))
+    return PhaseConditions(xp.stack(rows), xp.stack(active), *of_angle)

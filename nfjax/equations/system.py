@@ -22,8 +22,9 @@ from .._compile import lean_jit, small_jit
 from .._records import record
 from .._tracing import namespace
 from ..coupling.synapses import nearest_delays
-from ..interface.field import AbstractField, forcing_period
+from ..interface.field import AbstractField, common_period, forcing_period
 from ..interface.frame import Frame, in_frame, rotates
+from ..interface.inputs import SecondAngle
 from ..interface.scales import rotation_unit
 from ..parameters.parts import Scalar
 from .critical import Characteristic, Critical, Loop, Nulls
@@ -74,6 +75,8 @@ class System:
     turning: Float[Array | np.ndarray, "drives drives"]
     guess: Vector
     critical: Critical | None
+    # That of the guess, if it is a torus.
+    angle: SecondAngle | None
 
     @property
     def translations(self) -> int:
@@ -87,7 +90,16 @@ class System:
         return Frame(
             rotation=self.rate * unknowns.rotation if rotates(self.line.base) else None,
             velocity=None if self.speed is None else self.speed * velocity,
+            angle=self._second_angle(unknowns),
         )
+
+    def _second_angle(self, unknowns: Unknowns[Array]) -> SecondAngle | None:
+        if self.angle is None:
+            return None
+        _, inputs = self.angle.parted(self.line.at(unknowns.parameter, unknowns.second))
+        forced = common_period(inputs)
+        free = jnp.exp(unknowns.log_second_period)
+        return self.angle.with_period(free if forced is None else forced)
 
     def in_space(self) -> tuple[PhaseConditions, PhaseConditions]:
         """The phase conditions in space that go with the velocity, and with the unfoldings."""
@@ -148,11 +160,15 @@ class System:
         of_velocity, of_unfoldings = self.in_space()
         unfolding_force = unknowns.unfoldings @ of_unfoldings.rows
         guess = self.unpack(self.guess)
+        in_angle = unknowns.log_second_period - guess.log_second_period
+        if phases.in_angle is not None and phases.angle_active is not None:
+            in_angle = jnp.where(phases.angle_active, phases.in_angle @ drive, in_angle)
         # A guess is orthogonal to its own derivative, so the phase conditions have no constant.
         # An unknown that has no condition is held at zero, or as it is guessed.
         return Unknowns(
             drive=drive - caused + unfolding_force + self.holding_force(drive),
             log_period=jnp.where(phases.time_active, phases.in_time @ drive, unknowns.log_period),
+            log_second_period=in_angle,
             rotation=jnp.where(phases.phase_active, phases.in_phase @ drive, unknowns.rotation),
             frequency=unknowns.frequency - guess.frequency,
             second=unknowns.second,
@@ -212,6 +228,7 @@ class Problem(NamedTuple):
     step_tol: Scalar
     critical: Critical | None = None
     speed: Scalar | None = None
+    angle: SecondAngle | None = None
 
     @property
     def translations(self) -> int:
@@ -220,7 +237,7 @@ class Problem(NamedTuple):
     def system(self, grid: Grid) -> System:
         """The equations on a grid, with the phase conditions of the guess."""
         drive = unpack(namespace(self.y).asarray(self.y), self.translations).drive
-        series = drive.reshape(grid.layout.drives, grid.layout.size, -1)
+        series = drive.reshape(grid.layout.drives * grid.angles, grid.layout.size, -1)
         return System(
             line=self.line,
             grid=grid,
@@ -235,15 +252,17 @@ class Problem(NamedTuple):
             turning=self.symmetries.turning,
             guess=self.y,
             critical=self.critical,
+            angle=self.angle,
         )
 
     def unknowns(self, series: Series, period: Scalar, frame: Frame, p: ArrayLike) -> Vector:
         """The vector of unknowns for a drive, a period, a frame and the parameter p."""
         xp = namespace(self, series, period, frame, p)
-        rotation, velocity = frame
+        rotation, velocity, angle = frame
         return pack(
             drive=xp.asarray(series) / xp.asarray(self.scale),
             log_period=xp.where(self.symmetries.in_time, xp.log(period), 0.0),
+            log_second_period=0.0 if angle is None or angle.terms else xp.log(angle.period),
             parameter=p,
             unfoldings=np.zeros(self.translations),
             rotation=0.0 if rotation is None else xp.divide(rotation, xp.asarray(self.rate)),
@@ -268,10 +287,10 @@ def pose(
     """The problem of solving `model`, from a solution of `origin`, which has the same structure."""
     periodic = harmonics_of(series) > 0
     # Adding a period to a delay leaves an orbit as it is, unless the orbit's frame turns or moves.
-    if periodic and frame.rotation is None and not frame.moves:
+    if periodic and all(part is None for part in frame):
         origin = nearest_delays(origin, model, period)
     direction, distance = towards(model, origin)
-    symmetries = find_symmetries(model, periodic)
+    symmetries = find_symmetries(model, periodic, frame.angle)
     # The plane p = 0 holds `model` itself.
     normal = pack(
         drive=jnp.zeros(series.size),
@@ -295,5 +314,6 @@ def pose(
         max_jacobians=jnp.array(MAX_JACOBIANS, int),
         step_tol=jnp.array(STEP_TOL, float),
         speed=speed,
+        angle=frame.angle,
     )
     return problem._replace(y=problem.unknowns(series, period, frame, -distance))

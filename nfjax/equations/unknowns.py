@@ -11,7 +11,7 @@ Numbers = TypeVar("Numbers", np.ndarray, Array)
 # The velocity has room for the two directions of a torus on any domain.
 DIRECTIONS = 2
 # How many of the unknowns every problem has: all but the drive and the unfoldings.
-_SCALARS = 5 + DIRECTIONS
+_SCALARS = 6 + DIRECTIONS
 
 
 class Unknowns(NamedTuple, Generic[Numbers]):
@@ -21,6 +21,7 @@ class Unknowns(NamedTuple, Generic[Numbers]):
     |---|---|
     | `drive`: the coefficients, flattened | the drive causes itself |
     | `log_period` | the phase condition in time |
+    | `log_second_period`: of a torus | the phase condition in its second angle |
     | `rotation`: the speed of the frame | the phase condition in the angle of z |
     | `frequency`: of the critical exponent | Im g = 0, as in `critical.py` |
     | `second`: the same as `parameter`, along another line | Re g = 0 |
@@ -35,6 +36,7 @@ class Unknowns(NamedTuple, Generic[Numbers]):
 
     drive: Float[Numbers, " size"]
     log_period: Float[Numbers, ""]
+    log_second_period: Float[Numbers, ""]
     rotation: Float[Numbers, ""]
     frequency: Float[Numbers, ""]
     second: Float[Numbers, ""]
@@ -55,13 +57,14 @@ def pack(
     frequency: ArrayLike = 0.0,
     second: ArrayLike = 0.0,
     velocity: Float[ArrayLike, " directions"] | None = None,
+    log_second_period: ArrayLike = 0.0,
 ) -> Float[Numbers, " unknowns"]:
     """Join the parts into one vector, which is a NumPy array if the drive is one."""
     xp = np if isinstance(drive, np.ndarray) else jnp
     unfoldings = np.zeros(0) if unfoldings is None else unfoldings
     velocity = np.zeros(0) if velocity is None else velocity
     unused = np.zeros(DIRECTIONS - np.size(velocity))
-    scalars = (log_period, rotation, frequency, second, velocity, unused)
+    scalars = (log_period, log_second_period, rotation, frequency, second, velocity, unused)
     parts = (drive, *scalars, unfoldings, parameter)
     return cast(Numbers, xp.concatenate(parts, axis=None))
 
@@ -72,11 +75,12 @@ def unpack(y: Float[Numbers, " unknowns"], translations: int = 0) -> Unknowns[Nu
     return Unknowns(
         drive=y[:size],
         log_period=y[size],
-        rotation=y[size + 1],
-        frequency=y[size + 2],
-        second=y[size + 3],
-        velocity=y[size + 4 : size + 4 + DIRECTIONS],
-        unfoldings=y[size + 4 + DIRECTIONS : -1],
+        log_second_period=y[size + 1],
+        rotation=y[size + 2],
+        frequency=y[size + 3],
+        second=y[size + 4],
+        velocity=y[size + 5 : size + 5 + DIRECTIONS],
+        unfoldings=y[size + 5 + DIRECTIONS : -1],
         parameter=y[-1],
     )
 

@@ -37,6 +37,7 @@ from ..parameters.sampling import telling_samples
 from ..parameters.trees import get_path, set_paths
 from .inputs import (
     AbstractInput,
+    SecondAngle,
     aperiodic_terms,
     for_model,
     longest_period,
@@ -122,6 +123,11 @@ class AbstractField(Part):
     @property
     def _frame_velocity(self) -> Float[Array, " dim"] | None:
         """That of the frame from which the model is seen. Only `InFrame` has one."""
+        return None
+
+    @property
+    def _second_angle(self) -> SecondAngle | None:
+        """That of the torus on which the model is seen. Only `InFrame` has one."""
         return None
 
     def get(self, path: str) -> Any:
@@ -258,27 +264,36 @@ def require_model(model: object) -> None:
     require_x64(model)
 
 
-def forcing_period(model: AbstractField) -> Scalar | None:
+def forcing_period(model: AbstractField, angle: SecondAngle | None = None) -> Scalar | None:
     """The period of the model's input, or `None` if it has no input.
+
+    The inputs that go with the second `angle` of a torus do not count.
+    """
+    angle = angle or model._second_angle
+    return common_period(model if angle is None else angle.parted(model)[0])
+
+
+def common_period(inputs: object) -> Scalar | None:
+    """The period of some inputs, or of those in a model.
 
     Every tool for orbits and steady states asks this, so it refuses an input that never repeats.
     """
-    for term in aperiodic_terms(model):
+    for term in aperiodic_terms(inputs):
         name = "Pulse" if isinstance(term, Pulse) else "Stimulus"
         raise ValueError(
             f"The model's {name} never repeats, so it has no steady state and no orbit. Follow it "
             "with `simulate`. For the state before it, use forcing=None. For a periodic input, use "
             "a Forcing, or a Pulse with a `period`."
         )
-    periods = periods_of(model)
+    periods = periods_of(inputs)
     if not is_traced(periods) and not share_a_period(periods):
         listed = ", ".join(f"{period:.12g}" for period in periods)
         raise ValueError(
             f"The model's inputs have the periods {listed}, and an orbit needs each to divide the "
-            "longest. Follow the model with `simulate`, or if they do have a common period, give "
-            "their sum as the `waveform` of one Forcing."
+            "longest. If they do have a common period, give their sum as the `waveform` of one "
+            "Forcing. Otherwise use `find_torus` or `simulate`."
         )
-    return longest_period(model)
+    return longest_period(inputs)
 
 
 def input_field(model: AbstractField) -> str:

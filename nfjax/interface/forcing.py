@@ -83,8 +83,8 @@ class Forcing(AbstractTerm):
         amplitude = self._amplitude(population)
         if self.waveform is None:
             return amplitude * jnp.sin(2 * np.pi * t / self.period)
-        cycles = jnp.reshape(t / self.period, (1, 1))
-        return amplitude * _fourier.interpolate(self.waveform, cycles)[0]
+        cycles = jnp.reshape(t / self.period, (1, -1))
+        return amplitude * _fourier.interpolate(self.waveform, cycles).reshape(jnp.shape(t))
 
     def _period(self) -> Scalar:
         return self.period

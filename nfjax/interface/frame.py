@@ -24,6 +24,7 @@ from ..coupling.spread import Spread
 from ..parameters.parts import Scalar
 from ..parameters.trees import rebuild
 from .field import AbstractField, Slow
+from .inputs import SecondAngle
 from .layout import layout, own_connections
 
 Numbers = TypeVar("Numbers", np.ndarray, Array)
@@ -155,6 +156,8 @@ class Frame(NamedTuple):
 
     rotation: Scalar | None = None
     velocity: Float[Array, " dim"] | None = None
+    # A torus is periodic in a frame that turns with its second angle.
+    angle: SecondAngle | None = None
 
     @property
     def moves(self) -> bool:
@@ -162,7 +165,7 @@ class Frame(NamedTuple):
 
     def like(self, rotation: ArrayLike, velocity: Float[ArrayLike, " dim"]) -> "Frame":
         """The frame of the same kind with these speeds. What this one lacks is left out."""
-        return Frame(
+        return self._replace(
             rotation=None if self.rotation is None else cast(Scalar, rotation),
             velocity=None if self.velocity is None else cast(Array, velocity),
         )
@@ -177,6 +180,11 @@ class InFrame(AbstractField):
     inner: AbstractField
     rotation: Scalar | None
     velocity: Float[Array, " dim"] | None
+    angle: SecondAngle | None
+
+    @property
+    def _second_angle(self) -> SecondAngle | None:
+        return self.angle
 
     @property
     def _frame_velocity(self) -> Float[Array, " dim"] | None:
@@ -258,7 +266,7 @@ class InFrame(AbstractField):
 
 def in_frame(model: AbstractField, frame: Frame) -> AbstractField:
     """The model as seen from a frame, or itself if that neither turns nor moves."""
-    if frame.rotation is None and not frame.moves:
+    if all(part is None for part in frame):
         return model
     # The constructor is bypassed, since it would check and sample the model's parts again.
     framed = object.__new__(InFrame)

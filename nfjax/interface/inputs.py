@@ -1,6 +1,7 @@
 """What forcings, pulses and stimuli have in common, and their sums."""
 
 import abc
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeVar
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._records import record
 from .._tracing import namespace
 from ..coupling.domains import AbstractDomain
 from ..parameters.parts import Part, Scalar, Spatial, as_parameter, label_of, parts, require
@@ -149,6 +151,26 @@ def map_terms(node: T, function: Callable[[AbstractTerm], object]) -> T:
     return jax.tree.map(lambda x: function(x) if is_term(x) else x, node, is_leaf=is_term)
 
 
+@record
+class SecondAngle:
+    """The angle that a torus has besides its phase in time. It turns at a constant speed."""
+
+    period: Scalar
+    # The inputs that turn with it, by their numbers in `terms_of`. With none its rhythm is free.
+    terms: tuple[int, ...] = eqx.field(static=True)
+    # Whether users get its frequency as the first of the two.
+    leads: bool = eqx.field(static=True)
+
+    def with_period(self, period: ArrayLike) -> "SecondAngle":
+        return dataclasses.replace(self, period=period)
+
+    def parted(self, node: object) -> tuple[list[AbstractTerm], list[AbstractTerm]]:
+        """A model's inputs that go with the phase in time, and those that go with this angle."""
+        terms = terms_of(node)
+        others = [term for number, term in enumerate(terms) if number not in self.terms]
+        return others, [terms[number] for number in self.terms]
+
+
 def periods_of(node: object) -> list[Scalar]:
     """The period of each term that has one."""
     periods = (term._period() for term in terms_of(node))
@@ -211,6 +233,7 @@ class StandIn:
         given: The model's input, or `None`.
         reading: Where and how it is read.
         current: A further current for each population, such as noise.
+        clock: Gives the time at which each point reads the input, if that is not t itself.
     """
 
     def __init__(
@@ -218,13 +241,16 @@ class StandIn:
         given: AbstractInput | None,
         reading: Reading,
         current: Float[Array, "populations points"] | None = None,
+        clock: Callable[[Scalar], Float[Array, "..."]] = jnp.asarray,
     ):
+        self._clock = clock
         self._given = given
         self._reading = reading
         self._current = current
 
     def __call__(self, t: Scalar, population: int = 0) -> Float[Array, "..."]:
-        values = [term._read(t, population, self._reading) for term in terms_of(self._given)]
+        times = self._clock(t)
+        values = [term._read(times, population, self._reading) for term in terms_of(self._given)]
         if self._current is not None:
             values.append(self._current[population])
         return sum(values[1:], values[0])

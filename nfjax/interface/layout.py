@@ -86,14 +86,22 @@ def drift_of(model: AbstractField) -> Float[Array, " dim"] | None:
     return None if velocity is None else velocity / cast(AbstractPeriodicDomain, model.domain).sides
 
 
-def coupling_of(model: AbstractField, modes: Modes) -> Coupling:
+def _coupling(
+    model: AbstractField, chosen: list[Connection], modes: Modes, angles: int
+) -> Coupling:
+    coupling = Coupling.of(chosen, model.domain, modes, drift_of(model))
+    angle = model._second_angle
+    return coupling if angle is None else coupling.on_torus(angles, angle.period)
+
+
+def coupling_of(model: AbstractField, modes: Modes, angles: int = 1) -> Coupling:
     """The whole coupling on these spatial modes, with the loops of the slow variables."""
-    return Coupling.of(connections(model), model.domain, modes, drift_of(model))
+    return _coupling(model, connections(model), modes, angles)
 
 
-def own_coupling(model: AbstractField, modes: Modes) -> Coupling:
+def own_coupling(model: AbstractField, modes: Modes, angles: int = 1) -> Coupling:
     """The coupling without those loops, for code that follows the slow variables in time."""
-    return Coupling.of(own_connections(model), model.domain, modes, drift_of(model))
+    return _coupling(model, own_connections(model), modes, angles)
 
 
 class Layout(NamedTuple):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from .._blocks import WORK, in_blocks
 from .._records import record
+from ..coupling.angles import at_angles
 from ..coupling.modes import Modes
 from ..coupling.transform import FEW_MODES, Transform
 from ..parameters.parts import Scalar
@@ -20,7 +21,7 @@ from ..parameters.trees import rebuild
 from .field import AbstractField, Slow, input_field
 from .forcing import Forcing
 from .frame import rotation_of
-from .inputs import Reading, StandIn, map_terms, terms_of
+from .inputs import AbstractTerm, Reading, StandIn, map_terms, terms_of
 from .layout import layout
 from .pulse import trains_as_waveforms
 
@@ -69,6 +70,12 @@ class Sites:
     basis: Float[Array, "modes points"] | None = None
     # How a solver in time reads the inputs. Without it they are read as for an orbit.
     inputs: Inputs | None = None
+    # On a torus each position stands here once for each of so many values of the second angle.
+    angles: int = eqx.field(default=1, static=True)
+    # Those values, in turns. They are those at time 0 if the sites are `at_rest`, and not in the
+    # frame that turns with the angle.
+    turns: Float[Array, " points"] | None = None
+    at_rest: bool = eqx.field(default=False, static=True)
 
     @classmethod
     def at(cls, model: AbstractField, units: Float[Array, "dim points"]) -> "Sites":
@@ -100,6 +107,18 @@ class Sites:
     def with_basis(self, modes: Modes) -> "Sites":
         return dataclasses.replace(self, basis=self.model.domain.basis(modes, self.units))
 
+    def on_angles(self, angles: int) -> "Sites":
+        """Each of these sites at evenly spaced values of the second angle of a torus."""
+        repeated = self.only(jnp.arange(self.count * angles) // angles)
+        turns = jnp.tile(jnp.arange(angles) / angles, self.count)
+        return dataclasses.replace(repeated, basis=None, angles=angles, turns=turns)
+
+    def drive_on_angles(
+        self, series: Float[Array, "rows modes terms"], angles: int
+    ) -> Float[Array, "drives sites terms"]:
+        """A torus's drive in the form that the sites of `on_angles` read."""
+        return at_angles(self.spread(series.mT).mT, angles)
+
     def in_time(
         self,
         window: Scalar | None = None,
@@ -121,8 +140,19 @@ class Sites:
         if current is not None:
             name = input_field(model)
             with_current[name] = StandIn(getattr(model, name), reading, current)
-        model = map_terms(model, lambda x: x if isinstance(x, Forcing) else StandIn(x, reading))
-        return rebuild(model, with_current)
+        angle = model._second_angle
+        turning = [] if angle is None or self.turns is None else angle.parted(model)[1]
+
+        def clock(t: Scalar) -> Float[Array, " points"]:
+            assert angle is not None and self.turns is not None
+            return self.turns * angle.period + (t if self.at_rest else 0.0)
+
+        def as_read(term: AbstractTerm) -> AbstractTerm | StandIn:
+            if any(term is other for other in turning):
+                return StandIn(term, reading, clock=clock)
+            return term if isinstance(term, Forcing) else StandIn(term, reading)
+
+        return rebuild(map_terms(model, as_read), with_current)
 
     def spread(self, series: Float[Array, "*batch modes"]) -> Float[Array, "*batch points"]:
         """The values of a series in the spatial modes at these positions."""

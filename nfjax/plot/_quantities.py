@@ -11,7 +11,14 @@ from .._arguments import UserArray, as_vector, real_array, whole_number
 from .._errors import suggestion
 from ..simulation.trajectory import Trajectory, require_one
 from ..solutions.evaluate import Quantity
-from ..solutions.results import AbstractSolution, Orbit, SteadyState, read_solution, unwrap
+from ..solutions.results import (
+    AbstractSolution,
+    Orbit,
+    QuasiPeriodicOrbit,
+    SteadyState,
+    read_solution,
+    unwrap,
+)
 from ..solutions.waves import sides_of
 from ._style import Scale
 
@@ -19,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import QuadMesh
 
-Field = Orbit | SteadyState | Trajectory
+Field = Orbit | SteadyState | QuasiPeriodicOrbit | Trajectory
 
 # From where a pattern that moves is seen.
 View = Literal["rest", "moving"]
@@ -203,6 +210,6 @@ def _read(result: Field, quantity: str, ts: np.ndarray | None, at_rest: bool) ->
 def require_single(function: str, result: object) -> None:
     """Raise if `result` is a solution that cannot be drawn, such as a batch of them."""
     if isinstance(result, AbstractSolution):
-        read_solution(result, f"plot.{function}")
+        read_solution(result, f"plot.{function}", or_torus=True)
     elif isinstance(result, Trajectory):
         require_one(result, f"plot.{function}")

@@ -1,4 +1,4 @@
-"""What a search says when its simulation has led to no orbit."""
+"""What a search says when its simulation has led to no orbit, or to no torus."""
 
 from .._errors import ConvergenceError
 from .motion import Motion
@@ -9,12 +9,47 @@ from .transient import Transient
 CLEAN = 2e-3
 
 
-def settled_error(transient: Transient) -> ConvergenceError:
+def settled_error(transient: Transient, sought: str) -> ConvergenceError:
     return ConvergenceError(
         f"The simulation settled to a steady state by t = {transient.elapsed:.4g}, so "
-        "this start leads to no orbit. Try other parameters or another start, or pass this "
+        f"this start leads to no {sought}. Try other parameters or another start, or pass this "
         "error's `best` to `find_steady_state`. If that state is unstable, as it can be "
-        "when the start has a symmetry, `find_orbit` pushes off from it.",
+        f"when the start has a symmetry, `find_{sought}` pushes off from it.",
+        transient.trajectory(),
+    )
+
+
+def locked_error(
+    transient: Transient, period: float, ratio: tuple[int, int] | None
+) -> ConvergenceError:
+    """The error for periodic motion, whose two strongest frequencies may be in a `ratio`."""
+    locked = "" if ratio is None else f" Its frequencies are locked {ratio[0]}:{ratio[1]}."
+    return ConvergenceError(
+        f"The simulation settled to periodic motion, with the period {period:.6g}, so this start "
+        f"leads to no torus.{locked} Pass this error's `best` to `find_orbit`.",
+        transient.trajectory(),
+    )
+
+
+def no_torus_error(
+    transient: Transient, record: Record, ratio: tuple[int, int] | None, failure: str
+) -> ConvergenceError:
+    """The error for a simulation that has ended. `failure` is that of Newton's method, if any."""
+    if failure:
+        verdict = f"{failure} The torus may be about to lock or to break up."
+    elif ratio is not None:
+        verdict = f"Its frequencies look locked {ratio[0]}:{ratio[1]}, which `find_orbit` can tell."
+    elif record.is_growing() or record.is_fading():
+        verdict = "The size of its oscillation is still changing."
+    else:
+        verdict = (
+            "No two frequencies account for its spectrum. It may be chaotic, or have a third "
+            "frequency, which `lyapunov_exponents` can tell."
+        )
+    return ConvergenceError(
+        f"The simulation has shown no torus up to t = {transient.elapsed:.4g}. {verdict} Try a "
+        "larger `max_time`, another start, or `continue_branch` from other parameters. This "
+        "error's `best` is the end of the simulation.",
         transient.trajectory(),
     )
 
@@ -62,9 +97,9 @@ def _looks_like(record: Record, motion: Motion | None) -> str:
     if shape.comes_back():
         return (
             "It looks quasi-periodic: it keeps coming close to its past, with two or more "
-            "frequencies. That is no orbit, so follow it with `simulate`."
+            "frequencies. That is no orbit. `find_torus` finds it if they are two."
         )
     return (
-        "It looks chaotic: it does not come close to its past again. That is no orbit, so follow "
-        "it with `simulate`."
+        "It looks chaotic: it does not come close to its past again. That is no orbit. Follow "
+        "it with `simulate`, and measure it with `lyapunov_exponents`."
     )

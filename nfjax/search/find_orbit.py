@@ -11,15 +11,13 @@ from .._display import Report, status_line
 from .._errors import ConvergenceError
 from .._fourier import tails
 from .._tracing import require_values
-from ..equations.grid import MAX_HARMONICS, MAX_STEPS, MAX_UNKNOWNS, Resolution, check_size
+from ..equations.grid import MAX_HARMONICS, MAX_UNKNOWNS, Resolution, check_size
 from ..equations.ladder import harmonics_for, rung
 from ..equations.local import drive_scale
 from ..equations.newton import Root
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import Frame
-from ..interface.inputs import finest_detail
 from ..interface.promises import check_model
-from ..interface.pulse import trains_as_waveforms
 from ..interface.scales import require_damping
 from ..riccati.methods import AbstractRiccatiMethod, read_method
 from ..simulation.start import Start
@@ -27,12 +25,12 @@ from ..solutions.adopt import adopt, read_pins
 from ..solutions.refine import Drifts, check_tol, converge, refine, warn_of_loss
 from ..solutions.results import Orbit, SteadyState, read_solution, wrap
 from ..solutions.solution import Solution
-from ..solutions.waves import large_wave, sides_of
+from ..solutions.waves import large_wave, way_in
 from .failures import CLEAN, describe, settled_error
 from .find_wave import as_orbit, can_move, wave_from
 from .motion import Drifting, Motion, with_least_period
 from .recurrence import Record, Repeat
-from .transient import Transient
+from .transient import Transient, steps_needed
 
 # One that repeats to within this share has settled, and a longer one would give the same guess.
 _SETTLED = 1e-6
@@ -56,11 +54,6 @@ _SAMPLING_FLOOR = 1e-6
 _TRANSIENT_FLOOR = 1e-3
 # A guess never loses more than this share of the drive's size, so that it keeps its shape.
 _COARSEST = 1e-3
-# A guess has this many steps in each unit of the model's time scale. Refinement can add more.
-_STEPS_IN_A_TIME_SCALE = 8
-# A `tol` that is looser than this gets fewer, by its fourth root, as the steps are of fourth order.
-_USUAL_TOL = 1e-6
-
 # A repeat can span several turns of an orbit, and Newton's method then returns a single turn. A
 # period below this share of the repeat's tells that case, at most 1/2, from the usual one, near 1.
 _REDUCED = 0.75
@@ -202,7 +195,7 @@ def _by_simulation(
     failure = ""
     for record in transient.records(max_time):
         if transient.forcing_period is None and record.is_steady():
-            raise settled_error(transient)
+            raise settled_error(transient, "orbit")
         patient = _may_wait(transient, _WAIT_FOR_DOUBLING, max_time)
         repeat = record.repeat(transient.forcing_period, patient)
         # With few modes, a wave that is seen to repeat is as cheap to solve at rest.
@@ -290,10 +283,7 @@ def _may_come_to_rest(drifting: Drifting, patient: bool) -> bool:
 
 def _is_back_at_rest(orbit: Solution) -> bool:
     """Whether an orbit that was to drift has turned out to be periodic at rest."""
-    if not orbit.moves:
-        return False
-    way = np.asarray(orbit.frame.velocity) * float(orbit.period) / np.asarray(sides_of(orbit.model))
-    return _is_fraction(way, _FRACTION)
+    return orbit.moves and _is_fraction(way_in(orbit, orbit.period), _FRACTION)
 
 
 def _may_wait(transient: Transient, first_stretches: int, max_time: float | None) -> bool:
@@ -329,7 +319,7 @@ def _first_resolution(
 ) -> Resolution:
     """The lowest resolution on the ladder at which the cycle is likely to meet `tol`."""
     harmonics = _harmonics_needed(transient, record, repeat, tol)
-    steps = _steps_needed(transient, repeat.period, tol)
+    steps = steps_needed(transient.model, transient.typical_rate, repeat.period, tol)
     return rung(transient.model, transient.points, harmonics, steps, pins)
 
 
@@ -345,15 +335,6 @@ def _harmonics_needed(transient: Transient, record: Record, repeat: Repeat, tol:
     signals = transient.layout.drives * transient.layout.size
     affordable = max(MAX_UNKNOWNS // signals // 4, 1)
     return min(harmonics_for(losses, allowed_loss), affordable, MAX_HARMONICS)
-
-
-def _steps_needed(transient: Transient, period: float, tol: float) -> float:
-    """Estimate the number of time steps from the model's time scale and its forcing."""
-    for_looser_tol = min(1, (_USUAL_TOL / tol) ** (1 / 4))
-    for_dynamics = _STEPS_IN_A_TIME_SCALE * period * transient.typical_rate * for_looser_tol
-    # Fewer steps could all miss a narrow pulse of the forcing.
-    for_forcing = 2 * period / float(finest_detail(trains_as_waveforms(transient.model)))
-    return min(max(for_dynamics, for_forcing), MAX_STEPS)
 
 
 def _is_near(orbit: Solution, root: Root, guess: Solution, record: Record, repeat: Repeat) -> bool:

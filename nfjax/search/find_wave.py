@@ -17,7 +17,7 @@ from ..solutions.solution import Solution
 from ..solutions.waves import harmonics_at_rest, is_large, period_at_rest, seen_from_rest
 from .motion import Motion
 from .recurrence import Record
-from .transient import Transient
+from .transient import Transient, steps_needed
 
 # A first look at the motion lasts this many of the model's time scales. An unstable wave stays.
 _FIRST_LOOK = 6
@@ -29,8 +29,6 @@ _CLOSE = 0.3
 _VERY_CLOSE = 0.1
 # The modes that an orbit leaves out may take this share of `tol`.
 _SHARE_OF_TOL = 0.1
-# An orbit starts with this many steps in each unit of the model's time scale.
-_STEPS_IN_A_TIME_SCALE = 8
 
 
 def can_move(model: AbstractField) -> bool:
@@ -97,8 +95,8 @@ def as_orbit(wave: Solution, tol: float, report: Report = lambda text: None) -> 
     faint = _SHARE_OF_TOL * tol
     period = period_at_rest(wave, max(faint, float(wave.error())))
     harmonics = harmonics_at_rest(wave, period, faint)
-    steps = _STEPS_IN_A_TIME_SCALE * period * typical_rate(model, wave.points)
-    resolution = rung(model, wave.points, harmonics, min(steps, MAX_STEPS), {})
+    steps = steps_needed(model, typical_rate(model, wave.points), period, tol)
+    resolution = rung(model, wave.points, harmonics, steps, {})
     try:
         wave.at_rest()._replace(resolution=resolution).check_size()
     except SizeLimitError as limit:

@@ -264,7 +264,7 @@ def with_least_period(orbit: Solution) -> Solution:
             continue
         cycle = basis.moved(drives[..., :samples], move, -np.arange(samples) / samples)
         period = float(orbit.period) / prime
-        rotation, velocity = orbit.frame
+        rotation, velocity, _ = orbit.frame
         frame = orbit.frame.like(
             rotation=(rotation or 0.0) + move.angle / period,
             velocity=np.asarray(velocity) + move.way * np.asarray(sides_of(model)) / period,

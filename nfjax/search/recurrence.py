@@ -333,7 +333,7 @@ class TurningRecord(Record):
         )
         self._late_turning = turning[-(len(ts) // 3) :]
         a = _strongest_combination(turning, len(self._late_turning))
-        self._strongest = a
+        self.strongest = a
         # The order m of each drive, which is 0 for one that does not turn.
         orders = abs(pairs.generator(drive.shape[1])).sum(axis=1)[:, None, None]
         turned_back = pairs.turned(self._drive_at_rest, -np.angle(a)[:, None])
@@ -349,13 +349,17 @@ class TurningRecord(Record):
         """
         ts = self.ts[-len(self._late_turning) :]
         lag = period or self.spacing
-        a = CubicSpline(self.ts, self._strongest)
+        a = CubicSpline(self.ts, self.strongest)
         speed = float(np.angle(np.vdot(a(ts - lag), a(ts)))) / lag
         if period is not None:
             # Of the frames that differ by whole turns in a period, that of the strongest spectral
             # line needs the fewest harmonics.
             turns = round((self._strongest_frequency() - speed / (2 * np.pi)) * period)
             speed += 2 * np.pi / period * turns
+        return self.turning_at(speed)
+
+    def turning_at(self, speed: float) -> tuple[Record, Frame]:
+        """The drive in the frame that turns at this speed, and that frame."""
         framed = self._pairs.turned(self._drive_at_rest, -speed * self.ts[:, None])
         return Record(self.ts, framed.swapaxes(0, 1)), Frame(rotation=cast(Scalar, speed))
 

@@ -13,11 +13,14 @@ from jaxtyping import Int
 
 from .._display import Report
 from .._errors import ConvergenceError
-from ..interface.field import AbstractField, forcing_period
+from ..equations.grid import MAX_STEPS
+from ..interface.field import AbstractField
 from ..interface.first_grid import default_points
 from ..interface.frame import drive_pairs, rotates
+from ..interface.inputs import finest_detail, longest_period
 from ..interface.layout import layout
 from ..interface.links import links_of
+from ..interface.pulse import trains_as_waveforms
 from ..interface.scales import typical_rate
 from ..interface.states import State, points_of
 from ..simulation.memory import FieldState
@@ -72,6 +75,19 @@ _COUNT_ROUNDING = 1e-6
 _FINE_GRID = 2**13
 # The most that a push moves z towards the centre of the disc, and the most that it scatters it.
 _PUSH = 0.01
+# A guess has this many steps in each unit of the model's time scale. Refinement can add more.
+_STEPS_IN_A_TIME_SCALE = 8
+# A `tol` that is looser than this gets fewer, by its fourth root, as the steps are of fourth order.
+_USUAL_TOL = 1e-6
+
+
+def steps_needed(model: AbstractField, rate: float, period: float, tol: float) -> float:
+    """Estimate the time steps of a first guess, from the model's typical rate and its forcing."""
+    for_looser_tol = min(1, (_USUAL_TOL / tol) ** (1 / 4))
+    for_dynamics = _STEPS_IN_A_TIME_SCALE * period * rate * for_looser_tol
+    # Fewer steps could all miss a narrow pulse of the forcing.
+    for_forcing = 2 * period / float(finest_detail(trains_as_waveforms(model)))
+    return min(max(for_dynamics, for_forcing), MAX_STEPS)
 
 
 class Transient:
@@ -95,7 +111,7 @@ class Transient:
         self.run = Run(model, _starting_state(model, start, points), _TOL)
         self.layout = layout(model, self.points)
         self.typical_rate = typical_rate(model, self.points)
-        period = forcing_period(model)
+        period = longest_period(model)
         self.forcing_period = None if period is None else float(period)
         # The time simulated so far.
         self.elapsed = 0.0

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from .._compile import lean_jit
 from .._fourier import fit, host_sample, time_basis, time_table
 from .._tracing import detach, is_traced, namespace
+from ..coupling.angles import as_rows, by_angle
 from ..coupling.connection import synapse_of
 from ..coupling.modes import Modes, mode_angles, quarter_wave, translated
 from ..interface.field import AbstractField
@@ -148,21 +149,24 @@ def slow_start(
 def _periodic_past(
     model: AbstractField,
     points: int,
-    z: Complex[np.ndarray, "times populations points"],
-    slow: Float[np.ndarray, "times slow points"],
+    z: Complex[np.ndarray, "times angles populations points"],
+    slow: Float[np.ndarray, "times angles slow points"],
     period: Float[np.ndarray, ""],
-) -> tuple[Float[Array, "outputs modes terms"], Float[Array, "stages modes"]]:
-    """The outputs as Fourier series in time, and the filters and slow variables at time zero."""
+) -> tuple[Float[Array, "outputs angles modes terms"], Float[Array, "stages modes"]]:
+    """The outputs as Fourier series, and the filters and slow variables at time zero."""
     transform = grid_transform(model, points)
-    harmonics = (len(z) - 1) // 2
-    sent = jax.vmap(Sites.grid(model, points).emitted)(jnp.asarray(z), jnp.asarray(slow))
-    outputs = fit(transform.to_modes(sent), harmonics)
-    filters = own_coupling(model, transform.modes).periodic_stages(outputs, jnp.asarray(period))
-    at_zero = time_table(np.zeros(1), harmonics)[0]
-    stages = [series @ at_zero for series in filters]
+    times, angles = z.shape[:2]
+    harmonics = (times - 1) // 2
+    emitted = jax.vmap(jax.vmap(Sites.grid(model, points).emitted))
+    sent = transform.to_modes(emitted(jnp.asarray(z), jnp.asarray(slow)))
+    outputs = jnp.moveaxis(fit(fit(sent, harmonics), angles // 2), -1, 1)
+    coupling = own_coupling(model, transform.modes, angles)
+    filters = by_angle(coupling.periodic_stages(as_rows(outputs), jnp.asarray(period)), angles)
+    at_zero = [time_table(np.zeros(1), count)[0] for count in (angles // 2, harmonics)]
+    stages = jnp.einsum("rasm,a,m->rs", filters, *at_zero)
     if slow.size:
-        stages += list(transform.to_modes(jnp.asarray(slow[0])))
-    return outputs, jnp.array(stages).reshape(-1, outputs.shape[1])
+        stages = jnp.concatenate([stages, transform.to_modes(jnp.asarray(slow[0, 0]))])
+    return outputs, stages
 
 
 class _Carried(NamedTuple):
@@ -170,6 +174,16 @@ class _Carried(NamedTuple):
 
     rotation: Scalar | None
     drift: Float[Array | np.ndarray, " dim"] | None
+    # The frequency of the second angle of a torus.
+    second_frequency: Scalar | None
+
+    def along_angle(self, values: Outputs, ts: Float[Outputs, " times"]) -> Outputs:
+        """Sum the terms in the second angle, which are the second axis, at each of the times."""
+        if self.second_frequency is None:
+            return values[:, 0]
+        xp = namespace(values, ts)
+        table = xp.asarray(time_basis(self.second_frequency * ts, values.shape[1] // 2))
+        return xp.einsum("oast,ta->ost", values, table)
 
     def __call__(
         self, model: AbstractField, modes: Modes, values: Outputs, ts: Float[Outputs, " times"]
@@ -215,7 +229,7 @@ def _rates_of(
 def _periodic_history(
     model: AbstractField,
     points: int,
-    outputs: Float[np.ndarray, "outputs modes terms"],
+    outputs: Float[np.ndarray, "outputs angles modes terms"],
     samples: int,
     period: float,
     frame: _Carried,
@@ -234,17 +248,25 @@ def _periodic_history(
     else:
         per_period = _CUBICS_PER_SAMPLE * samples
         width = period / per_period
-    turn = width * frame.frequency(model, modes, outputs)
+    turn = width * frame.frequency(model, modes, outputs[:, 0])
     pieces = math.ceil(turn / _TURN) or 1
     width /= pieces
     if not is_constant:
         per_period *= pieces
-    check_history(reach / width, outputs[..., 0].size)
+    check_history(reach / width, outputs[:, 0, :, 0].size)
 
     # The ends of the intervals are at the times index · width.
     index = np.arange(-int(reach / width) - 2, 1)
-    values = host_sample(outputs, per_period)[..., index % per_period]
-    slopes = host_sample(_rates_of(outputs, period), per_period)[..., index % per_period]
+
+    def at_ends_of(series: np.ndarray) -> np.ndarray:
+        in_time = host_sample(series, per_period)[..., index % per_period]
+        return frame.along_angle(in_time, width * index)
+
+    rates = _rates_of(outputs, period)
+    if frame.second_frequency is not None:
+        rates += _rates_of(outputs.swapaxes(1, -1), 1 / frame.second_frequency).swapaxes(1, -1)
+    values = at_ends_of(outputs)
+    slopes = at_ends_of(rates)
     # For a frame with the generator G, the derivative of exp(Gt) y is exp(Gt) (y' + G y).
     slopes = frame(model, modes, slopes + frame.rates(model, modes, values), width * index)
     values = frame(model, modes, values, width * index)
@@ -259,7 +281,7 @@ def _periodic_history(
 def _traced_history(
     model: AbstractField,
     points: int,
-    outputs: Float[Array, "outputs modes terms"],
+    outputs: Float[Array, "outputs angles modes terms"],
     period: Scalar,
     frame: _Carried,
     rows: int,
@@ -273,7 +295,7 @@ def _traced_history(
     )
 
     def outputs_at(ts: Float[Array, " times"]) -> Float[Array, "outputs modes times"]:
-        values = outputs @ time_basis(ts / period, harmonics).T
+        values = frame.along_angle(outputs @ time_basis(ts / period, harmonics).T, ts)
         return frame(model, layout(model, points).modes, values, ts)
 
     ts = width * np.arange(-rows, 1)
@@ -292,8 +314,8 @@ def _traced_history(
 
 def state_after(
     model: AbstractField,
-    past: Complex[np.ndarray, "times populations points"],
-    slow: Float[np.ndarray, "times slow points"],
+    past: Complex[np.ndarray, "times angles populations points"],
+    slow: Float[np.ndarray, "times angles slow points"],
     period: Scalar | float,
     frame: Frame = AT_REST,
     rows: int | None = None,
@@ -303,6 +325,7 @@ def state_after(
     Args:
         model: Any model.
         past: z at evenly spaced times in one period, from zero. One sample means a constant past.
+            On a torus it is also given at evenly spaced values of the second angle.
         slow: The slow variables at the same times.
         period: The period of the past.
         frame: The frame in which the past was periodic.
@@ -311,13 +334,17 @@ def state_after(
     points = points_of(model, past)
     sizes = layout(model, points)
     if not sizes.delayed and not sizes.stages:
-        return FieldState(t=0.0, z=past[0], filters=np.zeros((0, sizes.size)), history=None)
+        return FieldState(t=0.0, z=past[0, 0], filters=np.zeros((0, sizes.size)), history=None)
     xp = namespace(model, period, frame)
     cycle = xp.asarray(period, float)
-    rotation, velocity = jax.tree.map(xp.asarray, frame)
-    moving = in_frame(model, Frame(velocity=velocity))
+    rotation, velocity, angle = jax.tree.map(xp.asarray, frame)
+    moving = in_frame(model, Frame(velocity=velocity, angle=angle))
     outputs, filters = _periodic_past(moving, points, past, slow, cycle)
-    carried = _Carried(rotation=rotation, drift=drift_of(moving))
+    carried = _Carried(
+        rotation=rotation,
+        drift=drift_of(moving),
+        second_frequency=None if angle is None else 1 / angle.period,
+    )
     history = None
     if sizes.delayed and is_traced((model, outputs, carried)):
         is_constant = len(past) == 1 and rotation is None and velocity is None
@@ -328,4 +355,6 @@ def state_after(
         reach = float(longest_lag(model))
         series, carried = jax.tree.map(np.asarray, (outputs, carried))
         history = _periodic_history(model, points, series, len(past), float(cycle), carried, reach)
-    return FieldState(0.0, z=past[0], filters=namespace(filters).asarray(filters), history=history)
+    return FieldState(
+        0.0, z=past[0, 0], filters=namespace(filters).asarray(filters), history=history
+    )

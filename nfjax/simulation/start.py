@@ -112,7 +112,7 @@ def still(
     model: AbstractField, z: State, slow: Mapping[str, Float[np.ndarray, " points"]], t: float = 0.0
 ) -> FieldState:
     """The state at time `t`, after a past in which `z` and the slow variables never changed."""
-    state = state_after(model, z[None], slow_start(model, z, slow)[None], period=1.0)
+    state = state_after(model, z[None, None], slow_start(model, z, slow)[None, None], period=1.0)
     history = state.history
     if history is not None:
         history = history._replace(starts=history.starts + t)

@@ -309,7 +309,7 @@ def advance(
     clock: Float[Array | np.ndarray, " clock"],
     samples: Int[Array | np.ndarray, ""],
     room: int,
-    max_steps: int,
+    max_steps: int | None,
 ) -> Advanced:
     """Integrate over some saved times, and stop early if a step cannot be taken.
 
@@ -321,7 +321,7 @@ def advance(
         clock: The entries of a `Clock`. They share an array, as each argument slows a call.
         samples: The number of saved times after the start.
         room: The most that `samples` can be.
-        max_steps: The most steps that a derivative can follow.
+        max_steps: The most steps that a derivative can follow, or None for forward mode alone.
     """
     field = Field.on_grid(model, points, taps)
     t0, z0, filters0, history = jax.tree.map(jnp.asarray, start)
@@ -354,7 +354,7 @@ def advance(
         attempts=zero,
         ending=zero,
     )
-    last = run_to_end(stepper, first, most_calls=-(-max_steps // STEPS_AT_ONCE))
+    last = run_to_end(stepper, first, most_calls=max_steps and -(-max_steps // STEPS_AT_ONCE))
     z, filters = stepper.unpack(last.point.y)
     return Advanced(
         saved=last.saved,

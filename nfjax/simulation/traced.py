@@ -37,7 +37,7 @@ _MOST_DELAY_STEPS = 2048
 _FEWEST_DELAY_STEPS = 512
 # Steps are chosen by the error of the field, and not by that of its derivative. Near rest they
 # would grow too long for the derivative, so they are kept below this share of the time scale.
-_LONGEST_STEP = 0.25
+LONGEST_STEP = 0.25
 # Edges are moved apart by multiples of this many times the margin that tells two times apart.
 _MARGINS_APART = 4
 
@@ -113,7 +113,7 @@ def _integrate(
     fixed = detach(model)
     time_scale = 1 / rate_of(fixed, points)
     detail = finest_detail(forcings_of(fixed))
-    steps = [step, _LONGEST_STEP * time_scale, fastest_filter(fixed), detail]
+    steps = [step, LONGEST_STEP * time_scale, fastest_filter(fixed), detail]
     longest_step = jnp.array(steps).min()
     reach = longest_lag(fixed)
     clock = Clock(

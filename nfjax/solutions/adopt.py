@@ -10,7 +10,7 @@ from ..interface.first_grid import default_points
 from ..interface.layout import check_points, layout
 from ..simulation.start import check_compatible
 from .solution import Solution
-from .solve import alike, solve_near
+from .solve import alike, require_same_inputs, solve_near
 
 
 def read_pins(
@@ -37,11 +37,12 @@ def read_pins(
 def adopt(model: AbstractField, solution: Solution, pins: dict[str, int]) -> Solution:
     """Turn a solution into a guess for `model`, with the given parts of its resolution pinned."""
     check_compatible(model, solution.model)
+    require_same_inputs(model, solution)
     if alike(model, solution.model) and not eqx.tree_equal(model, solution.model):
         # Starting along the tangent reaches further than a plain Newton iteration.
         moved, root = solve_near(model, solution)
         solution = moved if root.converged else solution
-    points, harmonics, steps = solution.resolution
+    points, harmonics, steps, _ = solution.resolution
     if points == 1 or layout(model).modes != layout(solution.model).modes:
         # The new model may vary in space, or have modes that the old grid cannot hold.
         points = max(points, default_points(model))
@@ -52,11 +53,12 @@ def adopt(model: AbstractField, solution: Solution, pins: dict[str, int]) -> Sol
     elif steps < 4 * harmonics:
         # Only a pin gives so few steps, and the new run does not have that pin.
         steps = fewest_steps(harmonics)
-    resolution = Resolution(points=points, harmonics=harmonics, steps=steps)._replace(**pins)
+    resolution = solution.resolution._replace(points=points, steps=steps)._replace(**pins)
     check_size(model, resolution, solution.moves)
     guess = solution.recast(resolution, model)
-    forcing = forcing_period(model)
-    if forcing is not None and forcing_period(solution.model) is not None:
+    angle = solution.frame.angle
+    forcing = forcing_period(model, angle)
+    if forcing is not None and forcing_period(solution.model, angle) is not None:
         # A forced orbit keeps its number of cycles when the period of the forcing changes.
         guess = guess._replace(period=solution.cycles * forcing)
     return guess._replace(pinned=tuple(pins))

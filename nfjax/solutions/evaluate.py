@@ -1,5 +1,6 @@
 """The fields of a solution at any positions and times, rebuilt from its drive."""
 
+import dataclasses
 import math
 from typing import Literal, cast
 
@@ -11,9 +12,11 @@ from jaxtyping import Array, Complex, Float, Inexact
 from .._blocks import WORK, in_blocks
 from .._compile import lean_jit
 from .._fourier import fit, time_basis
+from ..coupling.angles import by_angle, from_angles, with_angles
 from ..coupling.shifts import Multiplier
 from ..coupling.transform import Transform
 from ..equations.grid import Resolution, chunk_width
+from ..equations.ladder import angles_from
 from ..equations.local import (
     Mesh,
     Series,
@@ -25,6 +28,7 @@ from ..equations.local import (
 )
 from ..interface.field import AbstractField
 from ..interface.frame import rotation_of
+from ..interface.inputs import SecondAngle
 from ..interface.layout import drift_of, layout
 from ..interface.sites import Sites, map_sites, voltage
 from ..parameters.parts import Scalar
@@ -91,7 +95,7 @@ def evaluate(
     `where` is a number of points along each side of a grid, or any positions as fractions of the
     sides. Each point's z is found anew from the drive, so no value is interpolated.
     """
-    points, harmonics, steps = resolution
+    points, harmonics, steps, _ = resolution
 
     def at_nodes(sites: Sites, series: Series) -> Array:
         z = local_nodes(sites, series, period, steps)
@@ -172,3 +176,76 @@ def evaluate_moving(
     for_sites = sites.count * (1 if isinstance(where, int) else math.isqrt(grid.count))
     values = in_blocks(block, times, WORK // (len(in_time) * max(grid.count, for_sites)))
     return values.mean(axis=0) if ts is None else values
+
+
+def angles_of_values(resolution: Resolution) -> int:
+    """The angles at which a torus's z is found. Interpolating it takes more than a sum does."""
+    return angles_from(resolution.angles + 2) if resolution.is_torus else 1
+
+
+@lean_jit
+def evaluate_torus(
+    model: AbstractField,
+    series: Series,
+    period: Scalar,
+    resolution: Resolution,
+    quantity: Quantity,
+    ts: Times,
+    where: int | Float[Array, "dim points"],
+    lead: Float[Array | np.ndarray, "..."],
+) -> Inexact[Array, "... rows points"]:
+    """`evaluate` on a torus, whose second angle is ahead by `lead` turns.
+
+    Each of the times can have a lead of its own. The nodes are those of the whole torus: each step
+    comes with all the `angles_of_values` in turn.
+    """
+    second_period = cast(SecondAngle, model._second_angle).period
+    angles = angles_of_values(resolution)
+    steps = resolution.steps
+
+    def on_torus(sites: Sites, series: Series) -> tuple[Sites, Array, Array, Array]:
+        """The sites at every angle, with their z and their drive at the nodes, and those times."""
+        own = sites.drive_on_angles(series, angles)
+        sites = sites.on_angles(angles)
+        z = local_nodes(sites, own, period, steps)
+        return sites, z, *at_starts(sites, own, period, Mesh.uniform(steps))
+
+    def at_nodes(sites: Sites, series: Series) -> Array:
+        sites, z, drive, times = on_torus(sites, series)
+        ahead = Multiplier.shift(-jnp.reshape(lead, 1), angles)
+        sites = dataclasses.replace(sites, turns=cast(Array, sites.turns) + lead)
+        if ts is None and quantity == "firing_rate":
+            values = jax.vmap(sites.turning_rate)(ahead(z), ahead(drive), times)
+        else:
+            values = _values(quantity, sites, ahead(z), ahead(drive), times)
+        values = jnp.moveaxis(values.reshape(*values.shape[:2], -1, angles), -1, 1)
+        values = values.reshape(-1, *values.shape[2:])
+        return values.mean(axis=0) if ts is None else values
+
+    def at_times(sites: Sites, series: Series) -> Array:
+        _, z, drive, _ = on_torus(sites, series)
+        harmonics = (steps - 1) // 2
+        in_time = fit(jnp.concatenate([z.real, z.imag, drive], axis=1), harmonics)
+        table = by_angle(from_angles(in_time, angles), angles)
+
+        def at_one(rows: Array, t: Scalar, turn: Scalar) -> Array:
+            real, imag, drive = jnp.split(rows, model.n_populations * np.array([1, 2]))
+            here = dataclasses.replace(sites, turns=jnp.full(sites.count, turn))
+            z = jax.lax.complex(real, imag)
+            return _values(quantity, here, z[None], drive[None], t[None])[0]
+
+        def block(places: Float[Array, "times 2"]) -> Array:
+            times, turns = places.T
+            rows = jnp.einsum("ranm,km->kran", table, time_basis(times / period, harmonics))
+            rows = jnp.einsum("kran,ka->krn", rows, time_basis(turns, angles // 2))
+            return jax.vmap(at_one)(rows, times, turns)
+
+        times = jnp.asarray(ts)
+        places = jnp.stack([times, times / second_period + lead], axis=1)
+        return in_blocks(block, places, WORK // max(table[..., 0].size, steps))
+
+    modes = layout(model, resolution.points).modes
+    width = chunk_width(model, _MANY_POINTS, steps * angles)
+    function = at_nodes if ts is None or isinstance(ts, str) else at_times
+    wider = with_angles(series, resolution.angles, angles)
+    return map_sites(function, model, modes, wider, where, width)

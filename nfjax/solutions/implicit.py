@@ -82,7 +82,8 @@ def _newton_suffices(model: AbstractField, tangents: _Tangents, found: _Found, g
     are_real_numbers = all(one.ndim == 0 and not jnp.iscomplexobj(one) for one in varied)
     if not (are_few and are_real_numbers):
         return False
-    return problem.critical is None and not is_traced((model, found))
+    is_plain = problem.critical is None and problem.angle is None
+    return is_plain and not is_traced((model, found))
 
 
 def _by_newton(model: AbstractField, tangents: _Tangents, found: _Found, grid: Grid) -> Solved:
@@ -104,7 +105,7 @@ def _by_newton(model: AbstractField, tangents: _Tangents, found: _Found, grid: G
         lines = [Line(base=model, direction=along_leaf(model, number)) for number in varied]
         slopes = [_slopes(problem._replace(line=line), newtons_grid, start) for line in lines]
     change = _combined(np.array(slopes), list(varied.values()), series.shape)
-    rotation, velocity = change.frame
+    rotation, velocity, _ = change.frame
     frame = Frame(
         rotation=None if frame.rotation is None else rotation,
         velocity=None if frame.velocity is None else velocity[: problem.translations],

@@ -101,7 +101,7 @@ def converge(guess: Solution, method: ThreeTrajectories | None = None) -> tuple[
 def _one_repetition(guess: Solution, root: Root) -> Solution:
     """The shorter orbit that Newton's method has found several times over, from `guess`."""
     model = guess.model
-    forced = forcing_period(model) is not None
+    forced = forcing_period(model, guess.frame.angle) is not None
     # The root's own series is NaN, so this reads the last iterate, in the units of `pose`.
     unknowns = unpack(root.y, model.domain.translations)
     period = guess.period if forced else np.exp(unknowns.log_period)

@@ -1,4 +1,4 @@
-"""The results: periodic orbits and steady states."""
+"""The results: steady states, periodic orbits and tori."""
 
 import math
 from collections.abc import Callable
@@ -20,6 +20,7 @@ from ..equations.local import Series, harmonics_of
 from ..equations.unknowns import Numbers
 from ..interface.field import AbstractField
 from ..interface.frame import Frame
+from ..interface.inputs import SecondAngle
 from ..interface.states import slow_row
 from ..parameters.parts import Scalar
 from ..simulation.memory import FieldState
@@ -47,7 +48,7 @@ def as_given(velocities: Numbers) -> Numbers:
 
 
 class AbstractSolution(Summarised, WithAxes, AbstractStart):
-    """What orbits and steady states share. Both hold only the coefficients of their drive.
+    """What steady states, orbits and tori share. They hold only the coefficients of their drive.
 
     Attributes:
         model: The model that this solves.
@@ -141,12 +142,12 @@ class AbstractSolution(Summarised, WithAxes, AbstractStart):
         return self._each(one)
 
     def _resume(self, model: AbstractField, points: int, rows: int | None = None) -> FieldState:
-        solution = read_solution(self, "A simulation")
+        solution = read_solution(self, "A simulation", or_torus=True)
         return (large_wave(solution) or solution).field_state(model, points, rows)
 
     def _labelled(self) -> Labelled:
         """A steady state's values, or an orbit's at the start of each step."""
-        solution = read_solution(self, "A table")
+        solution = read_solution(self, "A table", or_torus=True)
         steps = solution.resolution.steps
         ts = float(solution.period) * np.arange(steps) / steps if solution.periodic else None
         quantities: tuple[Quantity, ...] = ("firing_rate", "voltage", "z")
@@ -171,6 +172,8 @@ class AbstractSolution(Summarised, WithAxes, AbstractStart):
             return f"{title} (not converged)", rows
         if isinstance(self, Orbit):
             rows["period"] = f"{self.period:.9g}"
+        if isinstance(self, QuasiPeriodicOrbit):
+            rows["frequencies"] = ", ".join(f"{one:.9g}" for one in self.frequencies)
         if self._rotation is not None:
             rows["rotation"] = f"{self._rotation:.9g}"
         if self._velocity is not None:
@@ -271,14 +274,58 @@ class SteadyState(AbstractSolution):
     outputs = Orbit.outputs
 
 
+class QuasiPeriodicOrbit(AbstractSolution):
+    """Motion on a torus, with two frequencies that have no common period. It is a pytree.
+
+    It has the methods of an `Orbit`. They take any times, and their means are over all time. Its
+    `coefficients` have `angles` rows for each drive: a Fourier series in the second angle.
+
+    Attributes:
+        steps: The number of time steps while one of its two angles turns once.
+        angles: The number of values that the other angle is resolved by.
+    """
+
+    _period: Scalar
+    _angle: SecondAngle
+    steps: int = eqx.field(static=True)
+    angles: int = eqx.field(static=True)
+
+    __repr__ = Summarised.__repr__
+
+    @property
+    def frequencies(self) -> Float[Array, " 2"]:
+        """The two frequencies, in cycles per unit of time. A forcing's comes first.
+
+        Every frequency in the motion is a sum of whole multiples of these.
+        """
+        return frequencies_of(self._period, self._angle)
+
+    harmonics = Orbit.harmonics
+    z = Orbit.z
+    firing_rate = Orbit.firing_rate
+    voltage = Orbit.voltage
+    drive = Orbit.drive
+    variable = Orbit.variable
+    outputs = Orbit.outputs
+
+
+def frequencies_of(period: Numbers, angle: SecondAngle) -> Numbers:
+    """The two frequencies of a torus in the order that users get, along a new last axis."""
+    xp = np if isinstance(period, np.ndarray) else jnp
+    periods = [angle.period, period] if angle.leads else [period, angle.period]
+    return cast(Numbers, 1 / xp.stack(periods, axis=-1))
+
+
+AnySolution = Orbit | SteadyState | QuasiPeriodicOrbit
+
 # A user's function from a result to numbers. It may accept only orbits or only steady states.
 Measure = Callable[[Any], PyTree[ArrayLike]]
 Result = TypeVar("Result", bound=AbstractSolution)
 
 
-def wrap(solution: Solution, converged: ArrayLike = True) -> Orbit | SteadyState:
+def wrap(solution: Solution, converged: ArrayLike = True) -> AnySolution:
     """Turn a working value into the result that a user gets."""
-    rotation, velocity = jax.tree.map(jnp.asarray, solution.frame)
+    rotation, velocity, angle = jax.tree.map(jnp.asarray, solution.frame)
     shared: dict[str, Any] = {
         "model": solution.model,
         "coefficients": jnp.asarray(solution.series),
@@ -291,12 +338,24 @@ def wrap(solution: Solution, converged: ArrayLike = True) -> Orbit | SteadyState
     if not solution.periodic:
         return SteadyState(**shared)
     period = jnp.asarray(solution.period, dtype=float)
-    return Orbit(**shared, period=period, steps=solution.resolution.steps)
+    _, _, steps, angles = solution.resolution
+    if angle is None:
+        return Orbit(**shared, period=period, steps=steps)
+    return QuasiPeriodicOrbit(**shared, _period=period, _angle=angle, steps=steps, angles=angles)
 
 
 def unwrap(result: AbstractSolution) -> Solution:
     """The working value that a result holds. `read_solution` checks it as well."""
     frame = Frame(rotation=result._rotation, velocity=result._velocity)
+    if isinstance(result, QuasiPeriodicOrbit):
+        return Solution(
+            model=result.model,
+            series=result.coefficients,
+            period=result._period,
+            resolution=Resolution(result.points, result.harmonics, result.steps, result.angles),
+            pinned=result._pinned,
+            frame=frame._replace(angle=result._angle),
+        )
     if not isinstance(result, Orbit):
         return Solution.of(
             model=result.model,
@@ -316,11 +375,17 @@ def unwrap(result: AbstractSolution) -> Solution:
     )
 
 
-def read_solution(solution: object, user: str) -> Solution:
+def read_solution(solution: object, user: str, *, or_torus: bool = False) -> Solution:
     """The working value of one converged orbit or steady state. Anything else is refused.
 
-    `user` names the caller, for the message.
+    `user` names the caller, for the message. With `or_torus` it takes a torus too.
     """
+    if isinstance(solution, QuasiPeriodicOrbit) and not or_torus:
+        raise TypeError(
+            f"{user} needs an Orbit or a SteadyState, and cannot take a torus. For the stability "
+            "of a torus use `lyapunov_exponents`, and for other parameters `solve` or "
+            "`continue_branch`."
+        )
     if not isinstance(solution, AbstractSolution):
         raise TypeError(
             f"{user} needs an Orbit or a SteadyState, from `find_orbit` or `find_steady_state`; "

@@ -1,5 +1,6 @@
 """`Solution`: what the solvers work on. `Orbit` and `SteadyState` wrap it for users."""
 
+import itertools
 import weakref
 from typing import NamedTuple, cast
 
@@ -9,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._tracing import detach, is_traced, namespace
+from ..coupling.angles import with_angles
 from ..coupling.modes import rebase
 from ..equations.accuracy import Errors, defects, weigh
+from ..equations.angle_error import angle_error
 from ..equations.detail import find_detail
 from ..equations.grid import Grid, Resolution, check_size
 from ..equations.local import Series, drive_scale, harmonics_of
@@ -24,7 +27,7 @@ from ..interface.states import slow_row
 from ..parameters.parts import Scalar
 from ..riccati.methods import ThreeTrajectories
 from ..simulation.memory import FieldState, slow_start, state_after
-from .evaluate import Quantity, Times, evaluate, evaluate_moving
+from .evaluate import Quantity, Times, angles_of_values, evaluate, evaluate_moving, evaluate_torus
 
 # Velocities here are shares of the slowest whose error is relative. Below the first, one is the
 # error of Newton's method. Below the second, it may be the pull of the grid, if it is within this
@@ -61,7 +64,8 @@ class Solution(NamedTuple):
     resolution: Resolution
     # The parts of the resolution that the user has fixed.
     pinned: tuple[str, ...] = ()
-    # It has a rotation if the model has that symmetry, and a velocity if one is solved for.
+    # It has a rotation if the model has that symmetry, and a velocity if one is solved for. Only a
+    # torus has an angle.
     frame: Frame = AT_REST
 
     @classmethod
@@ -92,6 +96,7 @@ class Solution(NamedTuple):
             frame=Frame(
                 rotation=number(rotation) if rotates(model) else None,
                 velocity=None if frame.velocity is None else number(frame.velocity),
+                angle=frame.angle and frame.angle.with_period(number(frame.angle.period)),
             ),
         )
 
@@ -147,7 +152,7 @@ class Solution(NamedTuple):
     @property
     def cycles(self) -> Scalar:
         """How many periods of the forcing the period holds."""
-        forced = forcing_period(self.model)
+        forced = forcing_period(self.model, self.frame.angle)
         if forced is None:
             return cast(Scalar, np.ones(()))
         return jnp.maximum(jnp.round(detach(self.period / forced)), 1.0)
@@ -174,7 +179,7 @@ class Solution(NamedTuple):
     def errors(self, root: Root) -> Errors:
         """Estimate the errors anew, with the Jacobian of a `root` at this solution."""
         model = self.framed().model
-        return weigh(
+        errors = weigh(
             defects=defects(model, Grid.of(model, self.resolution), self.series, self.period),
             detail=find_detail(model, self.resolution, self.series, self.period),
             root=root,
@@ -182,6 +187,10 @@ class Solution(NamedTuple):
             scale=drive_scale(self.series),
             weight=np.ones(2),
         )
+        if not self.resolution.is_torus:
+            return errors
+        in_angle = angle_error(self.model, self.problem(), self.resolution, self.series, np.ones(2))
+        return errors._replace(angles=in_angle)
 
     def estimate(self) -> Errors:
         """The estimated relative errors, by what is to blame. They are computed only once."""
@@ -227,7 +236,8 @@ class Solution(NamedTuple):
             return None
         # A steady state's period is always 1, but is a new array each time that it is unwrapped.
         same_period = known.period is self.period or not self.periodic
-        same_frame = all(a is b for a, b in zip(known.frame, self.frame, strict=True))
+        pairs = itertools.zip_longest(jax.tree.leaves(known.frame), jax.tree.leaves(self.frame))
+        same_frame = all(a is b for a, b in pairs)
         return known if same_period and same_frame else None
 
     def _lies_at(self, root: Root) -> bool:
@@ -251,40 +261,52 @@ class Solution(NamedTuple):
         ts: Times = None,
         where: int | Float[Array, "dim points"] | None = None,
         at_rest: bool = False,
+        lead: Float[ArrayLike, "..."] = 0.0,
     ) -> Inexact[Array, "... rows points"]:
         """A quantity on the solution's own grid, on a grid of `where` points, or at `where`.
 
-        The positions move with the frame, unless they are `at_rest`.
+        The positions move with the frame, unless they are `at_rest`. The second angle of a torus
+        is ahead by `lead` turns.
         """
         where = self.points if where is None else where
         model = self.framed().model
+        if self.resolution.is_torus:
+            turns = np.asarray(lead, float)
+            return evaluate_torus(
+                model, self.series, self.period, self.resolution, quantity, ts, where, turns
+            )
         if self.moves:
             return evaluate_moving(
                 model, self.series, self.period, self.resolution, quantity, ts, where, at_rest
             )
         return evaluate(model, self.series, self.period, self.resolution, quantity, ts, where)
 
-    def field_state(self, model: AbstractField, points: int, rows: int | None = None) -> FieldState:
+    def field_state(
+        self, model: AbstractField, points: int, rows: int | None = None, lead: float = 0.0
+    ) -> FieldState:
         """The state at time 0, with its past, for a simulation of `model`."""
         sizes = layout(model)
         times = self.resolution.steps if sizes.delayed or sizes.stages else 1
         period = namespace(self.period).asarray(self.period)
         ts = period * np.arange(times) / times if self.periodic else None
+        angles = angles_of_values(self.resolution)
 
         def samples(quantity: Quantity) -> np.ndarray:
-            values = self.evaluate(quantity, ts, points)
-            return namespace(values).asarray(values).reshape(-1, *values.shape[-2:])
+            values = self.evaluate(quantity, "nodes" if angles > 1 else ts, points, lead=lead)
+            return namespace(values).asarray(values).reshape(-1, angles, *values.shape[-2:])
 
         past = samples("z")
         wanted = list(model.slow_variables())
         # The two models share the slow variables that they call alike.
         shared = [name for name in wanted if name in self.model.slow_variables()]
-        known = {name: samples("drive")[:, slow_row(self.model, name)] for name in shared}
-        start = slow_start(model, past[0], {name: values[0] for name, values in known.items()})
+        known = {name: samples("drive")[:, :, slow_row(self.model, name)] for name in shared}
+        start = slow_start(
+            model, past[0, 0], {name: values[0, 0] for name, values in known.items()}
+        )
         xp = namespace(start, known)
-        shape = (len(past), past.shape[-1])
+        shape = (*past.shape[:2], past.shape[-1])
         slow = [xp.broadcast_to(known.get(name, start[n]), shape) for n, name in enumerate(wanted)]
-        slow = xp.stack(slow, axis=1) if slow else np.zeros((shape[0], 0, shape[1]))
+        slow = xp.stack(slow, axis=2) if slow else np.zeros((*shape[:2], 0, shape[2]))
         return state_after(model, past, slow, period, self.frame, rows)
 
     def recast(self, resolution: Resolution, model: AbstractField | None = None) -> "Solution":
@@ -298,6 +320,7 @@ class Solution(NamedTuple):
                 f"{new.drives} with {new.size}. Start afresh with `find_orbit`."
             )
         series = transfer(self.series, old, new, resolution.harmonics)
+        series = with_angles(series, self.resolution.angles, resolution.angles)
         return Solution.of(model, series, self.period, resolution, self.pinned, self.frame)
 
 

@@ -9,6 +9,7 @@ from ..equations.grid import check_size
 from ..equations.newton import Root, newton
 from ..equations.system import pose
 from ..interface.field import AbstractField, forcing_period
+from ..interface.inputs import terms_of
 from ..riccati.methods import ThreeTrajectories
 from ..simulation.start import check_compatible
 from .implicit import Solved, with_derivative
@@ -20,6 +21,15 @@ def require_unforced(model: AbstractField) -> None:
         raise ValueError("A forced model has no steady state. Use `find_orbit`, or forcing=None.")
 
 
+def require_same_inputs(model: AbstractField, guess: Solution) -> None:
+    """Refuse a torus as the guess for a model whose inputs could not take its two frequencies."""
+    if guess.resolution.is_torus and len(terms_of(model)) != len(terms_of(guess.model)):
+        raise ValueError(
+            "A torus can be the guess only for a model with as many inputs as its own. Start "
+            "afresh with `find_torus`, from a simulation."
+        )
+
+
 def solve_near(
     model: AbstractField, guess: Solution, method: ThreeTrajectories | None = None
 ) -> tuple[Solution, Root]:
@@ -28,6 +38,7 @@ def solve_near(
     The solution is NaN unless the root has converged. It carries the derivative in the model.
     """
     check_compatible(model, guess.model)
+    require_same_inputs(model, guess)
     resolution = guess.resolution
     check_size(model, resolution, guess.moves)
     if not resolution.periodic:
@@ -38,7 +49,7 @@ def solve_near(
     cycles = start.cycles
     if not alike(target, start.model):
         start = start.recast(resolution, target)
-        if forcing_period(guess.model) is None:
+        if forcing_period(guess.model, guess.frame.angle) is None:
             cycles = start.cycles
     problem = pose(target, start.model, start.series, start.period, start.frame, cycles)
     root = newton(problem, start.grid().by(method))

@@ -20,6 +20,7 @@ from ..equations.local import harmonics_of
 from ..equations.newton import Root
 from ..equations.symmetry import space_generators
 from ..interface.field import AbstractField, forcing_period
+from ..parameters.parts import Scalar
 from .solution import Solution
 from .solve import solve_near
 
@@ -37,14 +38,20 @@ def sides_of(model: AbstractField) -> Float[Array, " dim"]:
     return cast(AbstractPeriodicDomain, model.domain).sides
 
 
+def way_in(solution: Solution, time: Scalar | float) -> Float[np.ndarray, " dim"]:
+    """How far a solution's frame moves in this time, in fractions of the domain's sides."""
+    velocity = np.asarray(solution.frame.velocity)
+    return velocity * float(time) / np.asarray(sides_of(solution.model))
+
+
 def is_large(orbit: Solution) -> bool:
-    return orbit.layout.truncated and orbit.series.size > _LARGE
+    is_orbit = not orbit.resolution.is_torus
+    return is_orbit and orbit.layout.truncated and orbit.series.size > _LARGE
 
 
 def _cycles(wave: Solution, period: float) -> Float[np.ndarray, " modes"]:
     """How many cycles each mode of a wave makes at rest in this time."""
-    way = period * np.asarray(wave.frame.velocity) / np.asarray(sides_of(wave.model))
-    return mode_angles(wave.layout.modes, way) / (2 * np.pi)
+    return mode_angles(wave.layout.modes, way_in(wave, period)) / (2 * np.pi)
 
 
 def _is_whole(cycles: Float[np.ndarray, " modes"]) -> np.ndarray:
@@ -138,8 +145,8 @@ def large_wave(orbit: Solution) -> Solution | None:
 
 def solve_through_wave(model: AbstractField, guess: Solution) -> tuple[Solution, Root] | None:
     """`solve_near` for a large orbit that is a wave on a ring, unless it is none or that fails."""
-    wave = large_wave(guess) if model.domain.dim == 1 and forcing_period(model) is None else None
-    if wave is None:
+    wave = large_wave(guess) if model.domain.dim == 1 else None
+    if wave is None or forcing_period(model) is not None:
         return None
     moved, root = solve_near(model, wave)
     converged = concrete(root.converged)

@@ -17,7 +17,7 @@ from .._tracing import require_values
 from ..interface.states import regrid
 from ..solutions.results import AbstractSolution, read_solution, wrap
 from ..solutions.solution import Solution
-from ..solutions.waves import large_wave, sides_of
+from ..solutions.waves import large_wave, way_in
 from .analysis import Analysis, analyse_once, search
 from .conditioning import ILL_CONDITIONED
 from .dense import DenseSolver
@@ -79,7 +79,7 @@ def _in_place_of(orbit: Solution) -> Solution | None:
     wave = large_wave(orbit)
     if wave is None or wave.frame.velocity is None:
         return None
-    laps = np.asarray(wave.frame.velocity) * float(orbit.period) / np.asarray(sides_of(orbit.model))
+    laps = way_in(wave, orbit.period)
     return wave if np.allclose(laps, np.rint(laps)) else None
 
 

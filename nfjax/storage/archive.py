@@ -23,6 +23,7 @@ _SINCE_FORMAT_3 = (
     "Trajectory",
     "NetworkTrajectory",
     "Branches",
+    "QuasiPeriodicOrbit",
 )
 # The first bytes of a zip archive, which an `.npz` is.
 _ZIP_MAGIC = b"PK"

@@ -37,11 +37,13 @@ def _encode_points(points: Sequence[Point], prefix: str, setting: Setting) -> Ar
     tangents = [unpack(point.tangent) for point in points]
     packed_tangents = [np.append(t.drive, [t.log_period, t.parameter]) for t in tangents]
     logs = [point.logs for point in points]
+    is_torus = setting.condition.second_angle(0.0) is not None
+    resolutions = np.array([point.resolution for point in points], int).reshape(-1, 4)
     names = ("parameter", "period", "n_unstable", *_POINT_NUMBERS)
     arrays = {name: np.array([getattr(point, name) for point in points]) for name in names}
     arrays |= {
         "log_period": np.array([place.log_period for place in places]),
-        "resolution": np.array([point.resolution for point in points], int).reshape(-1, 3),
+        "resolution": resolutions[:, : 4 if is_torus else 3],
         "coefficients": joined([place.drive for place in places], float),
         "coefficient_counts": np.array([place.drive.size for place in places], int),
         "tangents": joined(packed_tangents, float),

@@ -14,7 +14,12 @@ from ..curves.point import BranchData
 from ..interface.field import AbstractField
 from ..interface.inputs import AbstractInput
 from ..simulation.trajectory import Trajectory
-from ..solutions.results import AbstractSolution, Orbit, SteadyState, read_solution, wrap
+from ..solutions.results import (
+    AbstractSolution,
+    AnySolution,
+    read_solution,
+    wrap,
+)
 from ..solutions.sweeps import Sweep
 from ..spiking.trajectory import NetworkTrajectory
 from ..stability.spectrum import Spectrum
@@ -30,8 +35,7 @@ from .solutions import decode_solution, decoding, encode_solution, require_same_
 from .sweeps import decode_sweep, encode_sweep
 
 Saved = (
-    Orbit
-    | SteadyState
+    AnySolution
     | Branch
     | list[Branch]
     | BifurcationCurve
@@ -53,9 +57,9 @@ def save(path: str | os.PathLike, thing: Saved) -> None:
 
     Args:
         path: The file's name, used exactly as given.
-        thing: An `Orbit`, a `SteadyState`, a `Branch` or a list of them, a `BifurcationCurve`, a
-            `Diagram`, an `Event`, a `Sweep`, a `Spectrum`, a `Trajectory`, a `NetworkTrajectory`,
-            a model, or an input such as a `Stimulus`.
+        thing: An `Orbit`, a `SteadyState`, a `QuasiPeriodicOrbit`, a `Branch` or a list of them, a
+            `BifurcationCurve`, a `Diagram`, an `Event`, a `Sweep`, a `Spectrum`, a `Trajectory`, a
+            `NetworkTrajectory`, a model, or an input such as a `Stimulus`.
     """
     require_values("save", thing, "Return the result, and save it outside.")
     kind, arrays = _encode(thing)
@@ -79,7 +83,9 @@ def _encode(thing: Saved) -> tuple[str, Arrays]:
     """The kind of the file, and its entries."""
     match thing:
         case AbstractSolution():
-            return type(thing).__name__, encode_solution(read_solution(thing, "save"))
+            return type(thing).__name__, encode_solution(
+                read_solution(thing, "save", or_torus=True)
+            )
         case Branch():
             return "Branch", encode_branch(unwrap_branch(thing))
         case list() if thing and all(isinstance(one, Branch) for one in thing):
@@ -104,13 +110,13 @@ def _encode(thing: Saved) -> tuple[str, Arrays]:
         case AbstractInput():
             return "Input", encode_model(thing)
     raise TypeError(
-        "save(path, thing) takes an Orbit, a SteadyState, a Branch or a list of branches, a "
-        "BifurcationCurve, a Diagram, an Event, a Sweep, a Spectrum, a Trajectory, a "
-        f"NetworkTrajectory, a model or its input; got {type(thing).__name__}."
+        "save(path, thing) takes an Orbit, a SteadyState, a QuasiPeriodicOrbit, a Branch or a list "
+        "of branches, a BifurcationCurve, a Diagram, an Event, a Sweep, a Spectrum, a Trajectory, "
+        f"a NetworkTrajectory, a model or its input; got {type(thing).__name__}."
     )
 
 
-def _checked_solution(arrays: Arrays, like: AbstractField | None) -> Orbit | SteadyState:
+def _checked_solution(arrays: Arrays, like: AbstractField | None) -> AnySolution:
     """Decode a solution, and check that it solves the model if `like` has supplied a value."""
     solution = decode_solution(arrays, like)
     if borrows(arrays):
@@ -147,6 +153,7 @@ def _checked_diagram(arrays: Arrays, like: AbstractField | None) -> Diagram:
 _DECODERS: dict[str, Callable[[Arrays, AbstractField | None], Saved]] = {
     "Orbit": _checked_solution,
     "SteadyState": _checked_solution,
+    "QuasiPeriodicOrbit": _checked_solution,
     "Branch": lambda arrays, like: wrap_branch(_checked_branch(arrays, like)),
     "BifurcationCurve": lambda arrays, like: wrap_curve(_checked_branch(arrays, like)),
     "Branches": _checked_list,

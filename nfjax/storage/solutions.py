@@ -1,4 +1,4 @@
-"""Orbits and steady states as arrays."""
+"""Steady states, orbits and tori as arrays."""
 
 import contextlib
 import os
@@ -9,6 +9,7 @@ import numpy as np
 from ..equations.grid import Resolution
 from ..interface.field import AbstractField
 from ..interface.frame import Frame, rotates
+from ..interface.inputs import SecondAngle
 from ..interface.layout import layout
 from ..solutions.solution import Solution
 from .archive import Arrays
@@ -29,6 +30,20 @@ _SIGNS_OF_DAMAGE = (
 )
 
 
+def sizes_of(resolution: Resolution) -> tuple[int, ...]:
+    """The sizes that are saved. Only a torus has a fourth."""
+    return tuple(resolution if resolution.is_torus else resolution[:3])
+
+
+def encode_angle(terms: tuple[int, ...], leads: bool) -> Arrays:
+    """The entries that say what the second angle of a torus is."""
+    return {"second_inputs": np.array(terms, int), "second_leads": leads}
+
+
+def decode_angle(arrays: Arrays) -> tuple[tuple[int, ...], bool]:
+    return tuple(arrays["second_inputs"].tolist()), bool(arrays["second_leads"])
+
+
 def encode_solution(solution: Solution) -> Arrays:
     """The entries of an orbit or a steady state, with those of its model."""
     resolution = solution.resolution
@@ -36,11 +51,16 @@ def encode_solution(solution: Solution) -> Arrays:
         **encode_model(solution.model),
         "coefficients": np.asarray(solution.series),
         "period": np.asarray(solution.period if resolution.periodic else np.nan),
-        "resolution": np.array(resolution),
+        "resolution": np.array(sizes_of(resolution)),
         "pinned": np.array(solution.pinned, str),
         "wavevectors": wavevectors(solution.model, resolution.points),
     }
-    rotation, velocity = solution.frame
+    rotation, velocity, angle = solution.frame
+    if angle is not None:
+        arrays |= {
+            "second_period": np.asarray(angle.period),
+            **encode_angle(angle.terms, angle.leads),
+        }
     if rotation is not None:
         arrays["rotation"] = np.asarray(rotation)
     if velocity is not None:
@@ -51,18 +71,21 @@ def encode_solution(solution: Solution) -> Arrays:
 def decode_solution(arrays: Arrays, like: AbstractField | None) -> Solution:
     """Rebuild an orbit or a steady state, without checking that it solves its model."""
     model = decode_model(arrays, like)
-    resolution = Resolution._make(arrays["resolution"].tolist())
+    resolution = Resolution(*arrays["resolution"].tolist())
     series = arrays["coefficients"].reshape(series_shape(model, resolution))
     pinned = tuple(arrays["pinned"].tolist())
     require_frame(arrays, model)
     velocity = arrays["velocity"].reshape(model.domain.dim) if "velocity" in arrays else None
+    angle = None
+    if resolution.is_torus:
+        angle = SecondAngle(arrays["second_period"], *decode_angle(arrays))
     return Solution.of(
         model=model,
         series=series,
         period=arrays["period"],
         resolution=resolution,
         pinned=pinned,
-        frame=Frame(rotation=arrays.get("rotation"), velocity=velocity),
+        frame=Frame(rotation=arrays.get("rotation"), velocity=velocity, angle=angle),
     )
 
 
@@ -96,8 +119,7 @@ def wavevectors(model: AbstractField, points: int) -> np.ndarray:
 
 def series_shape(model: AbstractField, resolution: Resolution) -> tuple[int, int, int]:
     """The shape (drives, modes, terms) of the drive's coefficients."""
-    sizes = layout(model, resolution.points)
-    return sizes.drives, sizes.size, 2 * resolution.harmonics + 1
+    return resolution.series_shape(layout(model, resolution.points))
 
 
 @contextlib.contextmanager

@@ -34,7 +34,7 @@ class Members(NamedTuple, Generic[Numbers]):
         """One member, from its parameter values and its solution."""
         # A steady state's nominal period is 1 even when it has failed. The series is NaN then.
         period = solution.period + 0 * solution.series[0, 0, 0]
-        rotation, velocity = solution.frame
+        rotation, velocity, _ = solution.frame
         return Members(
             values=jnp.asarray(values),
             series=solution.series,
