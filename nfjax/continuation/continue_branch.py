@@ -5,14 +5,14 @@ from collections.abc import Iterable
 
 from .._display import status_line
 from ..curves.branch import Branch, wrap_branch
-from ..solutions.results import Measure, Orbit, SteadyState
+from ..solutions.results import AnySolution, Measure
 from .checkpoint import Checkpoint
 from .plan import Options, Plan
 from .run import run
 
 
 def continue_branch(
-    start: Orbit | SteadyState | Branch,
+    start: AnySolution | Branch,
     parameter: str,
     *,
     bounds: tuple[float, float],
@@ -29,13 +29,14 @@ def continue_branch(
     progress: bool = True,
     stop_at: str | Iterable[str] = (),
 ) -> Branch:
-    """Follow an orbit or a steady state through a parameter, both ways, by pseudo-arclength.
+    """Follow a steady state, an orbit or a torus through a parameter, both ways, by pseudo-arclength.
 
     It does not raise once it is under way. Each of the branch's `ends` says why it stopped there;
     a failure also gives an `AccuracyWarning`, and Ctrl-C returns the points so far.
 
     Args:
-        start: An `Orbit` or a `SteadyState`; or a `Branch`, to extend it.
+        start: An `Orbit`, a `SteadyState` or a `QuasiPeriodicOrbit`; or a `Branch`, to extend
+            it. A branch of tori ends where its rhythms lock over a range that matters at `tol`.
         parameter: A dotted path, such as `"eta0"` or `"synapse.tau"`.
         bounds: The range of the parameter, which must hold the start.
         tol: The relative error allowed in each point, and in the parameter of each event.

@@ -135,6 +135,8 @@ def _read_plans(starts: object, parameter: str, bounds: object, options: Options
         except (TypeError, ValueError) as error:
             error.args = (f"For start {number}: {error}",)
             raise
+        if plans[-1].start.resolution.is_torus:
+            raise TypeError(f"Start {number} is a torus. Follow each with `continue_branch`.")
         if not alike(plans[-1].start.model, plans[0].start.model):
             raise ValueError(
                 f"The models of starts 0 and {number} differ in their structure, and not only in "

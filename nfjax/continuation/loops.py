@@ -34,7 +34,7 @@ def _invariants(curve: Curve, point: Point) -> Float[np.ndarray, "drives _ _"]:
     """Numbers that tell drives apart, and that shifts in time, phase and space leave alone."""
     series = curve.series(point.x, point.resolution)
     # Each drive of a pair that turns with z gets the modulus of both.
-    partners = abs(np.sign(curve.symmetries.turning))
+    partners = np.kron(abs(np.sign(curve.symmetries.turning)), np.eye(point.resolution.angles))
     moduli = np.hypot(series, np.tensordot(partners, series, 1))
     series = np.where(np.sum(partners, axis=1)[:, None, None], moduli, series)
     if curve.symmetries.in_time:

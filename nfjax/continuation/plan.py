@@ -9,8 +9,9 @@ from ..curves.branch import Branch, unwrap_branch
 from ..curves.curve import Curve, origin_of
 from ..curves.no_condition import NoCondition
 from ..curves.point import BranchData, End, Setting
+from ..curves.torus_condition import TorusCondition
 from ..solutions.adopt import adopt, read_pins
-from ..solutions.results import Orbit, SteadyState, read_solution, wrap
+from ..solutions.results import AnySolution, read_solution, wrap
 from ..solutions.solution import Solution
 from .arguments import Bounds, read_bounds, read_rules, read_stop_at, setting_of
 from .run import begin, first_point, resume
@@ -44,7 +45,7 @@ class Plan(NamedTuple):
     @classmethod
     def of(
         cls,
-        start: Orbit | SteadyState | Branch,
+        start: AnySolution | Branch,
         parameter: str,
         bounds: Bounds,
         options: Options,
@@ -52,12 +53,13 @@ class Plan(NamedTuple):
     ) -> "Plan":
         """Check the arguments. `caller` names the public function, for the errors."""
         earlier = unwrap_branch(start) if isinstance(start, Branch) else None
-        given = read_solution(start, caller) if earlier is None else origin_of(earlier)
+        given = origin_of(earlier) if earlier else read_solution(start, caller, or_torus=True)
         require_values(caller, given, "Transform `solve` instead.")
         bounds = read_bounds(given.model, parameter, bounds)
         pins = read_pins(given.model, options.points, options.harmonics, options.steps)
         guess = adopt(given.model, given, pins)
-        condition = NoCondition()
+        angle = given.frame.angle
+        condition = NoCondition() if angle is None else TorusCondition(angle.terms, angle.leads)
         setting = setting_of(
             given, parameter, bounds, pinned=guess.pinned, tol=options.tol, condition=condition
         )

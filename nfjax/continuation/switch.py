@@ -4,24 +4,19 @@ from .._arguments import positive_number
 from ..curves.birth import AMPLITUDE, newborn
 from ..curves.drift import born_solution
 from ..curves.event import Event, read_event
-from ..solutions.results import Orbit, SteadyState
-
-_NO_BRANCH = {
-    "fold": "No branch is born at a fold: the branch turns, and `continue_branch` follows it.",
-    "torus": "A torus bifurcation gives quasi-periodic motion, which is no orbit. Use `simulate`.",
-}
+from ..solutions.results import AnySolution
 
 
 def switch_branch(
     event: Event, *, amplitude: float = AMPLITUDE, travelling: bool = False
-) -> Orbit | SteadyState:
+) -> AnySolution:
     """The first solution on the branch born at an event. Pass it to `continue_branch`.
 
-    A Hopf point gives a small orbit, a period doubling the doubled orbit, and a branch point a
-    solution on the other branch. Where an orbit starts to drift, that has a `velocity`. Where a
-    steady pattern does, it is a travelling wave: a `SteadyState` with a `velocity` if the branch
-    comes from moving=True, and otherwise the `Orbit` that the wave is at rest. Where incoherence
-    loses stability, it is a state with a `rotation`.
+    A Hopf point gives a small orbit, a period doubling the doubled orbit, a torus point a thin
+    torus, and a branch point a solution on the other branch. Where an orbit starts to drift, that
+    has a `velocity`. Where a steady pattern does, it is a travelling wave: a `SteadyState` with a
+    `velocity` if the branch comes from moving=True, and otherwise the `Orbit` that the wave is at
+    rest. Where incoherence loses stability, it is a state with a `rotation`.
 
     Args:
         event: One of a branch's `events`.
@@ -34,8 +29,12 @@ def switch_branch(
         ConvergenceError: If no new solution is found.
     """
     old_curve, bifurcation = read_event(event, "switch_branch")
-    if event.kind in _NO_BRANCH:
-        raise ValueError(_NO_BRANCH[event.kind])
+    if event.kind == "fold":
+        raise ValueError(
+            "No branch is born at a fold: the branch turns, and `continue_branch` follows it."
+        )
     positive_number("The size of amplitude", abs(amplitude))
     curve, point = newborn(old_curve, bifurcation, amplitude, travelling)
+    if event.kind == "torus":
+        return curve.result(point)
     return old_curve.setting.result(born_solution(old_curve, curve, point))

@@ -319,7 +319,7 @@ class Walker:
             return end
         if tip.period > rules.max_period:
             return End("max_period", f"The period passed {rules.max_period:.5g}, at {place}.")
-        end = self._end_by_shrinking(half)
+        end = self._end_by_shrinking(half) or curve.condition.end_at(curve, tip, stuck=False)
         if end is not None:
             return end
         if len(half.path.points) > rules.max_steps:
@@ -366,6 +366,9 @@ class Walker:
                 if end is not None:
                     return end
         tip = half.path.points[-1]
+        end = self.curve.condition.end_at(self.curve, tip, stuck=True)
+        if end is not None:
+            return end
         place = self.curve.describe(tip)
         if isinstance(error, np.linalg.LinAlgError):
             advice = "Restart from its last point, with a smaller max_step."

@@ -6,8 +6,9 @@ from jaxtyping import Complex, Inexact
 
 from .._errors import ConvergenceError
 from .._fourier import host_fit
+from ..coupling.angles import as_rows
 from ..equations.grid import check_size
-from ..equations.ladder import rung
+from ..equations.ladder import angles_from, rung
 from ..equations.symmetry import phase_conditions, space_generators
 from ..equations.unknowns import pack, unpack
 from ..solutions.refine import Drifts
@@ -16,6 +17,7 @@ from .curve import JACOBIANS_NEAR_BIFURCATION, Curve, HeldByRounding
 from .drift import drift_direction, set_free, wave_velocity
 from .point import Bifurcation, Coordinates, Point
 from .spectra import logs_of, spectrum_at
+from .torus_condition import TorusCondition
 
 # A part of a unit vector below this is within the error of an eigenfunction at a bifurcation.
 _NOTHING = 0.02
@@ -83,6 +85,8 @@ def born_along(
         base = found.point
     elif steady_in_frame is not None:
         curve, base, shape = steady_in_frame
+    elif found.kind == "torus":
+        curve, base, shape = _as_torus(old, found, shape)
     elif found.kind == "hopf":
         curve, base = _as_orbit(old, found, analysis)
         shape = shape * np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)
@@ -111,7 +115,7 @@ def born_along(
             point = curve.refine(guess, max_jacobians=JACOBIANS_NEAR_BIFURCATION, trust=trust)
         except ConvergenceError as error:
             failure = error
-            if isinstance(error, Drifts) and base.resolution.periodic:
+            if isinstance(error, Drifts) and base.resolution.periodic and found.kind != "torus":
                 curve = set_free(curve, base)
                 continue
             # Rounding weighs less further out, where the equations are further from singular.
@@ -199,6 +203,38 @@ def _as_orbit(old: Curve, hopf: Bifurcation, analysis: Analysis) -> tuple[Curve,
     resolution = rung(old.setting.model, points, _FIRST_HARMONICS, _STEPS_PER_RADIAN * radians, {})
     orbit = old.resized(hopf.point, resolution).moved(log_period=np.log(period))
     return Curve(old.setting, periodic=True), orbit
+
+
+def _as_torus(
+    old: Curve, found: Bifurcation, shape: Complex[np.ndarray, "drives modes phases"]
+) -> tuple[Curve, Point, Complex[np.ndarray, "rows modes phases"]]:
+    """The orbit at a torus point, as a torus of no thickness, and the shape in which that grows.
+
+    The eigenfunction is p(t) exp(iθ), where p is periodic and θ turns by the multiplier's angle in
+    a period. It can make whole turns besides, which are chosen to make p's mean its strongest line.
+    """
+    point = found.point
+    if not old.solution(point).is_still():
+        raise ValueError(
+            "This orbit drifts, so what is born here has three frequencies at rest. Follow it with "
+            "`simulate`."
+        )
+    phases = np.arange(shape.shape[-1]) / shape.shape[-1]
+    turns = found.log.imag / (2 * np.pi)
+    powers = np.sum(abs(np.fft.fft(shape * np.exp(-found.log * phases))) ** 2, axis=(0, 1))
+    turns += np.fft.fftfreq(len(phases), 1 / len(phases))[np.argmax(powers)]
+    periodic = shape * np.exp(-2j * np.pi * turns * phases)
+    resolution = point.resolution._replace(angles=angles_from(1))
+    check_size(old.setting.model, resolution)
+    rows = np.zeros((len(shape), resolution.angles, *shape.shape[1:]), complex)
+    rows[:, 1] = periodic
+    rows[:, 2] = 1j * np.sign(turns) * periodic
+    setting = old.setting._replace(
+        condition=TorusCondition(terms=(), leads=False), velocity_unit=None, still=False
+    )
+    x = old.resized(point, resolution).moved(log_second_period=np.log(point.period / abs(turns))).x
+    base = Point(x=x, tangent=0 * x, resolution=resolution).moved(velocity=np.zeros(0))
+    return Curve(setting, periodic=True), base, as_rows(rows)
 
 
 def _traversed_twice(old: Curve, point: Point, analysis: Analysis) -> tuple[Curve, Point]:

@@ -11,12 +11,13 @@ from .._errors import ConvergenceError
 from .._tables import by_direction
 from ..interface.frame import rotates
 from ..solutions.refine import refine
-from ..solutions.results import Measure, Orbit, SteadyState, as_given
+from ..solutions.results import AnySolution, Measure, as_given, frequencies_of
 from ..solutions.solution import Solution
 from .curve import Curve
 from .event import Event
 from .event_list import Events
 from .growth import with_growth
+from .no_condition import NoCondition
 from .point import Bifurcation, BranchData, Point
 from .result import CurveResult, event_label, read_value, verdict
 
@@ -25,8 +26,8 @@ _KEPT = 0.5
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Branch(CurveResult[Orbit | SteadyState]):
-    """A curve of orbits or of steady states, in order from one end to the other.
+class Branch(CurveResult[AnySolution]):
+    """A curve of steady states, orbits or tori, in order from one end to the other.
 
     `branch[i]` is the solution at point i, and a slice or a mask, as in `branch[branch.stable]`,
     gives a list of them. Only the coefficients of each drive are stored.
@@ -48,8 +49,21 @@ class Branch(CurveResult[Orbit | SteadyState]):
 
     @property
     def period(self) -> Float[np.ndarray, " points"]:
-        """The period at each point; NaN for steady states."""
-        return self._column("period")
+        """The period at each point; NaN for steady states. For tori it is the first of the two."""
+        return 1 / self.frequencies[:, 0] if self._has_tori else self._column("period")
+
+    @property
+    def _has_tori(self) -> bool:
+        return self._points[0].resolution.is_torus
+
+    @property
+    def frequencies(self) -> Float[np.ndarray, "points 2"]:
+        """The two frequencies of each torus. The second is NaN for orbits."""
+        period = self._column("period")
+        angle = self._data.setting.condition.second_angle(self._column("second_period"))  # pyright: ignore
+        if angle is None:
+            return np.stack([1 / period, np.nan * period], axis=1)
+        return frequencies_of(period, angle)
 
     @property
     def rotation(self) -> Float[np.ndarray, " points"]:
@@ -78,6 +92,8 @@ class Branch(CurveResult[Orbit | SteadyState]):
             "certain": self.certain,
             "error": self.error,
         }
+        if self._has_tori:
+            table["frequency_0"], table["frequency_1"] = self.frequencies.T
         if rotates(self.model):
             table["rotation"] = self.rotation
         if self._data.setting.velocity_unit is not None:
@@ -87,14 +103,14 @@ class Branch(CurveResult[Orbit | SteadyState]):
         name = "parameter" if self.path in table else self.path
         return {name: self.parameter, **table}
 
-    def _item(self, index: int) -> Orbit | SteadyState:
+    def _item(self, index: int) -> AnySolution:
         return self._curve.result(self._points[index])
 
     def measure(self, function: Measure) -> Float[np.ndarray, "points ..."]:
         """`function(solution)` at each point, stacked along the first axis."""
         return np.array([np.asarray(function(solution)) for solution in self])
 
-    def at(self, value: float) -> list[Orbit | SteadyState]:
+    def at(self, value: float) -> list[AnySolution]:
         """Every solution on the branch at one value of the parameter, converged, in order."""
         return list(map(self._data.setting.result, self._solutions_at(read_value(value))))
 
@@ -121,30 +137,37 @@ class Branch(CurveResult[Orbit | SteadyState]):
 
     def _name(self) -> str:
         kind = "orbits" if self._data.periodic else "steady states"
-        return f"Branch of {len(self)} {kind} in {self.path}"
+        return f"Branch of {len(self)} {'tori' if self._has_tori else kind} in {self.path}"
 
     def _rows(self, shown: list[int]) -> list[list[str]]:
-        def row(label: str, item: Point | Event, note: str) -> list[str]:
-            period = "" if np.isnan(item.period) else f"{item.period:.7g}"
-            return [label, f"{item.parameter:.7g}", period, note]
+        def row(label: str, parameter: float, period: float, note: str) -> list[str]:
+            return [label, f"{parameter:.7g}", "" if np.isnan(period) else f"{period:.7g}", note]
 
         def name(event: Event) -> str:
             times = f" (multiplicity {event.multiplicity})" if event.multiplicity > 1 else ""
             return event_label(event.kind, event.certain).upper() + times
 
+        periods = self.period
         rows = []
         for index in range(len(self) + 1):
-            rows += [row("*", event, name(event)) for event in self.events if event.index == index]
+            here = (event for event in self.events if event.index == index)
+            rows += [row("*", event.parameter, event.period, name(event)) for event in here]
             if index in shown:
                 point = self._points[index]
-                rows.append(row(str(index), point, verdict(point)))
+                rows.append(row(str(index), point.parameter, periods[index], verdict(point)))
         return rows
 
 
 def wrap_branch(data: BranchData) -> Branch:
+    def as_event(index: int, found: Bifurcation) -> Event:
+        # A branch of tori can end on an orbit.
+        is_torus = found.point.resolution.is_torus
+        setting = data.setting if is_torus else data.setting._replace(condition=NoCondition())
+        return Event(index, found, setting)
+
     first, last = data.ends
     return Branch(
-        events=Events(Event(index, event, data.setting) for index, event in data.events),
+        events=Events(as_event(index, event) for index, event in data.events),
         ends=(with_growth(first, data.points[::-1]), with_growth(last, data.points)),
         _data=data,
         _points=data.points,
@@ -174,6 +197,11 @@ def _by_end(curve: Curve, tip: Point, end: Bifurcation, value: float) -> Solutio
     if tip.resolution.periodic:
         harmonics = curve.harmonic_numbers(tip)
         vanishing = harmonics % 2 == 1 if end.kind == "period_doubling" else harmonics > 0
+    if end.kind == "torus":
+        sizes = [np.linalg.norm(tip.x[one]) for one in (vanishing, curve.angle_part(tip))]
+        is_free = bool(curve.symmetries.in_angle)
+        if is_free and (sizes[1] < sizes[0] or not curve.symmetries.in_time):
+            vanishing = curve.angle_part(tip)
     share = (value - end.point.parameter) / (tip.parameter - end.point.parameter)
     remainder = np.sqrt(share) * vanishing * tip.x
     exact = curve.correct(tip, exact=True)

@@ -4,6 +4,8 @@ Every point of a curve is a solution of the field equation. A `Condition` is wha
 meet besides: nothing on a branch (`no_condition.py`), and to have a critical exponent on a curve of
 bifurcations (`critical_condition.py`). Each extra equation frees one more parameter.
 
+A branch of tori (`torus_condition.py`) needs no extra equation, but has events and ends of its own.
+
 The corrector, the steps and their control reach a condition through these methods alone. A new
 kind of curve is a new subclass, with an entry in `storage/conditions.py` for what it saves. A
 condition holds no state, so one object can serve any number of curves.
@@ -19,6 +21,7 @@ from jaxtyping import Bool, Float
 from ..equations.accuracy import Defects
 from ..equations.newton import Root
 from ..equations.system import Problem
+from ..interface.inputs import SecondAngle
 from .point import Bifurcation, Coordinates, End, Point
 
 if TYPE_CHECKING:
@@ -91,6 +94,10 @@ class Condition(abc.ABC):
         """The change in the frequency that counts as a length of 1, near `x`."""
         return 1.0
 
+    def second_angle(self, period: float) -> SecondAngle | None:
+        """That of a point with this second period, if the points are tori."""
+        return None
+
     # The equations.
 
     def add_equations(self, curve: "Curve", guess: Point, problem: Problem) -> Problem:
@@ -139,7 +146,11 @@ class Condition(abc.ABC):
 
     # The ends.
 
-    def vanishing_parts(self, point: Point) -> list[VanishingPart]:
+    def end_at(self, curve: "Curve", point: Point, stuck: bool) -> End | None:
+        """Why the curve can go no further than `point`, if so. `stuck` says a step failed."""
+        return None
+
+    def vanishing_parts(self, curve: "Curve", point: Point) -> list[VanishingPart]:
         """The extra unknowns that end the curve if they reach a certain value."""
         return []
 

@@ -160,7 +160,7 @@ class CriticalCondition(Condition):
     def sign_changes(self, curve: Curve, a: Point, b: Point) -> list[Bifurcation]:
         return degeneracies.degeneracies(curve, self.locus, a, b)
 
-    def vanishing_parts(self, point: Point) -> list[VanishingPart]:
+    def vanishing_parts(self, curve: Curve, point: Point) -> list[VanishingPart]:
         """The curve of a complex pair ends where the pair turns real."""
         if self.locus.kind not in OSCILLATORY:
             return []

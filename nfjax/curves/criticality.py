@@ -25,9 +25,11 @@ _STEEP = 0.99
 
 
 def criticality(curve: Curve, found: Bifurcation) -> str | None:
-    """The criticality of a Hopf point, a period doubling or a branch point, if it has one."""
+    """The criticality of any event but a fold, if it has one."""
     if found.kind == "hopf":
         return hopf_criticality(_coefficient(curve, found))
+    if found.kind == "torus" and not curve.solution(found.point).is_still():
+        return None
     return _NAMES.get(_by_switching(curve, found))
 
 

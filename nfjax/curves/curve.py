@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import ConvergenceError, SizeLimitError
 from ..equations.accuracy import Defects, Errors, Lost, defects, error_of_half_grid, weigh
+from ..equations.angle_error import angle_error
 from ..equations.detail import find_detail
 from ..equations.grid import Grid, Resolution
 from ..equations.ladder import coarser
@@ -20,7 +21,7 @@ from ..equations.system import Problem
 from ..equations.unknowns import Unknowns, unpack
 from ..interface.frame import in_frame
 from ..solutions.refine import failure_of, misses_tol, next_resolution
-from ..solutions.results import Orbit, SteadyState
+from ..solutions.results import AnySolution
 from ..solutions.solution import Solution
 from .geometry import Geometry
 from .point import BranchData, Coordinates, Point, Setting
@@ -30,6 +31,7 @@ from .synchrony import synchronised
 FAILURES = (ConvergenceError, SizeLimitError, np.linalg.LinAlgError)
 # Refinement along a branch stops here, because every further point would take minutes.
 MAX_POINTS = 2**15
+_MOST_ANGLES = 135
 # Newton's method may form this many Jacobians from a guess on the curve. A shorter step costs less.
 _JACOBIANS = 6
 # It may form this many from a guess beside a bifurcation, where it converges slowly.
@@ -94,7 +96,7 @@ class Curve(Geometry):
             )
         return self._grids[resolution, often]
 
-    def result(self, point: Point) -> Orbit | SteadyState:
+    def result(self, point: Point) -> AnySolution:
         """The solution at a point, as a user gets it."""
         return self.setting.result(self.solution(point))
 
@@ -126,7 +128,8 @@ class Curve(Geometry):
             "max_jacobians": np.array(max_jacobians),
             "step_tol": np.array(step_tol),
         }
-        problem = Problem(line=self._line, symmetries=self.symmetries, **numbers)
+        angle = self.condition.second_angle(guess.second_period)
+        problem = Problem(line=self._line, symmetries=self.symmetries, angle=angle, **numbers)
         return self.condition.add_equations(self, guess, problem)
 
     def _newton(
@@ -186,7 +189,12 @@ class Curve(Geometry):
         all_defects = self.condition.add_defects(self, point, own_defects)
         detail = find_detail(model, point.resolution, series, root.period)
         to_relative = (self.scales / self.sizes(point))[[0, -1]]
-        return all_defects, weigh(all_defects, detail, root, series, scale, to_relative)
+        errors = weigh(all_defects, detail, root, series, scale, to_relative)
+        if point.resolution.is_torus:
+            problem = self.problem(point)
+            in_angle = angle_error(model, problem, point.resolution, series, to_relative)
+            errors = errors._replace(angles=in_angle)
+        return all_defects, errors
 
     def correct(
         self, guess: Point, *, exact: bool = False, max_jacobians: int = _JACOBIANS
@@ -228,6 +236,7 @@ class Curve(Geometry):
         tol = tol or self.setting.tol
         all_pinned = guess.resolution.is_fixed_by(pinned)
         most_points = max(MAX_POINTS ** (1 / model.domain.dim), guess.resolution.points)
+        most_angles = max(_MOST_ANGLES, guess.resolution.angles)
         lowest_error = np.inf
         for _ in range(_MOST_REFINEMENTS):
             point, root = self._newton(guess, max_jacobians, min(tol / 10, _LOOSEST_STEP_TOL))
@@ -258,7 +267,7 @@ class Curve(Geometry):
                 finer = next_resolution(self.solution(point), errors, tol)
             except ConvergenceError as limit:
                 raise OutOfReach(str(limit)) from None
-            if finer.points > max(most_points, errors.finest):
+            if finer.points > max(most_points, errors.finest) or finer.angles > most_angles:
                 break
             guess = self.resized(point._replace(tangent=guess.tangent), finer)
             trust = np.inf
@@ -295,7 +304,8 @@ class Curve(Geometry):
         """Refuse a point that has lost one of the symmetries that were found beside the start."""
         if not self.symmetries.in_space.any():
             return
-        kept = find_symmetries(self.model_of(point), point.resolution.periodic).in_space
+        angle = self.condition.second_angle(1.0)
+        kept = find_symmetries(self.model_of(point), point.resolution.periodic, angle).in_space
         if (self.symmetries.in_space & ~np.asarray(kept)).any():
             raise OutOfReach(
                 f"The model is the same everywhere at the start, but varies in space at "

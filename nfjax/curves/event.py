@@ -13,7 +13,7 @@ from ..equations.grid import Resolution
 from ..equations.unknowns import Unknowns, pack, unpack
 from ..interface.field import AbstractField
 from ..interface.layout import layout
-from ..solutions.results import Orbit, SteadyState
+from ..solutions.results import AnySolution
 from ..solutions.solution import Solution
 from .criticality import criticality
 from .curve import Curve
@@ -62,6 +62,8 @@ class Event:
     def kind(self) -> str:
         """On a branch: "fold", "hopf", "torus", "period_doubling" or "branch_point".
 
+        On a branch of tori, "torus_instability" is a Lyapunov exponent that passes zero.
+
         On a curve: "cusp", "bogdanov_takens", "bautin", "zero_hopf", "double_hopf", "resonance", or
         one of the rarer kinds that the manual lists.
         """
@@ -84,6 +86,9 @@ class Event:
     def period(self) -> float:
         """The orbit's period; at a Hopf point, that of the orbit born there. Otherwise NaN."""
         xp = namespace(self)
+        angle = self._setting.condition.second_angle(1.0)
+        if angle is not None and angle.leads:
+            return _number(xp.exp(self._parts.log_second_period.T))
         if self._found.point.resolution.periodic:
             return _number(xp.exp(self._parts.log_period.T))
         frequency = xp.imag(self._found.log)
@@ -115,29 +120,28 @@ class Event:
 
     @functools.cached_property
     def criticality(self) -> str | None:
-        """ "supercritical" or "subcritical", for a Hopf point, a period doubling or a pitchfork.
+        """ "supercritical" or "subcritical", for a Hopf or torus point, a doubling or a pitchfork.
 
         It is supercritical if the branch that `switch_branch` gives lies on the side where the
         critical exponent is unstable. Other events have None, as has one too close to a change of
         criticality to tell. It is computed on request.
         """
-        if self._setting.condition.codimension > 0 or self.kind in ("fold", "torus"):
+        if self._setting.condition.follows != "solution" or self.kind == "fold":
             return None
         return criticality(*read_event(self, "criticality"))
 
     @property
-    def solution(self) -> Orbit | SteadyState:
+    def solution(self) -> AnySolution:
         """The solution at the event. At a Hopf point it is the steady state."""
         if self._found.point.x.ndim > 1:
             return jax.vmap(lambda one: one.solution)(self)
         parts = self._parts
         resolution = self._found.point.resolution
         model = self._setting.model_at(parts.parameter, parts.second)
-        drives = layout(model, resolution.points).drives
         solution = Solution.of(
             model=model,
-            series=parts.drive.reshape(drives, -1, 2 * resolution.harmonics + 1),
-            period=self.period,
+            series=parts.drive.reshape(resolution.series_shape(layout(model, resolution.points))),
+            period=namespace(self).exp(parts.log_period),
             resolution=resolution,
             pinned=self._setting.pinned,
             frame=self._setting.frame(parts),
@@ -194,6 +198,11 @@ def require_codimension_one(event: object, user: str) -> None:
         raise ValueError(
             f"{user} needs a bifurcation of codimension one, and a {event.kind} point is "
             "degenerate. Take one beside it from its curve, with `at`."
+        )
+    if unwrap_event(event)[1].point.resolution.is_torus:
+        raise ValueError(
+            f"{user} needs a bifurcation of an orbit or a steady state, and this {event.kind} is "
+            "one of a torus. `simulate` from its `solution` shows what lies beyond it."
         )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from .._errors import require_x64
+from ..coupling.angles import with_angles
 from ..equations.grid import Resolution
 from ..equations.symmetry import Symmetries, find_symmetries
 from ..equations.unknowns import DIRECTIONS, pack, unpack
@@ -61,12 +62,14 @@ class Geometry:
         """
         setting = self.setting
         start = np.array([float(setting.model.get(path)) for path in setting.paths])
-        here = find_symmetries(setting.model_at(*start), periodic)
-        beside = find_symmetries(setting.model_at(*(start + _PROBE * self.scales)), periodic)
+        angle = self.condition.second_angle(1.0)
+        here = find_symmetries(setting.model_at(*start), periodic, angle)
+        beside = find_symmetries(setting.model_at(*(start + _PROBE * self.scales)), periodic, angle)
         return Symmetries(
             in_time=np.logical_and(here.in_time, beside.in_time),
             in_space=np.logical_and(here.in_space, beside.in_space),
             turning=np.asarray(here.turning),
+            in_angle=None if here.in_angle is None else np.asarray(here.in_angle),
         )
 
     # The parameters.
@@ -147,8 +150,7 @@ class Geometry:
         self, x: Coordinates, resolution: Resolution
     ) -> Float[np.ndarray, "drives modes terms"]:
         """The drive's coefficients in a point's place or tangent."""
-        drives = self.layout(resolution).drives
-        return unpack(x).drive.reshape(drives, -1, 2 * resolution.harmonics + 1)
+        return unpack(x).drive.reshape(resolution.series_shape(self.layout(resolution)))
 
     def model_of(self, point: Point) -> AbstractField:
         """The model at a point. It is slow to build and often asked for again, so it is kept."""
@@ -201,6 +203,7 @@ class Geometry:
 
         def carry_vector(vector: Coordinates) -> Coordinates:
             drive = carry(self.series(vector, point.resolution))
+            drive = with_angles(drive, point.resolution.angles, resolution.angles)
             return unpack(vector)._replace(drive=drive).pack()
 
         def carry_borders(borders: Complex[np.ndarray, "2 multiplicity size"]) -> np.ndarray:
@@ -217,9 +220,15 @@ class Geometry:
 
     def turning_part(self, point: Point) -> Bool[np.ndarray, " unknowns"]:
         """Which unknowns are coefficients of the drives that turn with z."""
-        turns = np.any(self.symmetries.turning, axis=1)[:, None, None]
+        turns = np.repeat(np.any(self.symmetries.turning, axis=1), point.resolution.angles)
         shape = self.series(point.x, point.resolution).shape
-        return pack(np.broadcast_to(turns, shape), log_period=0.0, parameter=0.0) > 0
+        return pack(np.broadcast_to(turns[:, None, None], shape), log_period=0.0, parameter=0.0) > 0
+
+    def angle_part(self, point: Point) -> Bool[np.ndarray, " unknowns"]:
+        """Which unknowns are coefficients that vary with the second angle of a torus."""
+        shape = self.series(point.x, point.resolution).shape
+        varies = np.arange(shape[0]) % point.resolution.angles > 0
+        return pack(np.broadcast_to(varies[:, None, None], shape), log_period=0, parameter=0) > 0
 
     def harmonic_numbers(self, point: Point) -> Float[np.ndarray, " unknowns"]:
         """Which harmonic each unknown belongs to. It is 0 for a mean, and for all but the drive."""
@@ -246,6 +255,7 @@ class Geometry:
         return pack(
             drive=np.full_like(unpack(x).drive, 1 / self.drive_scale(x)),
             log_period=float(self.symmetries.in_time),
+            log_second_period=float(bool(self.symmetries.in_angle)),
             rotation=1 / self.rotation_unit,
             velocity=np.full(DIRECTIONS, 1 / self.velocity_scale(x)),
             frequency=1 / self.condition.frequency_unit(x),

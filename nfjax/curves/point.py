@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .._tracing import is_traced
+from .._tracing import is_traced, namespace
 from ..equations.grid import Resolution
 from ..equations.unknowns import Unknowns, unpack
 from ..interface.field import AbstractField
 from ..interface.frame import Frame
 from ..parameters.parts import Scalar
 from ..parameters.trees import set_paths
-from ..solutions.results import Orbit, SteadyState, wrap
+from ..solutions.results import AnySolution, wrap
 from ..solutions.solution import Solution
 
 if TYPE_CHECKING:
@@ -120,6 +120,10 @@ class Point(NamedTuple):
         return float(np.exp(unpack(self.x).log_period)) if self.resolution.periodic else np.nan
 
     @property
+    def second_period(self) -> float:
+        return float(np.exp(unpack(self.x).log_second_period))
+
+    @property
     def rotation(self) -> float:
         return float(unpack(self.x).rotation)
 
@@ -181,9 +185,10 @@ class Setting(NamedTuple):
     def frame(self, parts: Unknowns[np.ndarray]) -> Frame:
         """The frame of the point that has these parts."""
         velocity = cast(Array, parts.velocity[: self.model.domain.dim]) if self.moves else None
-        return Frame(rotation=cast(Scalar, parts.rotation), velocity=velocity)
+        angle = self.condition.second_angle(namespace(parts).exp(parts.log_second_period))
+        return Frame(rotation=cast(Scalar, parts.rotation), velocity=velocity, angle=angle)
 
-    def result(self, solution: Solution, converged: ArrayLike = True) -> Orbit | SteadyState:
+    def result(self, solution: Solution, converged: ArrayLike = True) -> AnySolution:
         """One of the curve's solutions, as a user gets it."""
         return wrap(solution.set_free() if self.still else solution, converged)
 

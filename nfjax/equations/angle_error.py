@@ -28,13 +28,11 @@ def angle_error(
     resolution: Resolution,
     series: Series,
     weight: np.ndarray,
-) -> Scalar | float:
-    """The relative error of the solution that is the problem's guess, and has this `series`.
+) -> Scalar:
+    """The relative error of the torus that is the problem's guess, and has this `series`.
 
     The `weight` is that of `weigh`.
     """
-    if not resolution.is_torus:
-        return 0.0
     xp = namespace(problem)
     finer = resolution._replace(angles=angles_from(resolution.angles + 2))
 

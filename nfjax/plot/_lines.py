@@ -36,6 +36,8 @@ KINDS = {
     "torus": Symbol("torus", "D", "TR"),
     "period_doubling": Symbol("period doubling", "v", "PD"),
     "branch_point": Symbol("branch point", "^", "BP"),
+    "torus_instability": Symbol("instability of a torus", "*", "TI"),
+    "homoclinic": Symbol("homoclinic", "o", "HC"),
     "cusp": Symbol("cusp", "^", "CP"),
     "bogdanov_takens": Symbol("Bogdanov-Takens", "o", "BT"),
     "bautin": Symbol("Bautin", "s", "GH"),

@@ -167,7 +167,7 @@ def classify_roots(
     """Sort the roots into trivial ones and others. Those known to be `critical` are left out."""
     series = solution.series
     symmetries = find_symmetries(solution.model, solution.periodic)
-    rows, active = map(np.asarray, phase_conditions(series, solution.layout.modes, symmetries))
+    rows, active, *_ = map(np.asarray, phase_conditions(series, solution.layout.modes, symmetries))
     moves = _unit_rows(host_sample(rows[active].reshape(-1, *series.shape), roots.drives.shape[-1]))
     shapes = _unit_rows(roots.drives)
     if active[:_IN_TIME].all():

@@ -8,8 +8,10 @@ from ..curves.condition import Condition
 from ..curves.critical_condition import CriticalCondition
 from ..curves.no_condition import NoCondition
 from ..curves.point import Coordinates, Locus, Point, TestFunctions
+from ..curves.torus_condition import TorusCondition
 from ..equations.unknowns import unpack
 from .archive import Arrays
+from .solutions import decode_angle, encode_angle
 
 
 def split(arrays: Arrays, name: str, counts: np.ndarray) -> list[np.ndarray]:
@@ -31,6 +33,10 @@ class ConditionCodec:
     kind = "Branch"
     # The first format that had this kind.
     first_format = 1
+    # An entry that only the files of this condition have.
+    mark: str | None = None
+    # The `Unknowns` that its points have besides those of a branch.
+    unknowns: tuple[str, ...] = ()
 
     def encode(self, condition: Condition) -> Arrays:
         return {}
@@ -40,18 +46,59 @@ class ConditionCodec:
 
     def encode_points(self, condition: Condition, points: Sequence[Point]) -> Arrays:
         """The extra entries of some points."""
-        return {}
+        return _encode_unknowns(points, self.unknowns)
 
     def decode_points(
         self, condition: Condition, points: list[Point], arrays: Arrays, prefix: str
     ) -> list[Point]:
         """Add to the points what their extra entries hold. Those have names with this prefix."""
-        return points
+        return _decode_unknowns(points, arrays, prefix, self.unknowns)
+
+
+def _encode_unknowns(points: Sequence[Point], names: tuple[str, ...]) -> Arrays:
+    """Some of the `Unknowns` at each point, and their parts of the tangents."""
+    arrays = {}
+    for name in names:
+        arrays[name] = np.array([getattr(unpack(one.x), name) for one in points], float)
+        rates = [getattr(unpack(one.tangent), name) for one in points]
+        arrays[f"{name}_tangent"] = np.array(rates, float)
+    return arrays
+
+
+def _decode_unknowns(
+    points: list[Point], arrays: Arrays, prefix: str, names: tuple[str, ...]
+) -> list[Point]:
+    def completed(vector: Coordinates, index: int, suffix: str) -> Coordinates:
+        extras = {name: arrays[prefix + name + suffix][index] for name in names}
+        return unpack(vector)._replace(**extras).pack()
+
+    return [
+        point._replace(
+            x=completed(point.x, index, suffix=""),
+            tangent=completed(point.tangent, index, suffix="_tangent"),
+        )
+        for index, point in enumerate(points)
+    ]
+
+
+class _TorusCodec(ConditionCodec):
+    first_format = 3
+    mark = "second_inputs"
+    unknowns = ("log_second_period",)
+
+    def encode(self, condition: Condition) -> Arrays:
+        assert isinstance(condition, TorusCondition)
+        return encode_angle(condition.terms, condition.leads)
+
+    def decode(self, arrays: Arrays) -> Condition:
+        return TorusCondition(*decode_angle(arrays))
 
 
 class _CriticalCodec(ConditionCodec):
     kind = "BifurcationCurve"
     first_format = 2
+    mark = "locus.kind"
+    unknowns = ("second", "frequency")
     # The entry for each field of the `Locus`.
     _NAMES = {
         "kind": "locus.kind",
@@ -60,7 +107,6 @@ class _CriticalCodec(ConditionCodec):
         "scale": "locus.scale",
         "frequency_unit": "locus.pace",
     }
-    _UNKNOWNS = ("second", "frequency")
 
     def encode(self, condition: Condition) -> Arrays:
         assert isinstance(condition, CriticalCondition)
@@ -79,12 +125,7 @@ class _CriticalCodec(ConditionCodec):
             # An event that has been through `jit` has lost them.
             return np.zeros(2 * condition.locus.multiplicity * unpack(point.x).drive.size, complex)
 
-        places = [unpack(point.x) for point in points]
-        tangents = [unpack(point.tangent) for point in points]
-        arrays = {}
-        for name in self._UNKNOWNS:
-            arrays[name] = np.array([getattr(place, name) for place in places], float)
-            arrays[f"{name}_tangent"] = np.array([getattr(t, name) for t in tangents], float)
+        arrays = super().encode_points(condition, points)
         arrays["null_vectors"] = joined([null_vectors(point) for point in points], complex)
         width = len(TestFunctions._fields)
         tests = [point.test_functions or [np.nan] * width for point in points]
@@ -99,14 +140,9 @@ class _CriticalCodec(ConditionCodec):
         counts = 2 * multiplicity * arrays[prefix + "coefficient_counts"]
         null_vectors = split(arrays, prefix + "null_vectors", counts)
 
-        def completed(vector: Coordinates, index: int, suffix: str) -> Coordinates:
-            extras = {name: arrays[prefix + name + suffix][index] for name in self._UNKNOWNS}
-            return unpack(vector)._replace(**extras).pack()
-
+        points = super().decode_points(condition, points, arrays, prefix)
         return [
             point._replace(
-                x=completed(point.x, index, suffix=""),
-                tangent=completed(point.tangent, index, suffix="_tangent"),
                 borders=null_vectors[index].reshape(2, multiplicity, -1),
                 test_functions=TestFunctions(*arrays[prefix + "signs"][index].tolist()),
             )
@@ -116,6 +152,7 @@ class _CriticalCodec(ConditionCodec):
 
 _CODECS: dict[type[Condition], ConditionCodec] = {
     NoCondition: ConditionCodec(),
+    TorusCondition: _TorusCodec(),
     CriticalCondition: _CriticalCodec(),
 }
 
@@ -126,8 +163,8 @@ def codec_of(condition: Condition) -> ConditionCodec:
 
 def decode_condition(arrays: Arrays) -> Condition:
     """The condition of a saved curve, or of the curve that a saved event lies on."""
-    kind = str(arrays["kind"])
-    if kind == "Event":
-        kind = "BifurcationCurve" if "locus.kind" in arrays else "Branch"
-    (codec,) = (codec for codec in _CODECS.values() if codec.kind == kind)
+    marked = (codec for codec in _CODECS.values() if codec.mark in arrays)
+    codec = next(marked, _CODECS[NoCondition])
+    if str(arrays["kind"]) not in (codec.kind, "Event"):
+        raise ValueError(f"the entries of a {arrays['kind']} are missing")
     return codec.decode(arrays)

@@ -9,7 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._errors import ConvergenceError, SizeLimitError
+from ...coupling.angles import by_angle
 from ...equations.grid import Resolution
+from ...equations.ladder import rung
+from ...interface.frame import Frame
 from ...solutions.refine import refine, stride
 from ...solutions.solution import Solution
 from ...solutions.solve import solve_near
@@ -45,6 +48,7 @@ _OVERSHOOT = 1e-3
 _FATES = {
     "hopf": "The orbit shrank to a Hopf point",
     "period_doubling": "The orbit merged with one of half its period",
+    "torus": "The torus shrank to an orbit",
     "incoherence": "The state shrank to incoherence",
 }
 
@@ -87,24 +91,63 @@ def _onset(state: Point, frequency: float, unit: float, multiplicity: int = 1) -
     return Bifurcation(kind="hopf", point=state, log=1j * frequency, multiplicity=multiplicity)
 
 
-def _confirmed_doubling(curve: Curve, last: Point, estimate: Bifurcation) -> Bifurcation:
-    """Locate where a multiplier of the shorter orbit is −1."""
+def _crossing(
+    curve: Curve, last: Point, orbit: Solution, kind: str, multiplier: complex
+) -> Bifurcation:
+    """Locate where an orbit's multiplier near the given one crosses the unit circle."""
     multiplicity = 1
 
     def growth(orbit: Solution) -> float:
-        nonlocal multiplicity
+        nonlocal multiplier, multiplicity
         logs = analyse_once(orbit, Sizes.of(orbit), curve.region(last), 0.0).classified.logs
-        distances = abs(np.exp(logs) + 1)
+        distances = abs(np.exp(logs) - multiplier)
         if not distances.min(initial=np.inf) < _NEAR:
-            raise ConvergenceError("The shorter orbit has no multiplier near −1.")
+            raise ConvergenceError(f"The orbit has no multiplier near {multiplier:.3g}.")
         nearest = logs[np.argmin(distances)]
-        multiplicity = int(np.sum(abs(np.exp(logs) - np.exp(nearest)) < _COPY))
+        multiplier = np.exp(nearest)
+        multiplicity = int(np.sum(abs(np.exp(logs) - multiplier) < _COPY))
         return float(nearest.real)
 
-    orbit = _zero_of(growth, curve, curve.solution(estimate.point), last.parameter)
+    orbit = _zero_of(growth, curve, orbit, last.parameter)
+    angle = np.pi if kind == "period_doubling" else abs(np.angle(multiplier))
     return Bifurcation(
-        kind="period_doubling", point=curve.point(orbit), log=np.pi * 1j, multiplicity=multiplicity
+        kind=kind, point=curve.point(orbit), log=1j * angle, multiplicity=multiplicity
     )
+
+
+def _confirmed_doubling(curve: Curve, last: Point, estimate: Bifurcation) -> Bifurcation:
+    """Locate where a multiplier of the shorter orbit is −1."""
+    return _crossing(curve, last, curve.solution(estimate.point), "period_doubling", -1.0)
+
+
+def torus_end(curve: Curve, last: Point, part: VanishingPart) -> Ending:
+    """Locate the orbit just beyond the last point of a branch of tori, where `part` is gone."""
+    if part.kind == "period_doubling":
+        # No multiplier could confirm this end, so it stays an estimate.
+        estimate = _extrapolated(curve, last, part)
+        place = curve.describe(estimate.point)
+        return Ending(
+            estimate, End(part.kind, f"A rhythm merged with one twice as fast at {place}.")
+        )
+    limit = vanished(curve, last, [part])
+    points, harmonics, steps, angles = limit.resolution
+    series = by_angle(curve.series(limit.x, limit.resolution), angles)
+    period = limit.period
+    other = limit.second_period
+    if part.kind == "torus":
+        series = series[:, 0]
+    else:
+        # The rhythm in time has gone, and that of the second angle is the orbit.
+        series = series[..., 0].mT
+        period, other = other, period
+        harmonics = angles // 2
+        steps = steps * period / other
+    model = curve.model_of(limit)
+    given = Resolution(points=points, harmonics=harmonics, steps=1)
+    orbit = Solution.of(model, series, period, given, curve.setting.pinned, Frame(limit.rotation))  # pyright: ignore
+    orbit = refine(orbit.recast(rung(model, points, harmonics, steps, {})), curve.setting.tol)
+    found = _crossing(curve, last, orbit, "torus", np.exp(2j * np.pi * period / other))
+    return Ending(found, End("torus", f"{_FATES['torus']} at {curve.describe(found.point)}."))
 
 
 def _confirmed_hopf(curve: Curve, last: Point, estimate: Bifurcation) -> Bifurcation:

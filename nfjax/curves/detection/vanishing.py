@@ -33,7 +33,7 @@ def _parts(curve: Curve, point: Point) -> list[VanishingPart]:
             parts.append(VanishingPart(kind="period_doubling", chosen=odd))
     if not periodic and curve.is_coherent(point):
         parts.append(VanishingPart(kind="incoherence", chosen=curve.turning_part(point)))
-    return parts + curve.condition.vanishing_parts(point)
+    return parts + curve.condition.vanishing_parts(curve, point)
 
 
 def shrinking(curve: Curve, point: Point) -> list[VanishingPart]:
