@@ -33,7 +33,7 @@ _FLOOR_BY_MODEL = 0.05
 # A parameter that must stay positive is followed down to its value at the start over this.
 _MOST_REDUCTION = 100
 # By default the period may grow to this many times the start's longest time scale.
-_PERIOD_GROWTH = 10
+PERIOD_GROWTH = 10
 # To see what a parameter does, it is moved by the first of these shares of its scale that works.
 _PROBES = np.array([1e-2, -1e-2, 1e-4, -1e-4])
 
@@ -181,7 +181,7 @@ def read_rules(
     if max_period is None:
         # A slow synapse can draw a rhythm out far beyond the period that it is born with.
         slowest = max(link.lag + sum(link.stages) for link in links_of(start.model))
-        max_period = _PERIOD_GROWTH * (float(start.period) + slowest)
+        max_period = PERIOD_GROWTH * (float(start.period) + slowest)
     lows, highs = np.array(limits, float).T
     return Rules(
         limits=Limits(low=lows, high=highs, max_step=positive_number("max_step", max_step)),

@@ -5,27 +5,40 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from .._display import status_line
+from .._errors import suggestion
 from ..curves.bifurcation_curve import BifurcationCurve, event_at, unwrap_curve, wrap_curve
 from ..curves.critical_condition import CriticalCondition, locus_of
 from ..curves.curve import Curve, origin_of
 from ..curves.event import Event, read_event, unwrap_event
-from ..curves.point import OSCILLATORY, Locus, Setting
+from ..curves.homoclinic_condition import HomoclinicCondition
+from ..curves.point import OSCILLATORY, End, Locus, Setting
 from ..interface.field import AbstractField
 from ..interface.scales import typical_rate
 from ..solutions.adopt import adopt, read_pins
 from ..solutions.results import unwrap
 from ..solutions.solution import Solution
-from .arguments import Bounds, read_bounds, read_rules, read_stop_at, scale_of, setting_of
+from .arguments import (
+    PERIOD_GROWTH,
+    Bounds,
+    read_bounds,
+    read_rules,
+    read_stop_at,
+    scale_of,
+    setting_of,
+)
 from .checkpoint import Checkpoint
 from .critical_start import start_curve
+from .homoclinic_start import first_loop, orbit_beside
 from .run import begin, resume, run
+from .walker import Rules
 
 
 def continue_bifurcation(
-    event: Event | BifurcationCurve,
+    event: Event | End | BifurcationCurve,
     parameter: str,
     *,
     bounds: Mapping[str, Bounds],
+    kind: str | None = None,
     tol: float = 1e-6,
     points: int | None = None,
     harmonics: int | None = None,
@@ -45,10 +58,14 @@ def continue_bifurcation(
 
     Args:
         event: One of a branch's `events`, or one from a curve's `at`. A Bogdanov-Takens point, or
-            a 1:1 or 1:2 resonance, starts the other curve through it. A `BifurcationCurve` is
-            extended.
+            a 1:1 or 1:2 resonance, starts the other curve through it. One of a branch's `ends`
+            whose `growth` is "homoclinic" starts the curve of homoclinic orbits. A
+            `BifurcationCurve` is extended.
         parameter: The dotted path of the second parameter.
         bounds: The range of each of the two parameters, by path.
+        kind: At a Bogdanov-Takens point, "homoclinic" starts the curve of homoclinic orbits.
+        tol: The relative error allowed. A homoclinic orbit is computed as an orbit whose period is
+            long enough for its parameters to meet this.
         stability: Whether to compute the other multipliers. Without them, the points at which two
             bifurcations meet, such as "zero_hopf" and "double_hopf", are not found.
         callback: Called with the `Event` at each new point. The run stops if it returns a true
@@ -57,6 +74,7 @@ def continue_bifurcation(
     """
     earlier = unwrap_curve(event) if isinstance(event, BifurcationCurve) else None
     start = _read_start(event)
+    _check_kind(event, start, kind)
     given = start.solution
     first = start.setting.path
     if earlier is None and parameter == first:
@@ -69,14 +87,16 @@ def continue_bifurcation(
         )
     pins = read_pins(given.model, points, harmonics, steps)
     guess = adopt(given.model, given, pins)
+    scale = scale_of(given.model, parameter, ranges[parameter])
     locus = Locus(
-        kind=start.kind,
+        kind="hopf" if kind == "homoclinic" else start.kind,
         multiplicity=start.multiplicity,
         path=parameter,
-        scale=scale_of(given.model, parameter, ranges[parameter]),
+        scale=scale,
         frequency_unit=_frequency_unit(guess, start.frequency),
     )
-    condition = CriticalCondition(locus)
+    is_homoclinic = "homoclinic" in (kind, start.kind)
+    condition = HomoclinicCondition(parameter, scale) if is_homoclinic else CriticalCondition(locus)
     setting = setting_of(
         given, first, ranges[first], pinned=guess.pinned, tol=tol, condition=condition
     )
@@ -94,10 +114,20 @@ def continue_bifurcation(
         if earlier is not None:
             walker = resume(file.resume(given, start.setting) or earlier, setting, rules, pins)
         else:
-            # Only the first point settles which kind of curve leaves a double root.
-            curve, origin = start_curve(
-                setting, rules.one_sign, guess, start.frequency, double=start.double
-            )
+            if is_homoclinic:
+                if start.double:
+                    of_hopfs = setting._replace(condition=CriticalCondition(locus))
+                    guess = _beside(of_hopfs, guess, rules, pins)
+                    setting = setting._replace(model=guess.model, pinned=guess.pinned)
+                    longest = max_period or PERIOD_GROWTH * float(guess.period)
+                    rules = rules._replace(max_period=longest)
+                curve, origin = first_loop(setting, rules, guess)
+                given = curve.solution(origin)
+            else:
+                # Only the first point settles which kind of curve leaves a double root.
+                curve, origin = start_curve(
+                    setting, rules.one_sign, guess, start.frequency, double=start.double
+                )
             saved = file.resume(given, curve.setting)
             if saved is None:
                 walker = begin(curve, origin, rules)
@@ -121,8 +151,33 @@ class _Start(NamedTuple):
     double: bool = False
 
 
-def _read_start(event: Event | BifurcationCurve) -> _Start:
+def _beside(setting: Setting, double: Solution, rules: Rules, pins: dict[str, int]) -> Solution:
+    """A long orbit beside a Bogdanov-Takens point. The setting is that of its Hopf curve."""
+    hopfs, hopf = start_curve(setting, rules.one_sign, double, 0.0, double=True)
+    orbit = orbit_beside(hopfs, hopfs.point(double), hopf, rules)
+    return adopt(orbit.model, orbit, pins)
+
+
+def _check_kind(event: object, start: _Start, kind: str | None) -> None:
+    """Raise unless a curve of this kind leaves the start."""
+    is_takens = isinstance(event, Event) and event.kind == "bogdanov_takens"
+    kinds = [start.kind, *(["homoclinic"] if is_takens else [])]
+    # Only its first point tells a curve of folds from one of branch points.
+    kinds += ["fold"] if start.double and start.kind == "branch_point" else []
+    if kind is not None and kind not in kinds:
+        raise ValueError(f"No {kind!r} curve starts here. {suggestion(str(kind), kinds)}")
+
+
+def _read_start(event: Event | End | BifurcationCurve) -> _Start:
     """Read the event; or at a double root, the other bifurcation that passes through it."""
+    if isinstance(event, End):
+        if event._last is None:
+            raise ValueError(
+                'Of a branch\'s ends, only one whose `growth` is "homoclinic" starts a curve, and '
+                f"this has {event.growth!r}. A larger max_period may show it. For a saddle-node on "
+                "an invariant circle, follow the fold of the steady states."
+            )
+        return _Start(*event._last, kind="homoclinic")
     if isinstance(event, BifurcationCurve):
         data = unwrap_curve(event)
         return _Start(solution=origin_of(data), setting=data.setting, kind=event.kind)

@@ -35,8 +35,8 @@ def continue_branch(
     a failure also gives an `AccuracyWarning`, and Ctrl-C returns the points so far.
 
     Args:
-        start: An `Orbit`, a `SteadyState` or a `QuasiPeriodicOrbit`; or a `Branch`, to extend
-            it. A branch of tori ends where its rhythms lock over a range that matters at `tol`.
+        start: An `Orbit`, a `SteadyState` or a `QuasiPeriodicOrbit`; or a `Branch`, to extend it.
+            Tori end where their rhythms lock over a range that matters at `tol`.
         parameter: A dotted path, such as `"eta0"` or `"synapse.tau"`.
         bounds: The range of the parameter, which must hold the start.
         tol: The relative error allowed in each point, and in the parameter of each event.

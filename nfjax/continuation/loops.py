@@ -46,7 +46,8 @@ def _invariants(curve: Curve, point: Point) -> Float[np.ndarray, "drives _ _"]:
 
 def apart(curve: Curve, a: Point, b: Point) -> float:
     """The relative distance between two solutions, less any shift in time or space."""
-    gap = _invariants(curve, curve.resized(b, a.resolution)) - _invariants(curve, a)
+    b = curve.like(b, a)
+    gap = _invariants(curve, b) - _invariants(curve, a)
     in_drive = np.linalg.norm(gap) / curve.drive_scale(a.x)
     in_period = unpack(b.x).log_period - unpack(a.x).log_period
     sizes = np.maximum(curve.scales, abs(curve.values(a)))

@@ -115,7 +115,7 @@ def _predict(curve: Curve, before: Point | None, now: Point, step: float) -> Poi
     """Go along the parabola x(s) = x + s t + s² b, whose b takes it through the point before."""
     bend = 0.0
     if before is not None:
-        back = curve.resized(before, now.resolution).x - now.x
+        back = curve.like(before, now).x - now.x
         distance = curve.length(back, now.x)
         if distance > _TOO_NEAR * step:
             bend = (back + distance * now.tangent) / distance**2
@@ -152,11 +152,12 @@ def _attempt(curve: Curve, before: Point | None, now: Point, step: float, limits
         worst = np.fmax(_MOST_ERROR_GROWTH * now.error, tol)
     point = curve.refine(guess, trust=trust, worst=worst)
 
-    guess = curve.resized(guess, point.resolution)
-    correction = curve.length(point.x - guess.x, guess.x)
-    turn = curve.length(point.tangent - curve.resized(now, point.resolution).tangent, point.x)
     # Refinement moves the solution by the error that it removes, which is no fault of the step.
-    was_refined = point.resolution != now.resolution
+    predicted = guess
+    guess = curve.like(guess, point)
+    was_refined = guess is not predicted
+    correction = curve.length(point.x - guess.x, guess.x)
+    turn = curve.length(point.tangent - curve.like(now, point).tangent, point.x)
     if (correction > trust and not was_refined) or turn > _MOST_TURN:
         raise ConvergenceError("The solution found lies on another branch, or past a sharp bend.")
     if not limits.hold(curve.values(point)):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._errors import ConvergenceError
-from ..curves.curve import FAILURES, Curve, HeldByRounding
+from ..curves.curve import FAILURES, Curve, HeldByRounding, PeriodTooLong
 from ..curves.detection.bifurcations import is_mirror, locate_turn
 from ..curves.detection.vanishing import end_ahead
 from ..curves.point import BranchData, End, Point
@@ -73,6 +73,7 @@ class Walker:
     def __init__(self, curve: Curve, rules: Rules, halves: list[_Half], pins: dict[str, int]):
         self.curve = curve
         self.rules = rules
+        curve.max_period = rules.max_period
         self.halves = halves
         self.control = StepControl(curve, rules.stability)
         # The sizes that a resumed run has pinned, which its old points may not have.
@@ -261,6 +262,11 @@ class Walker:
         """The last point, at a lower resolution if the last few points all had some to spare."""
         recent = points[-_POINTS_BEFORE_LOWERING:]
         last = points[-1]
+        if last.enough_period is not None:
+            with contextlib.suppress(ConvergenceError):
+                shorter = self.curve.condition.with_period(self.curve, last, last.enough_period)
+                solved = self.curve.correct(shorter)
+                last = last._replace(x=solved.x, tangent=solved.tangent)
         if last.coarser is None or len(recent) < _POINTS_BEFORE_LOWERING:
             return last
         has_room = all(p.coarser is not None and p.resolution == last.resolution for p in recent)
@@ -370,6 +376,8 @@ class Walker:
         if end is not None:
             return end
         place = self.curve.describe(tip)
+        if isinstance(error, PeriodTooLong):
+            return End("max_period", f"It stops at {place}. {error}")
         if isinstance(error, np.linalg.LinAlgError):
             advice = "Restart from its last point, with a smaller max_step."
             return End("failure", f"Its linear algebra failed beyond {place} ({error}). {advice}")

@@ -13,12 +13,13 @@ from .criticality import hopf_criticality
 from .curve import Curve
 from .event import Event
 from .event_list import Events
+from .homoclinic_condition import HomoclinicCondition
 from .no_condition import NoCondition
 from .point import TURN, Bifurcation, BranchData, Point, Setting
 from .result import CurveResult, event_label, read_value, verdict
 
 # At these ends of a curve of orbits, the orbits have shrunk to a steady state.
-_STEADY_ENDS = ("bautin", "zero_hopf", "double_hopf")
+_STEADY_ENDS = ("bautin", "zero_hopf", "double_hopf", "bogdanov_takens")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -45,7 +46,10 @@ class BifurcationCurve(CurveResult[Event]):
 
     @property
     def period(self) -> Float[np.ndarray, " points"]:
-        """The orbit's period; on a Hopf curve, that of the orbit born there. Otherwise NaN."""
+        """The orbit's period; on a Hopf curve, that of the orbit born there. Otherwise NaN.
+
+        On a curve of homoclinic orbits it is that of the long orbit which stands for each.
+        """
         if self._data.periodic:
             return np.exp([unpack(point.x).log_period for point in self._points])
         if self.kind != "hopf":
@@ -123,7 +127,7 @@ def _lyapunov(point: Point) -> float:
 
 def event_at(setting: Setting, point: Point, index: int = 0, held: int = 1) -> Event:
     """A point of a curve as `continue_branch` finds it, in the parameter that is not `held`."""
-    locus = locus_of(setting)
+    is_homoclinic = isinstance(setting.condition, HomoclinicCondition)
     free = 1 - held
     scale = setting.scales[free]
     branch_setting = setting._replace(
@@ -139,20 +143,24 @@ def event_at(setting: Setting, point: Point, index: int = 0, held: int = 1) -> E
         error=point.error,
     )
     bifurcation = Bifurcation(
-        kind=locus.kind,
+        kind=setting.condition.follows,
         point=branch_point,
         log=1j * point.frequency,
-        multiplicity=locus.multiplicity,
+        multiplicity=1 if is_homoclinic else locus_of(setting).multiplicity,
     )
     return Event(index, bifurcation, branch_setting, _held=(setting.paths[held],))
 
 
 def _as_event(data: BranchData, bifurcation: Bifurcation, index: int) -> Event:
-    if data.periodic and bifurcation.kind in _STEADY_ENDS:
-        steady = Resolution.constant(bifurcation.point.resolution.points)
-        point = Curve(data.setting, periodic=True).resized(bifurcation.point, steady)
-        bifurcation = bifurcation._replace(point=point)
-    return Event(index, bifurcation, data.setting)
+    if not data.periodic or bifurcation.kind not in _STEADY_ENDS:
+        return Event(index, bifurcation, data.setting)
+    curve = Curve(data.setting, periodic=True)
+    point = curve.resized(
+        bifurcation.point, Resolution.constant(bifurcation.point.resolution.points)
+    )
+    if isinstance(curve.condition, HomoclinicCondition):
+        curve = curve.condition.fold_curve(curve)
+    return Event(index, bifurcation._replace(point=point), curve.setting)
 
 
 def _with_verdict(bifurcation: Bifurcation, beside: tuple[Point, ...]) -> Point:

@@ -168,7 +168,10 @@ def wrap_branch(data: BranchData) -> Branch:
     first, last = data.ends
     return Branch(
         events=Events(as_event(index, event) for index, event in data.events),
-        ends=(with_growth(first, data.points[::-1]), with_growth(last, data.points)),
+        ends=(
+            with_growth(first, data.points[::-1], data.setting),
+            with_growth(last, data.points, data.setting),
+        ),
         _data=data,
         _points=data.points,
     )

@@ -5,6 +5,7 @@ meet besides: nothing on a branch (`no_condition.py`), and to have a critical ex
 bifurcations (`critical_condition.py`). Each extra equation frees one more parameter.
 
 A branch of tori (`torus_condition.py`) needs no extra equation, but has events and ends of its own.
+A curve of homoclinic orbits (`homoclinic_condition.py`) holds the period fixed.
 
 The corrector, the steps and their control reach a condition through these methods alone. A new
 kind of curve is a new subclass, with an entry in `storage/conditions.py` for what it saves. A
@@ -22,10 +23,11 @@ from ..equations.accuracy import Defects
 from ..equations.newton import Root
 from ..equations.system import Problem
 from ..interface.inputs import SecondAngle
-from .point import Bifurcation, Coordinates, End, Point
+from .point import Bifurcation, Coordinates, End, Point, Saddle
 
 if TYPE_CHECKING:
     from .curve import Curve
+    from .geometry import Geometry
 
 
 class VanishingPart(NamedTuple):
@@ -50,6 +52,16 @@ class Ending(NamedTuple):
     end: End
 
 
+class Truncation(NamedTuple):
+    """What it costs to put an orbit of finite period in the place of a homoclinic one."""
+
+    # The relative error in the parameters.
+    error: float
+    # The period to take next. It is longer than the point's own if that will not do.
+    period: float
+    saddle: Saddle | None
+
+
 class Leap(NamedTuple):
     """A step over a bifurcation that no ordinary step can pass."""
 
@@ -72,6 +84,8 @@ class Condition(abc.ABC):
     size_near_end: ClassVar[float]
     # Whether the equations can turn singular for good, as at the tip of an Arnold tongue.
     may_turn_singular: ClassVar[bool] = False
+    # The share of the tolerance that is left to the resolution. The rest is for the `truncation`.
+    share_of_resolution: ClassVar[float] = 1.0
 
     @property
     @abc.abstractmethod
@@ -112,7 +126,19 @@ class Condition(abc.ABC):
     def complete(self, curve: "Curve", point: Point, problem: Problem, root: Root) -> Point:
         """Give a point that has just been solved for the test functions that its events need."""
 
+    def truncation(self, curve: "Curve", point: Point, tol: float) -> Truncation | None:
+        """That of a solved point, if its period stands for an infinite one. It may reach `tol`."""
+        return None
+
+    def with_period(self, curve: "Geometry", point: Point, period: float) -> Point:
+        """The same point with another period, if that is only a size of its resolution."""
+        return point
+
     # The events.
+
+    def stability(self, curve: "Curve", point: Point, persist: bool) -> Point | None:
+        """The point with its stability, if that does not come from its own multipliers."""
+        return None
 
     def critical_exponents(self, point: Point) -> tuple[complex, ...]:
         """The exponents that the equations hold on the boundary. Spectra leave them out."""

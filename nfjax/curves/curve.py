@@ -13,6 +13,7 @@ from ..equations.detail import find_detail
 from ..equations.grid import Grid, Resolution
 from ..equations.ladder import coarser
 from ..equations.line import Line, along
+from ..equations.linear import solve_with
 from ..equations.local import Series
 from ..equations.newton import Root, newton, tangent_at, unfolding_rates
 from ..equations.status import Status
@@ -23,6 +24,7 @@ from ..interface.frame import in_frame
 from ..solutions.refine import failure_of, misses_tol, next_resolution
 from ..solutions.results import AnySolution
 from ..solutions.solution import Solution
+from .condition import Truncation
 from .geometry import Geometry
 from .point import BranchData, Coordinates, Point, Setting
 from .synchrony import synchronised
@@ -44,7 +46,7 @@ _LOOSEST_STEP_TOL = 1e-6
 # compiling Newton's method whole would, so that takes over.
 _OFTEN = 400
 # One point is refined at most this many times.
-_MOST_REFINEMENTS = 12
+_MOST_REFINEMENTS = 20
 # Defects below this share of the drive's scale can be rounding alone.
 _ROUNDING = 1e-12
 # Equations that magnify a defect by more than this are nearly singular.
@@ -57,6 +59,10 @@ class OutOfReach(ConvergenceError):
 
 class HeldByRounding(OutOfReach):
     """A finer resolution has not lowered the error, and a still finer one would not."""
+
+
+class PeriodTooLong(OutOfReach):
+    """A homoclinic orbit needs a longer period than the run allows."""
 
 
 class Unfolded(OutOfReach):
@@ -85,6 +91,8 @@ class Curve(Geometry):
         self._short_solves: Counter[Resolution] = Counter()
         # The most that sampling has lost at a point where that put the setting's tol out of reach.
         self.lost = Lost()
+        # No refinement lengthens a period beyond this.
+        self.max_period = np.inf
 
     def grid(self, resolution: Resolution) -> Grid:
         often = (
@@ -176,6 +184,7 @@ class Curve(Geometry):
             resolution=guess.resolution,
             error=guess.error,
             coarser=guess.coarser,
+            enough_period=guess.enough_period,
         )
 
     def _estimate(self, point: Point, root: Root, scale: float) -> tuple[Defects, Errors]:
@@ -195,6 +204,29 @@ class Curve(Geometry):
             in_angle = angle_error(model, problem, point.resolution, series, to_relative)
             errors = errors._replace(angles=in_angle)
         return all_defects, errors
+
+    def slope_in_period(self, guess: Point) -> float:
+        """How far the curve moves in its plane, relatively, with the logarithm of its period."""
+        point = self.correct(guess)
+        # The drive changes much with the period, so the plane must not depend on it.
+        first, second = point.parameter_rates
+        across = unpack(0 * point.x)._replace(parameter=first, second=second).pack()
+        # The slope is tiny, so the Jacobian must be that at the solution itself.
+        _, root = self._newton(point._replace(tangent=across), max_jacobians=2)
+        unit = unpack(np.zeros(len(root.y)), root.translations)._replace(second=np.ones(())).pack()
+        change = unpack(np.asarray(solve_with(root.inverse, unit)), root.translations)
+        changes = np.array([change.parameter, change.second]) * self.scales / self.sizes(point)
+        return float(abs(changes).max())
+
+    def _lengthened(self, point: Point, truncation: Truncation, tol: float) -> Point:
+        """The guess with a longer period, for a point whose truncation is too large."""
+        if point.period >= self.max_period * (1 - _ROUNDING):
+            raise PeriodTooLong(
+                f"With the period {point.period:.5g}, the parameters have an error of "
+                f"{truncation.error:.1e}, and tol is {tol:g}. Raise tol or max_period."
+            )
+        period = min(truncation.period, self.max_period * (1 - _ROUNDING / 2))
+        return self.condition.with_period(self, point, period)
 
     def correct(
         self, guess: Point, *, exact: bool = False, max_jacobians: int = _JACOBIANS
@@ -233,25 +265,34 @@ class Curve(Geometry):
         """
         model = self.setting.model
         pinned = self.setting.pinned
-        tol = tol or self.setting.tol
+        whole_tol = tol or self.setting.tol
+        tol = self.condition.share_of_resolution * whole_tol
         all_pinned = guess.resolution.is_fixed_by(pinned)
         most_points = max(MAX_POINTS ** (1 / model.domain.dim), guess.resolution.points)
         most_angles = max(_MOST_ANGLES, guess.resolution.angles)
         lowest_error = np.inf
         for _ in range(_MOST_REFINEMENTS):
             point, root = self._newton(guess, max_jacobians, min(tol / 10, _LOOSEST_STEP_TOL))
-            if all_pinned or self.length(point.x - guess.x, guess.x) > trust:
+            if self.length(point.x - guess.x, guess.x) > trust:
                 return point._replace(error=np.nan)
+            trust = np.inf
             scale = self.drive_scale(guess.x)
-            point_defects, errors = self._estimate(point, root, scale)
+            point_defects, errors = (
+                (None, None) if all_pinned else self._estimate(point, root, scale)
+            )
+            point = point._replace(error=np.nan if errors is None else float(errors.whole()))
+            if errors is None or float(errors.total(pinned)) <= errors.goal(tol):
+                truncation = self.condition.truncation(self, point, whole_tol - tol)
+                if truncation is not None and truncation.period > point.period:
+                    held = point._replace(tangent=guess.tangent)
+                    guess = self._lengthened(held, truncation, whole_tol)
+                    max_jacobians = max(max_jacobians, JACOBIANS_NEAR_BIFURCATION)
+                    lowest_error = np.inf
+                    continue
+                point = _truncated(point, truncation)
+                return point if errors is None else self._settled(point, root, errors, tol)
+            assert point_defects is not None
             error = float(errors.total(pinned))
-            point = point._replace(error=float(errors.whole()))
-            if error <= errors.goal(tol):
-                if misses_tol(errors, self.setting.tol, pinned):
-                    self.lost = max(self.lost, errors.lost, key=Lost.total)
-                halved = functools.partial(error_of_half_grid, root, self.grid(point.resolution))
-                lower = coarser(model, point.resolution, errors, tol, pinned, halved)
-                return point._replace(coarser=lower)
             if error > worst:
                 raise ConvergenceError("The equations are singular there.")
             defect = abs(np.asarray(point_defects.residuals)).max() / scale
@@ -270,11 +311,19 @@ class Curve(Geometry):
             if finer.points > max(most_points, errors.finest) or finer.angles > most_angles:
                 break
             guess = self.resized(point._replace(tangent=guess.tangent), finer)
-            trust = np.inf
         raise OutOfReach(
             f"tol = {tol:g} is out of reach with {guess.resolution.describe(model)}, "
             "the most that a branch refines to. Raise tol, or pin `points`."
         )
+
+    def _settled(self, point: Point, root: Root, errors: Errors, tol: float) -> Point:
+        """Note what sampling has lost at a refined point, and any resolution that it can spare."""
+        pinned = self.setting.pinned
+        if misses_tol(errors, self.setting.tol, pinned):
+            self.lost = max(self.lost, errors.lost, key=Lost.total)
+        halved = functools.partial(error_of_half_grid, root, self.grid(point.resolution))
+        lower = coarser(self.setting.model, point.resolution, errors, tol, pinned, halved)
+        return point._replace(coarser=lower)
 
     def passes_singularity(self, a: Point, b: Point) -> bool:
         """Whether the determinant changes sign between two points, by no fault of the unfoldings.
@@ -311,6 +360,17 @@ class Curve(Geometry):
                 f"The model is the same everywhere at the start, but varies in space at "
                 f"{self.describe(point)}. Find a solution there, and start a branch from it."
             )
+
+
+def _truncated(point: Point, truncation: Truncation | None) -> Point:
+    """Add to a point the error of a period that is long enough."""
+    if truncation is None:
+        return point
+    return point._replace(
+        error=float(np.nan_to_num(point.error)) + truncation.error,
+        saddle=truncation.saddle,
+        enough_period=truncation.period if truncation.period < point.period else None,
+    )
 
 
 def origin_of(branch: BranchData) -> Solution:

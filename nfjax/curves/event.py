@@ -126,7 +126,7 @@ class Event:
         critical exponent is unstable. Other events have None, as has one too close to a change of
         criticality to tell. It is computed on request.
         """
-        if self._setting.condition.follows != "solution" or self.kind == "fold":
+        if self._setting.condition.follows != "solution" or self.kind in ("fold", "homoclinic"):
             return None
         return criticality(*read_event(self, "criticality"))
 
@@ -198,6 +198,11 @@ def require_codimension_one(event: object, user: str) -> None:
         raise ValueError(
             f"{user} needs a bifurcation of codimension one, and a {event.kind} point is "
             "degenerate. Take one beside it from its curve, with `at`."
+        )
+    if event.kind == "homoclinic" and user != "continue_bifurcation":
+        raise ValueError(
+            f"{user} cannot take a homoclinic orbit. Its `solution` is an orbit of long period, "
+            "which `continue_branch` follows, and its curve's `at` gives others."
         )
     if unwrap_event(event)[1].point.resolution.is_torus:
         raise ValueError(

@@ -218,6 +218,11 @@ class Geometry:
             borders=None if point.borders is None else carry_borders(point.borders),
         )
 
+    def like(self, point: Point, other: Point) -> Point:
+        """The point at another's resolution, which on a homoclinic curve includes the period."""
+        resized = self.resized(point, other.resolution)
+        return self.condition.with_period(self, resized, other.period)
+
     def turning_part(self, point: Point) -> Bool[np.ndarray, " unknowns"]:
         """Which unknowns are coefficients of the drives that turn with z."""
         turns = np.repeat(np.any(self.symmetries.turning, axis=1), point.resolution.angles)
@@ -268,7 +273,7 @@ class Geometry:
         return float(np.linalg.norm(self.weights(x) * vector))
 
     def distance(self, a: Point, b: Point) -> float:
-        return self.length(self.resized(b, a.resolution).x - a.x, a.x)
+        return self.length(self.like(b, a).x - a.x, a.x)
 
     # Guesses.
 
@@ -281,8 +286,9 @@ class Geometry:
             x(s) = x_a + s c + s (1 − s) ((1 − s) d_a − s d_b).
         """
         resolution = Resolution._make(np.maximum(a.resolution, b.resolution).tolist())
-        a = self.resized(a, resolution)
-        b = self.resized(b, resolution)
+        longer = max(a, b, key=lambda point: point.period)._replace(resolution=resolution)
+        a = self.like(a, longer)
+        b = self.like(b, longer)
         chord = b.x - a.x
         chord_length = self.length(chord, a.x)
         weighted_chord = self.weights(a.x) ** 2 * chord

@@ -13,7 +13,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..equations.unknowns import unpack
-from .point import End, Point
+from ..solutions.saddle import speeds
+from .geometry import Geometry
+from .point import End, Point, Setting
 
 # The three points span this ratio of periods, if the branch does.
 _SPAN = 1.6
@@ -23,8 +25,8 @@ _LEAST_POWER = 1.8
 _NOISE_PER_ERROR = 30
 # For that, the error counts as at least this.
 _LEAST_ERROR = 1e-9
-# The parameter, to which the error is relative, counts as at least this.
-_LEAST_PARAMETER = 1e-3
+# Below this share of its greatest speed, an orbit's least one can be its error.
+_HALTED = 1e-3
 # A parameter that swings about its limit has settled if its swing has fallen by this factor.
 _DECAY = 3
 # The swing must also be below this share of the parameter, or of 1 if that is more.
@@ -47,7 +49,7 @@ def _last_stretch(points: Sequence[Point]) -> Sequence[Point]:
     return points[first + max(shorter - 1, 0) :]
 
 
-def _estimate(points: Sequence[Point]) -> _Growth | None:
+def _estimate(curve: Geometry, points: Sequence[Point]) -> _Growth | None:
     tail = _last_stretch(points)
     log_period_rates = np.array([float(unpack(point.tangent).log_period) for point in tail])
     if len(tail) < 3 or not np.all(log_period_rates):
@@ -55,15 +57,19 @@ def _estimate(points: Sequence[Point]) -> _Growth | None:
     periods = np.array([point.period for point in tail])
     q = np.array([point.parameter_rate for point in tail]) / log_period_rates / periods
     last = tail[-1].parameter
-    error = max(np.nan_to_num(tail[-1].error), _LEAST_ERROR)
-    noise = _NOISE_PER_ERROR * error * max(abs(last), _LEAST_PARAMETER)
+    error = max(np.nan_to_num([point.error for point in tail[-2:]]).max(), _LEAST_ERROR)
+    noise = _NOISE_PER_ERROR * error * curve.size(last)
     swings = abs(q) * periods
-    if swings[-1] < noise or (q * q[-1] <= 0).any():
-        # It has settled, or swings about its limit as beside a saddle-focus.
-        has_decayed = swings[-1] < max(noise, swings.max() / _DECAY)
-        is_small = swings[-1] < _SMALL_SWING * max(abs(last), 1)
-        return _Growth(kind="homoclinic", limit=last) if has_decayed and is_small else None
-    return _extrapolated(periods, q, last)
+    has_settled = swings[-1] < noise
+    if not has_settled and (q * q[-1] > 0).all():
+        return _extrapolated(periods, q, last)
+    # It has settled, or swings about its limit as beside a saddle-focus.
+    has_decayed = has_settled or swings[-1] < swings.max() / _DECAY
+    is_small = swings[-1] < _SMALL_SWING * max(abs(last), 1)
+    # A canard's parameter settles too, but its orbit comes to no halt.
+    before, now = (speeds(curve.series(p.x, p.resolution)).min() for p in (tail[0], tail[-1]))
+    comes_to_halt = now < max(before / _DECAY, _HALTED)
+    return _Growth("homoclinic", limit=last) if has_decayed and is_small and comes_to_halt else None
 
 
 def _extrapolated(
@@ -89,13 +95,22 @@ def _extrapolated(
     return _Growth(kind="snic", limit=last + q[-1] * step / 2 / (1 - (latest / earlier) ** (1 / 3)))
 
 
-def with_growth(end: End, points: Sequence[Point]) -> End:
+def with_growth(end: End, points: Sequence[Point], setting: Setting) -> End:
     """Add to an end at the last of `points` what they show of an infinite period."""
-    growth = _estimate(points) if end.kind == "max_period" else None
+    if not points[-1].resolution.periodic or points[-1].resolution.is_torus:
+        return end
+    # A branch can also give out because its period is long.
+    has_grown = points[-1].period > _SPAN * _last_stretch(points)[0].period
+    if end.kind != "max_period" and not (end.kind in ("failure", "max_steps") and has_grown):
+        return end
+    curve = Geometry(setting, periodic=True)
+    growth = _estimate(curve, points)
     if growth is None:
         return end
     remark = f"It grows as towards {_NAMES[growth.kind]}, at about {growth.limit:.6g}."
     end = End(end.kind, f"{end.message} {remark}")
     end.growth = growth.kind
     end.limit = float(growth.limit)
+    if growth.kind == "homoclinic":
+        end._last = (curve.solution(points[-1]), setting)
     return end

@@ -1,5 +1,6 @@
 """What a curve is made of: its points, its bifurcations, its ends and its setting."""
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
@@ -13,7 +14,9 @@ from ..interface.field import AbstractField
 from ..interface.frame import Frame
 from ..parameters.parts import Scalar
 from ..parameters.trees import set_paths
-from ..solutions.results import AnySolution, wrap
+from ..solutions.refine import refine
+from ..solutions.results import AnySolution, SteadyState, wrap
+from ..solutions.saddle import saddle_of
 from ..solutions.solution import Solution
 
 if TYPE_CHECKING:
@@ -31,6 +34,8 @@ RESONANCES = {3: 2 * np.pi / 3, 4: np.pi / 2}
 ERROR_MARGIN = 3
 # Added to a divisor that can be zero.
 TINY = 1e-300
+# No exponent moves this far in one step.
+_FAR_BELOW = 100.0
 
 
 class PointSpectrum(NamedTuple):
@@ -49,6 +54,31 @@ class PointSpectrum(NamedTuple):
     decays: Complex[np.ndarray, " decays"] = np.zeros(0, complex)
     # Whether the exponents are too many to follow one by one, as the waves on a large torus can be.
     crowded: bool = False
+
+    @classmethod
+    def complete(cls, values: Complex[np.ndarray, " roots"], error: float) -> "PointSpectrum":
+        """That of a curve whose points all have as many exponents, so that none can hide."""
+        depth = np.real(values).min(initial=0) - _FAR_BELOW
+        return cls(values, depth, error, max_frequency=0.0, hints=values[:0], hint_depth=depth)
+
+
+class Saddle(NamedTuple):
+    """The eigenvalues of a saddle that are nearest to the imaginary axis."""
+
+    leaving: complex
+    nearing: complex
+    # How many are unstable.
+    unstable: int
+    # False if `nearing` is only a bound on how slowly the saddle attracts.
+    certain: bool
+
+    @property
+    def slower(self) -> complex:
+        return min(self.leaving, self.nearing, key=lambda value: abs(value.real))
+
+    @property
+    def knows_slower(self) -> bool:
+        return self.certain or self.slower == self.leaving
 
 
 class TestFunctions(NamedTuple):
@@ -90,6 +120,10 @@ class Point(NamedTuple):
     # On a curve of bifurcations: approximate right and left null vectors.
     borders: Complex[np.ndarray, "2 multiplicity size"] | None = None
     test_functions: TestFunctions | None = None
+    # On a curve of homoclinic orbits: the saddle, and a shorter period that would do for the next
+    # point. They are not saved.
+    saddle: Saddle | None = None
+    enough_period: float | None = None
 
     @property
     def parameter(self) -> float:
@@ -232,18 +266,34 @@ class End(_Reason):
         kind: "bound"; "domain" (the parameter can go no further); "hopf" (the orbit shrank to a
             steady state, or a rotating state to incoherence); "branch_point" (the latter, in a
             frame at rest); "period_doubling" (it merged with an orbit of half its period);
+            "torus" (a torus shrank to an orbit); "resonance" (its rhythms are about to lock);
             "event" (one in `stop_at`); "max_period"; "closed"; "max_steps"; "failure"; "stopped"
             (by the callback); or "interrupted" (by Ctrl-C, or not yet finished when a checkpoint
             was written). A curve of bifurcations can also end in a point of codimension two, and
-            then it is that point's kind.
+            then it is that point's kind. One of homoclinic orbits can also end in a "fold".
         message: The same in a sentence, with what to try after a failure.
-        growth: At "max_period", "homoclinic" or "snic" if the period grows as it does towards a
-            homoclinic orbit or a saddle-node on an invariant circle. Otherwise None.
+        growth: "homoclinic" or "snic" if the period grows as it does towards a homoclinic orbit or
+            a saddle-node on an invariant circle. Otherwise None. `continue_bifurcation` follows a
+            homoclinic end in a second parameter.
         limit: The estimated parameter at which it is then infinite. Otherwise NaN.
     """
 
     growth: str | None = None
     limit: float = np.nan
+    # At a homoclinic end: the last orbit, with the setting of its branch.
+    _last: tuple[Solution, Setting] | None = None
+
+    @functools.cached_property
+    def saddle(self) -> SteadyState | None:
+        """At a homoclinic end, the steady state by which the orbits linger. Otherwise None.
+
+        Of mirror images it is one. It is computed on request, at the parameter `limit`.
+        """
+        if self._last is None:
+            return None
+        orbit, setting = self._last
+        state = refine(saddle_of(orbit, setting.model_at(self.limit)), setting.tol)
+        return cast(SteadyState, setting.result(state))
 
 
 # A bifurcation, with the number of points that come before it.

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..stability.analysis import Analysis, alias_risk, analyse_once
-from ..stability.growth_rates import Growth
 from ..stability.problem import Sizes
 from ..stability.refinement import analyse
 from .curve import FAILURES, Curve
@@ -30,17 +29,6 @@ _AMPLE = 100
 _LEAST_TIME_ERROR = 1e-4
 # With an exponent below this share of the largest in sight, Newton's method is about to fail.
 _WEAKLY_HELD = 1e-6
-# A torus gets this many Lyapunov exponents at first, besides the trivial ones.
-_FIRST_EXPONENTS = 2
-# They are averaged over at least so many cycles of each of its rhythms,
-_CYCLES_OF_FASTER = 100
-_CYCLES_OF_SLOWER = 20
-# and over up to this many times as long while their signs are in doubt.
-_MOST_LENGTHENING = 16
-# The error allowed in each step of that simulation.
-_STEP_TOL = 1e-9
-# Their number stays the same along a branch, so none hides. The depth lies this far below the last.
-_BELOW_LAST = 100.0
 
 
 def spectrum_at(curve: Curve, point: Point, sizes: Sizes | None = None) -> Analysis:
@@ -79,10 +67,12 @@ def with_stability(curve: Curve, point: Point, *, persist: bool = True) -> Point
     Towards an infinite period the multipliers magnify the orbit's error exponentially, and in the
     end no resolution helps. Without `persist`, no effort is spent on that.
     """
-    if point.resolution.is_torus:
-        with contextlib.suppress(*FAILURES):
-            return _with_lyapunov_exponents(curve, point, persist)
+    try:
+        own = curve.condition.stability(curve, point, persist)
+    except FAILURES:
         return point
+    if own is not None:
+        return own
     tol = curve.setting.tol
     points, harmonics, steps, _ = point.resolution
     affordable = points**curve.setting.model.domain.dim * harmonics * steps <= _AFFORDABLE
@@ -114,43 +104,6 @@ def with_stability(curve: Curve, point: Point, *, persist: bool = True) -> Point
         certain=analysis.certain and roots.edge <= 0,
         spectrum=_point_spectrum(analysis),
     )
-
-
-def _with_lyapunov_exponents(curve: Curve, point: Point, persist: bool) -> Point:
-    """Add a torus's exponents down to a negative one, times its period. None is trivial."""
-    torus = curve.solution(point)
-    shorter, longer = sorted((point.period, point.second_period))
-    count = _FIRST_EXPONENTS
-    duration = max(_CYCLES_OF_FASTER * shorter, _CYCLES_OF_SLOWER * longer)
-    longest = duration * (_MOST_LENGTHENING if persist else 1)
-    growth = Growth(torus.model, torus, torus.points, count, _STEP_TOL)
-    while True:
-        growth.run_to(duration)
-        values, errors, trivial = growth.rates()
-        order = trivial + np.argsort(-values[trivial:])
-        values = values[order]
-        errors = errors[order]
-        # Those after the first negative one decide nothing.
-        deciding = slice(np.sum(values > 0) + 1)
-        certain = bool((abs(values) > errors)[deciding].all())
-        if len(values) == count and (values > 0).all():
-            count *= 2
-            growth = Growth(torus.model, torus, torus.points, count, _STEP_TOL)
-        elif certain or duration >= longest:
-            break
-        else:
-            duration *= 2
-    logs = point.period * values + 0j
-    depth = np.real(logs).min(initial=0) - _BELOW_LAST
-    spectrum = PointSpectrum(
-        values=logs,
-        depth=depth,
-        error=point.period * errors[deciding].max(initial=0),
-        max_frequency=0.0,
-        hints=logs[:0],
-        hint_depth=depth,
-    )
-    return point._replace(logs=logs, certain=certain, spectrum=spectrum)
 
 
 def _point_spectrum(analysis: Analysis) -> PointSpectrum:

@@ -20,6 +20,7 @@ from ..equations.unknowns import unpack
 from ..interface.field import common_period
 from ..interface.inputs import SecondAngle
 from ..parameters.parts import Scalar
+from ..stability.growth_rates import Growth
 from .condition import Condition, Ending, VanishingPart
 from .curve import Curve
 from .detection import bifurcations, endings
@@ -38,6 +39,15 @@ _BESIDE = 2e-3
 _DEEP = 0.4
 # A failure is put down to a resonance whose modulation has at least this depth.
 _TO_BLAME = 0.05
+# A torus gets this many Lyapunov exponents at first, besides the trivial ones.
+_FIRST_EXPONENTS = 2
+# They are averaged over at least so many cycles of each of its rhythms,
+_CYCLES_OF_FASTER = 100
+_CYCLES_OF_SLOWER = 20
+# and over up to this many times as long while their signs are in doubt.
+_MOST_LENGTHENING = 16
+# The error allowed in each step of that simulation.
+_STEP_TOL = 1e-9
 
 
 class _Locking(NamedTuple):
@@ -74,6 +84,34 @@ class TorusCondition(Condition):
     def complete(self, curve: Curve, point: Point, problem: Problem, root: Root) -> Point:
         # The determinant changes sign at every resonance, so it shows no event.
         return point._replace(det_sign=0.0)
+
+    def stability(self, curve: Curve, point: Point, persist: bool) -> Point:
+        """Add the Lyapunov exponents down to a negative one, times the period. None is trivial."""
+        torus = curve.solution(point)
+        shorter, longer = sorted((point.period, point.second_period))
+        count = _FIRST_EXPONENTS
+        duration = max(_CYCLES_OF_FASTER * shorter, _CYCLES_OF_SLOWER * longer)
+        longest = duration * (_MOST_LENGTHENING if persist else 1)
+        growth = Growth(torus.model, torus, torus.points, count, _STEP_TOL)
+        while True:
+            growth.run_to(duration)
+            values, errors, trivial = growth.rates()
+            order = trivial + np.argsort(-values[trivial:])
+            values = values[order]
+            errors = errors[order]
+            # Those after the first negative one decide nothing.
+            deciding = slice(np.sum(values > 0) + 1)
+            certain = bool((abs(values) > errors)[deciding].all())
+            if len(values) == count and (values > 0).all():
+                count *= 2
+                growth = Growth(torus.model, torus, torus.points, count, _STEP_TOL)
+            elif certain or duration >= longest:
+                break
+            else:
+                duration *= 2
+        logs = point.period * values + 0j
+        spectrum = PointSpectrum.complete(logs, point.period * errors[deciding].max(initial=0))
+        return point._replace(logs=logs, certain=certain, spectrum=spectrum)
 
     def spectral_kinds(self, periodic: bool) -> tuple[str, ...]:
         return ("torus_instability",)

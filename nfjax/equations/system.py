@@ -77,6 +77,8 @@ class System:
     critical: Critical | None
     # That of the guess, if it is a torus.
     angle: SecondAngle | None
+    # Whether the period is held as it is guessed, while the second parameter is solved for.
+    holds_period: bool = eqx.field(static=True)
 
     @property
     def translations(self) -> int:
@@ -171,7 +173,7 @@ class System:
             log_second_period=in_angle,
             rotation=jnp.where(phases.phase_active, phases.in_phase @ drive, unknowns.rotation),
             frequency=unknowns.frequency - guess.frequency,
-            second=unknowns.second,
+            second=unknowns.log_period - guess.log_period if self.holds_period else unknowns.second,
             velocity=of_velocity.residuals(drive, unknowns.velocity - guess.velocity),
             unfoldings=of_unfoldings.residuals(drive, unknowns.unfoldings),
             parameter=self.normal @ unknowns.pack() - self.level,
@@ -229,6 +231,7 @@ class Problem(NamedTuple):
     critical: Critical | None = None
     speed: Scalar | None = None
     angle: SecondAngle | None = None
+    holds_period: bool = False
 
     @property
     def translations(self) -> int:
@@ -253,6 +256,7 @@ class Problem(NamedTuple):
             guess=self.y,
             critical=self.critical,
             angle=self.angle,
+            holds_period=self.holds_period,
         )
 
     def unknowns(self, series: Series, period: Scalar, frame: Frame, p: ArrayLike) -> Vector:

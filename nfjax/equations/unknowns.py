@@ -24,7 +24,7 @@ class Unknowns(NamedTuple, Generic[Numbers]):
     | `log_second_period`: of a torus | the phase condition in its second angle |
     | `rotation`: the speed of the frame | the phase condition in the angle of z |
     | `frequency`: of the critical exponent | Im g = 0, as in `critical.py` |
-    | `second`: the same as `parameter`, along another line | Re g = 0 |
+    | `second`: as `parameter`, along another line | Re g = 0, or the period is as guessed |
     | `velocity`: of the frame | the phase conditions in space, if the frame moves |
     | `unfoldings`: a force along each translation | the same conditions, if it does not |
     | `parameter`: how far the model has moved along a line | the solution lies in a given plane |

@@ -38,6 +38,7 @@ KINDS = {
     "branch_point": Symbol("branch point", "^", "BP"),
     "torus_instability": Symbol("instability of a torus", "*", "TI"),
     "homoclinic": Symbol("homoclinic", "o", "HC"),
+    "neutral_saddle": Symbol("neutral saddle", "d", "NS"),
     "cusp": Symbol("cusp", "^", "CP"),
     "bogdanov_takens": Symbol("Bogdanov-Takens", "o", "BT"),
     "bautin": Symbol("Bautin", "s", "GH"),

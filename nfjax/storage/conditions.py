@@ -6,6 +6,7 @@ import numpy as np
 
 from ..curves.condition import Condition
 from ..curves.critical_condition import CriticalCondition
+from ..curves.homoclinic_condition import HomoclinicCondition
 from ..curves.no_condition import NoCondition
 from ..curves.point import Coordinates, Locus, Point, TestFunctions
 from ..curves.torus_condition import TorusCondition
@@ -94,6 +95,22 @@ class _TorusCodec(ConditionCodec):
         return TorusCondition(*decode_angle(arrays))
 
 
+class _HomoclinicCodec(ConditionCodec):
+    kind = "BifurcationCurve"
+    first_format = 3
+    mark = "homoclinic.path"
+    unknowns = ("second",)
+
+    def encode(self, condition: Condition) -> Arrays:
+        assert isinstance(condition, HomoclinicCondition)
+        return {"homoclinic.path": condition.path, "homoclinic.scale": condition.scale}
+
+    def decode(self, arrays: Arrays) -> Condition:
+        return HomoclinicCondition(
+            str(arrays["homoclinic.path"]), float(arrays["homoclinic.scale"])
+        )
+
+
 class _CriticalCodec(ConditionCodec):
     kind = "BifurcationCurve"
     first_format = 2
@@ -153,6 +170,7 @@ class _CriticalCodec(ConditionCodec):
 _CODECS: dict[type[Condition], ConditionCodec] = {
     NoCondition: ConditionCodec(),
     TorusCondition: _TorusCodec(),
+    HomoclinicCondition: _HomoclinicCodec(),
     CriticalCondition: _CriticalCodec(),
 }
 

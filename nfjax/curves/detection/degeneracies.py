@@ -143,7 +143,7 @@ def _bautin(curve: Curve, a: Point, b: Point) -> Located | None:
     return zero if vanishes else None
 
 
-def _double_root(curve: Curve, a: Point, b: Point) -> Located | None:
+def double_root(curve: Curve, a: Point, b: Point) -> Located | None:
     """Locate where a second exponent joins the real critical one, with the same eigenfunction.
 
     The test function U M' X has the sign of the null vectors U and X, which each point takes over
@@ -176,6 +176,12 @@ def _has_second_zero(curve: Curve, a: Point, b: Point, state: Point) -> bool | N
     return bool(smallest(here) < max(_VANISHED * at_ends, ERROR_MARGIN * here.error))
 
 
+def turns(curve: Curve, a: Point, b: Point) -> list[Bifurcation]:
+    """Locate where either parameter turns back between two points."""
+    found = (locate_turn(curve, a, b, axis) for axis in (0, 1))
+    return [Bifurcation(kind=TURN, point=_with_tests(curve, one.point)) for one in found if one]
+
+
 def degeneracies(curve: Curve, locus: Locus, a: Point, b: Point) -> list[Bifurcation]:
     """Locate what the critical root itself shows between two points, and each parameter's turns."""
     events = []
@@ -194,17 +200,14 @@ def degeneracies(curve: Curve, locus: Locus, a: Point, b: Point) -> list[Bifurca
     cusp = _cusp(curve, a, b) if locus.kind == "fold" else None
     add("cusp", cusp)
     if cusp is None:
-        for axis in (0, 1):
-            turn = locate_turn(curve, a, b, axis)
-            if turn is not None:
-                events.append(Bifurcation(kind=TURN, point=_with_tests(curve, turn.point)))
+        events += turns(curve, a, b)
     if locus.kind == "hopf":
         add("bautin", _bautin(curve, a, b))
     elif locus.kind == "torus":
         for angle in RESONANCES.values():
             add("resonance", _sign_change(curve, a, b, lambda point, x=angle: point.frequency - x))
     else:
-        add("resonance" if a.resolution.periodic else "bogdanov_takens", _double_root(curve, a, b))
+        add("resonance" if a.resolution.periodic else "bogdanov_takens", double_root(curve, a, b))
     return events
 
 
@@ -217,7 +220,7 @@ def interactions(curve: Curve, locus: Locus, a: Point, b: Point) -> list[Bifurca
     low, high = sorted(_tests(end).simplicity for end in (a, b))
     twin_crosses = locus.kind not in OSCILLATORY and max(low, -high) < _VANISHED * (high - low)
     if twin_crosses and low * high < 0 and rank < end_rank:
-        twin_crosses = _double_root(curve, a, b) is not None
+        twin_crosses = double_root(curve, a, b) is not None
     if twin_crosses and end_rank - rank == locus.multiplicity:
         return []
     events = []
