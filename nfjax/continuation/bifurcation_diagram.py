@@ -19,7 +19,7 @@ from ..interface.field import AbstractField, forcing_period, require_model
 from ..search.find_orbit import find_orbit
 from ..search.find_steady_state import find_steady_state
 from ..simulation.start import Start
-from ..solutions.results import Orbit, SteadyState, unwrap
+from ..solutions.results import AnySolution, Orbit, SteadyState, unwrap
 from .arguments import Bounds, read_bounds
 from .continue_branch import continue_branch
 from .diagram_checkpoint import DiagramCheckpoint, Grown
@@ -198,7 +198,7 @@ class _Tree:
             if meets(branch, event) or (origin is not None and is_same(branch, origin, event))
         ]
 
-    def _seeds(self, entry: _BranchingEvent) -> Iterator[Orbit | SteadyState]:
+    def _seeds(self, entry: _BranchingEvent) -> Iterator[AnySolution]:
         """A solution on each other branch through an event. Some may be in the diagram already."""
         parent = entry.parent
         event = entry.event

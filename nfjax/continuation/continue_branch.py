@@ -29,10 +29,11 @@ def continue_branch(
     progress: bool = True,
     stop_at: str | Iterable[str] = (),
 ) -> Branch:
-    """Follow a steady state, an orbit or a torus through a parameter, both ways, by pseudo-arclength.
+    """Follow a steady state, an orbit or a torus through a parameter, both ways.
 
-    It does not raise once it is under way. Each of the branch's `ends` says why it stopped there;
-    a failure also gives an `AccuracyWarning`, and Ctrl-C returns the points so far.
+    It steps by pseudo-arclength, and does not raise once it is under way. Each of the branch's
+    `ends` says why it stopped there. A failure also gives an `AccuracyWarning`, and Ctrl-C returns
+    the points so far.
 
     Args:
         start: An `Orbit`, a `SteadyState` or a `QuasiPeriodicOrbit`; or a `Branch`, to extend it.

@@ -11,7 +11,7 @@ from ..curves.diagram import same_place
 from ..curves.event import Event
 from ..curves.likeness import fingerprint, unlikeness
 from ..curves.solve import solve
-from ..solutions.results import Orbit, SteadyState, unwrap
+from ..solutions.results import AnySolution, Orbit, SteadyState, unwrap
 
 # A solution lies on a branch if it is this much nearer to it than to the event of its birth.
 _NEARER = 0.01
@@ -37,7 +37,7 @@ def meets(branch: Branch, event: Event) -> bool:
     return any(is_same(branch, event, own) for own in branch.events)
 
 
-def beside_end(branch: Branch, end: Event) -> Orbit | SteadyState:
+def beside_end(branch: Branch, end: Event) -> AnySolution:
     """A solution on the branch that this one shrinks into. None can start at the end itself."""
     value = branch.parameter[-1 if end.index else 0]
     return solve(end.solution.model.replace({branch.path: value}), end.solution)

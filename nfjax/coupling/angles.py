@@ -44,7 +44,7 @@ def with_angles(series: Numbers, old: int, new: int) -> Numbers:
 def angle_derivative(series: Numbers, angles: int) -> Numbers:
     """The derivative in θ."""
     last = by_angle(series, angles).swapaxes(1, -1)
-    slope = _fourier.derivative(last, np.arange(1, angles // 2 + 1))
+    slope = _fourier.derivative(cast(Array, last), np.arange(1, angles // 2 + 1))
     return cast(Numbers, as_rows(slope.swapaxes(1, -1)))
 
 

@@ -65,16 +65,16 @@ def _saddle(curve: Curve, point: Point) -> Saddle | None:
         return None
     roots = analysis.roots
     found = np.append(logs_of(analysis), roots.inner / roots.unit)
-    unstable = found[found.real > 0]
-    stable = found[found.real <= 0]
+    unstable = found[np.real(found) > 0]
+    stable = found[np.real(found) <= 0]
     if not len(unstable):
         return None
     # Whatever the search has not seen decays faster than its edge, or is essential.
     unseen = roots.depth / roots.unit + 0j
     is_seen = len(stable) > 0
     return Saddle(
-        leaving=unstable[np.argmin(unstable.real)],
-        nearing=stable[np.argmax(stable.real)] if is_seen else unseen,
+        leaving=unstable[np.argmin(np.real(unstable))],
+        nearing=stable[np.argmax(np.real(stable))] if is_seen else unseen,
         unstable=len(unstable),
         certain=is_seen,
     )

@@ -135,7 +135,8 @@ def synchronised(curve: Geometry, guess: Point, solved: Point) -> Point:
             x=without_waves(curve, solved, solved.x),
             tangent=without_waves(curve, solved, solved.tangent),
         )
-    if not has_nodes(curve, guess):
+    # On a torus a row is no node, but one term of its series in the second angle.
+    if not has_nodes(curve, guess) or guess.resolution.is_torus:
         return solved
     scale = curve.drive_scale(guess.x)
     solve_error = max(min(curve.setting.tol / 10, _MOST_SOLVE_ERROR), ROUNDING)

@@ -200,7 +200,7 @@ class Characteristic(NamedTuple):
     def _symmetry_vectors(self) -> Float[Array, "symmetries size"]:
         """The null vectors t, scaled so that ρ · t = 1. An inactive symmetry has zero."""
         assert self.phases is not None
-        rows, active = self.phases
+        rows, active, *_ = self.phases
         modes = self.loop.grid.layout.modes
         moves = generators(self.loop.series, modes, self.turning, len(self.phases.in_space))
         moves = jnp.stack(moves).reshape(rows.shape)

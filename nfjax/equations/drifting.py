@@ -18,6 +18,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._records import record
 from ..coupling.shifts import Multiplier
+from ..interface.field import AbstractField
 from ..interface.layout import drift_of
 from ..interface.sites import Sites
 from ..parameters.parts import Scalar
@@ -39,11 +40,18 @@ class Passing:
     @classmethod
     def of(cls, sites: Sites, period: Scalar) -> "Passing | None":
         """It is None if the drive is periodic at each point."""
-        angle = sites.model._second_angle
-        if angle is not None:
-            return cls(way=-jnp.reshape(period / angle.period, 1), count=sites.angles)
         drift = drift_of(sites.model)
-        return None if drift is None else cls(way=drift * period, count=sites.count)
+        if drift is None:
+            return cls.over_angles(sites.model, period, sites.angles)
+        return cls(way=drift * period, count=sites.count)
+
+    @classmethod
+    def over_angles(cls, model: AbstractField, period: Scalar, angles: int) -> "Passing | None":
+        """That over the angles of a torus. It is None for any other solution."""
+        angle = model._second_angle
+        if angle is None:
+            return None
+        return cls(way=-jnp.reshape(period / angle.period, 1), count=angles)
 
     def to_rest(self, phases: Float[np.ndarray, " times"]) -> Multiplier:
         """From values in the frame to those at rest, at some phases."""

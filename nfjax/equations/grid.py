@@ -38,6 +38,8 @@ MAX_GAINS = 2**28
 MAX_DRIFTING_SAMPLES = 2**23
 # The most states of an ODE that preconditions the matrix-free solve.
 FEW_STATES = 16
+# On a torus, the most of those states × angles.
+_FEW_ON_TORUS = 2048
 # The Jacobian is never formed if that takes more numbers than this, which fill 1 GB.
 _MAX_MATRIX_ENTRIES = 2**27
 # A chunk outgrows the cache only up to this many points, and points × populations × steps.
@@ -182,12 +184,13 @@ def check_size(model: AbstractField, resolution: Resolution, moving: bool = Fals
             raise SizeLimitError(f"{value} {name} are beyond the limit of {limit}.")
 
 
-def is_small_ode(model: AbstractField, points: int) -> bool:
+def is_small_ode(model: AbstractField, points: int, angles: int = 1) -> bool:
     """Whether the model is a few differential equations with no delay, as a neural mass is."""
     sizes = layout(model, points)
     count = points**model.domain.dim
     states = count * (2 * model.n_populations + sizes.stages)
-    return count == sizes.size and states <= FEW_STATES and not sizes.delayed
+    is_small = states <= FEW_STATES and states * angles <= _FEW_ON_TORUS
+    return count == sizes.size and is_small and not sizes.delayed
 
 
 def matrix_entries(model: AbstractField, resolution: Resolution) -> int:

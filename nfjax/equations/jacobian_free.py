@@ -12,7 +12,7 @@ from .._records import record
 from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
 from ..riccati.step import StepSlopes
-from .flow import Flow, LocalSystem
+from .flow import LocalSystem
 from .grid import Grid, is_small_ode
 from .jacobian_border import (
     Border,
@@ -114,8 +114,8 @@ def _linearised(
     local_system = None
     if (
         has_whole_steps
-        and not grid.joins_points
-        and is_small_ode(system.line.base, cast(int, grid.points))
+        and not grid.moves
+        and is_small_ode(system.line.base, cast(int, grid.points), grid.angles)
     ):
         stride = node_stride(grid.steps, harmonics_of(series))
         local_system = LocalSystem.of(sites, series, period, z[::stride])
@@ -142,8 +142,8 @@ def _assembled(system: System, y: Vector, moments: Moments, chunks: _Linearised)
     around = border(system, y, moments.outputs, slopes, nulls)
     preconditioner = None
     if chunks.local_system is not None:
-        flow = Flow.of(model, grid, chunks.local_system)
-        preconditioner = Shooting.of(flow, period, *around, extras_in_drive(system))
+        in_drive = extras_in_drive(system)
+        preconditioner = Shooting.of(model, grid, chunks.local_system, period, *around, in_drive)
     return _Assembled(
         residual=residual,
         moments=moments,

@@ -110,7 +110,7 @@ def torus_rung(
     points: int, harmonics: float, steps: float, angles: float, pins: dict[str, int]
 ) -> Resolution:
     """`rung` for a torus, whose harmonics go in powers of two."""
-    doubled = 2 ** math.ceil(math.log2(max(harmonics, _FEWEST_ON_TORUS)))
+    doubled = 1 << math.ceil(math.log2(max(harmonics, _FEWEST_ON_TORUS)))
     chosen = pins.get("harmonics", doubled)
     return Resolution(
         points=points,

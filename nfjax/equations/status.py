@@ -202,7 +202,7 @@ def _torus_failures(
     lost_first = symmetries.in_time & (_oscillation(system, symmetries, series) < _STILL)
     lost_second = symmetries.in_angle & ~jnp.asarray(phases.angle_active)
     is_periodic = (lost_first | lost_second) & (progress.residual < _STILL)
-    return is_periodic, ~is_smooth(model, series, period, system.grid.angles)
+    return jnp.asarray(is_periodic), ~is_smooth(model, series, period, system.grid.angles)
 
 
 def drive_aliases(

@@ -8,6 +8,7 @@ from ._branch import branch, diagram
 from ._curve import curves
 from ._fields import animate, orbit, steady_state
 from ._noise import connectivity, power_spectrum
+from ._section import section
 from ._spectrum import dispersion, spectrum
 from ._spikes import raster, rates
 from ._sweep import sweep
@@ -23,6 +24,7 @@ __all__ = [
     "power_spectrum",
     "raster",
     "rates",
+    "section",
     "spectrum",
     "steady_state",
     "sweep",

@@ -10,7 +10,7 @@ import numpy as np
 from ..curves.branch import Branch, unwrap_branch
 from ..curves.diagram import Diagram
 from ..curves.event import Event
-from ..solutions.results import Measure, Orbit, SteadyState, unwrap, wrap
+from ..solutions.results import AnySolution, Measure, Orbit, SteadyState, unwrap, wrap
 from ._lines import draw, legend, mark, verdicts_of
 from ._measures import PERIOD, RATE, default_measure, measure_label
 from ._quantities import LABELS, layers
@@ -25,7 +25,7 @@ def _is_periodic(branch: Branch) -> bool:
     return unwrap_branch(branch).periodic
 
 
-def _solution_at(branch: Branch, event: Event) -> Orbit | SteadyState:
+def _solution_at(branch: Branch, event: Event) -> AnySolution:
     if not (_is_periodic(branch) and event.kind == "hopf"):
         return event.solution
     # A measure of orbits may not suit a steady state, so give it the orbit of zero amplitude.

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .._arguments import UserArray, positive_number, whole_number
 from ..simulation.trajectory import Trajectory
-from ..solutions.results import Orbit, SteadyState
+from ..solutions.results import Orbit, QuasiPeriodicOrbit, SteadyState
 from ._legend import place_legend
 from ._quantities import (
     Field,
@@ -165,12 +165,17 @@ def _space_time(
 
 def _require_motion(function: str, result: object) -> None:
     if not is_wave(result):
-        require_kind(function, result, Orbit | Trajectory, "an Orbit or a Trajectory, or a wave")
+        require_kind(
+            function,
+            result,
+            Orbit | QuasiPeriodicOrbit | Trajectory,
+            "an Orbit or a Trajectory, or a wave or a torus",
+        )
     require_single(function, result)
 
 
 def orbit(
-    orbit: Orbit | SteadyState | Trajectory,
+    orbit: Field,
     quantity: str | Sequence[str] | None = None,
     *,
     t: UserArray | None = None,
@@ -188,6 +193,7 @@ def orbit(
 
     Args:
         orbit: An `Orbit`, a `Trajectory`, or a wave, which is shown while it goes once round.
+            A `QuasiPeriodicOrbit` is shown for a few cycles of its slower rhythm.
         quantity: One or several of "phase" (arg z), "modulus" (|z|), "firing_rate", "voltage",
             "drive", "outputs" and the names of slow variables. The default is phase and modulus,
             or on one point rate and voltage; with a single `ax` it is the first of these.
@@ -279,7 +285,7 @@ def steady_state(
 
 
 def animate(
-    orbit: Orbit | SteadyState | Trajectory,
+    orbit: Field,
     quantity: str = "phase",
     *,
     frames: int = 60,

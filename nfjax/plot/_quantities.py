@@ -46,6 +46,9 @@ _ROW_KINDS = {"drive": "drive", "outputs": "output"}
 # An orbit is drawn at two times for each of its steps, and as if it had at least this many, so
 # that a coarse one still looks smooth.
 _FEWEST_STEPS = 128
+# A torus is drawn for this many cycles of its slower rhythm, with the steps of at most so many.
+_CYCLES_OF_TORUS = 4
+_MOST_CYCLES = 64
 
 
 class Layer(NamedTuple):
@@ -114,6 +117,10 @@ def choose_times(
         return t
     solution = unwrap(result)
     period = float(solution.period)
+    if isinstance(result, QuasiPeriodicOrbit):
+        period = _CYCLES_OF_TORUS / float(result.frequencies.min())
+        cycles = min(period / float(solution.period), _MOST_CYCLES)
+        return np.linspace(0, period, count or int(cycles * solution.resolution.steps))
     if not solution.periodic:
         # A wave is shown while it goes once round.
         period = 1 / float(np.max(abs(result.velocity / sides_of(result.model))))

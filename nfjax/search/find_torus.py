@@ -105,9 +105,9 @@ def _forcings(model: AbstractField) -> list[_Rhythm]:
     terms = terms_of(model)
     # This raises for an input that never repeats.
     common_period(aperiodic_terms(model))
-    periods = [np.asarray(period) for period in periods_of(terms)]
+    periods = periods_of(terms)
     groups: list[list[int]] = []
-    for number in np.argsort(periods, kind="stable")[::-1].tolist():
+    for number in np.argsort(np.array(periods), kind="stable")[::-1].tolist():
         fitting = (one for one in groups if share_a_period([periods[one[0]], periods[number]]))
         group = next(fitting, None)
         if group is None:

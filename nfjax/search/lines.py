@@ -5,12 +5,11 @@ lines of a record are found, and pairs of them are tried as f₁ and f₂, the s
 one pair accounts for the others. Newton's method checks the result.
 """
 
-import itertools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 from scipy.fft import next_fast_len
 
 from .._fourier import join, time_table
@@ -55,7 +54,7 @@ class Lines(NamedTuple):
     def of(cls, signals: Inexact[np.ndarray, "times signals"], spacing: float) -> "Lines":
         """Complex signals have lines at negative frequencies too. Real ones lose their mean."""
         window = _window(len(signals))
-        size = next_fast_len(_PADDING * len(signals))
+        size = cast(int, next_fast_len(_PADDING * len(signals)))
         is_real = not np.iscomplexobj(signals)
         if is_real:
             signals = signals - window @ signals
@@ -80,7 +79,7 @@ class Lines(NamedTuple):
         """The pairs to try, strongest first. The first of each is one of `forced`, if given."""
         strongest = self.frequencies[:_MOST_TRIED].tolist()
         if forced is not None:
-            yield from itertools.product(forced, strongest)
+            yield from ((given, free) for given in forced for free in strongest)
             return
         for number, weaker in enumerate(strongest):
             yield from ((stronger, weaker) for stronger in strongest[:number])
@@ -162,12 +161,12 @@ class Lattice(NamedTuple):
         # First the series in time of each exp(inθ), and then that in θ.
         up = amplitudes[harmonics + 1 :].T
         down = amplitudes[:harmonics][::-1].T
-        mean = amplitudes[harmonics, None].T
+        mean = cast(Array, amplitudes[harmonics, None].T)
         in_time = join(mean, (up + down) / np.sqrt(2), 1j * (up - down) / np.sqrt(2)).mT
         waves = np.sqrt(2) * in_time[..., 1:]
         both = join(in_time[..., :1].real, waves.real, -waves.imag)
         by_drive = both.reshape(*record.drive.shape[1:], len(m), angles)
-        return as_rows(np.moveaxis(by_drive, -1, 1))
+        return as_rows(np.moveaxis(np.asarray(by_drive), -1, 1))
 
     def misfit(
         self, record: Record, series: Float[np.ndarray, "drives*angles modes terms"], angles: int

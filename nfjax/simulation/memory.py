@@ -264,7 +264,9 @@ def _periodic_history(
 
     rates = _rates_of(outputs, period)
     if frame.second_frequency is not None:
-        rates += _rates_of(outputs.swapaxes(1, -1), 1 / frame.second_frequency).swapaxes(1, -1)
+        rates += _rates_of(outputs.swapaxes(1, -1), 1 / float(frame.second_frequency)).swapaxes(
+            1, -1
+        )
     values = at_ends_of(outputs)
     slopes = at_ends_of(rates)
     # For a frame with the generator G, the derivative of exp(Gt) y is exp(Gt) (y' + G y).

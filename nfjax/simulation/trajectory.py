@@ -6,19 +6,28 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from .._arguments import UserArray, as_vector, positive_number, real_array
 from .._compile import lean_jit
 from .._display import Summarised
-from .._errors import require_x64
+from .._errors import AccuracyWarning, require_x64, warn
 from .._tables import Labelled, WithAxes, of_field
-from .._tracing import concrete, is_traced, known_values, outside_trace
+from .._tracing import concrete, is_traced, known_values, outside_trace, require_values
 from ..interface.field import AbstractField
+from ..interface.inputs import longest_period
 from ..interface.layout import layout
 from ..interface.sites import Sites, voltage
 from ..interface.states import regrid, slow_row
 from .memory import FieldState, longest_lag, on_grid, slow_values
+from .section import NODES, between_samples, upward_zeros
 from .start import AbstractStart, move, still
+
+# A section warns if interpolation may have left a larger error in z than this.
+_SECTION_ERROR = 1e-3
+# A time that lies beyond an end by this share of the spacing does so by rounding.
+_ROUNDING = 1e-6
 
 
 class Trajectory(Summarised, WithAxes, AbstractStart):
@@ -26,7 +35,7 @@ class Trajectory(Summarised, WithAxes, AbstractStart):
 
     Attributes:
         model: The model that was simulated.
-        ts: Evenly spaced times, both ends included.
+        ts: Evenly spaced times, both ends included. A `section` has those of its passages.
         z: The order parameter, with shape (times, populations, points).
         points: The number of grid points along a side.
     """
@@ -83,6 +92,44 @@ class Trajectory(Summarised, WithAxes, AbstractStart):
         """The mean voltage tan(θ/2) at each time."""
         return voltage(self.z)
 
+    def section(self, at: UserArray | None = None) -> "Trajectory":
+        """A Poincaré section: the trajectory at only the times when it passes through that.
+
+        The values are interpolated between the saved times. It warns if those are too far apart.
+
+        Args:
+            at: A number takes the times that are multiples of it. A value for each of the times
+                `ts`, such as `run.voltage()[:, 0, 0]`, takes those at which it rises through zero.
+                The default is the period of the forcing. With no forcing, it is the mean firing
+                rate of the first population, less its average over the run.
+        """
+        require_values("section", (self, at), "Take the section outside.")
+        require_one(self, "A section")
+        ts = np.asarray(self.ts)
+        if len(ts) < NODES or not np.allclose(np.diff(ts), ts[1] - ts[0]):
+            raise ValueError(f"A section needs at least {NODES} evenly spaced times.")
+        at = longest_period(self.model) if at is None else at
+        if at is None:
+            rate = np.asarray(self.firing_rate())[:, 0].mean(axis=1)
+            at = rate - rate.mean()
+        places, rougher = _passages(ts, as_vector(np.asarray(real_array("at", at))))
+        z = between_samples(np.asarray(self.z), places)
+        error = abs(z - between_samples(np.asarray(self.z), rougher, NODES - 2)).max(initial=0)
+        if error > _SECTION_ERROR:
+            warn(
+                f"The saved times are so sparse that z may be off by {error:.1e} on the section. "
+                "Simulate with a smaller dt.",
+                AccuracyWarning,
+            )
+        return Trajectory(
+            model=self.model,
+            ts=jnp.asarray(between_samples(ts, places)),
+            z=jnp.asarray(z),
+            points=self.points,
+            _drive_modes=jnp.asarray(between_samples(np.asarray(self._drive_modes), places)),
+            _final=self._final,
+        )
+
     def _memory_suits(self, model: AbstractField) -> bool:
         """Whether the final filters and history mean the same for `model`, and reach far enough."""
         is_alike = (
@@ -132,6 +179,32 @@ class Trajectory(Summarised, WithAxes, AbstractStart):
         title = "Trajectory" if self.converged else "Trajectory (not converged)"
         time = f"{self.ts[0]:g} to {self.ts[-1]:g}, at {len(self.ts)} times"
         return title, {"model": repr(self.model), "time": time} | rows
+
+
+def _passages(
+    ts: Float[np.ndarray, " times"], at: Float[np.ndarray, "..."]
+) -> tuple[Float[np.ndarray, " some"], Float[np.ndarray, " some"]]:
+    """The places among the saved times of a `section`, and the same from a rougher interpolant."""
+    spacing = (ts[-1] - ts[0]) / (len(ts) - 1)
+    if at.shape == ts.shape and np.isfinite(at).all():
+        places = upward_zeros(at), upward_zeros(at, NODES - 2)
+    elif at.ndim:
+        raise ValueError(
+            f"`at` must be a period, or a finite value for each of the {len(ts)} times; got shape "
+            f"{at.shape}."
+        )
+    else:
+        period = positive_number("at", at)
+        if period < spacing / 2:
+            raise ValueError(
+                f"The period {period:g} is shorter than dt. Simulate with a smaller dt."
+            )
+        slack = _ROUNDING * spacing
+        multiples = np.arange(np.ceil((ts[0] - slack) / period), (ts[-1] + slack) // period + 1)
+        places = ((period * multiples - ts[0]) / spacing,) * 2
+    if not len(places[0]):
+        raise ValueError("The trajectory never passes through this section.")
+    return places
 
 
 def require_one(trajectory: Trajectory, user: str) -> None:

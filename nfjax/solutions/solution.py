@@ -320,7 +320,7 @@ class Solution(NamedTuple):
                 f"{new.drives} with {new.size}. Start afresh with `find_orbit`."
             )
         series = transfer(self.series, old, new, resolution.harmonics)
-        series = with_angles(series, self.resolution.angles, resolution.angles)
+        series = with_angles(cast(Array, series), self.resolution.angles, resolution.angles)
         return Solution.of(model, series, self.period, resolution, self.pinned, self.frame)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import cast
 
 import jax
 import numpy as np
@@ -102,7 +103,7 @@ class Sweep(Summarised, WithAxes):
             pinned=self._start.pinned,
             frame=self._start.frame.like(self._rotations[indices], velocities_of(self)[indices]),
         )
-        return wrap(member, self.converged[indices])
+        return cast(Orbit | SteadyState, wrap(member, self.converged[indices]))
 
     def __iter__(self) -> Iterator[Orbit | SteadyState]:
         """Every member, with the last axis running fastest."""

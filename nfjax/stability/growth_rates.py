@@ -240,7 +240,7 @@ class Growth:
             padding = ((0, 0), (0, spare), (0, 0), (0, 0), (0, 0))
             changes = changes._replace(past=np.pad(np.asarray(changes.past), padding))
         self._state = state._replace(t=np.array(state.t, float))
-        self._changes, sizes = orthonormal(self._state, changes, np.array(self._reach))
+        self._changes, sizes = orthonormal(self._state, changes, jax.device_put(self._reach))
         return np.asarray(sizes)
 
     def _follow(self, stop: Stop, finer: bool = False) -> Followed:
