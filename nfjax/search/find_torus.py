@@ -178,9 +178,12 @@ class _Search(NamedTuple):
             is_given = len(self.forcings) == 2
             ratio = None if lattice is None or is_given else lattice.ratio(lines)
             repeat = None if is_given else record.repeat(transient.forcing_period, patient=False)
-            if repeat is not None and repeat.mismatch < max(_REPEATS, record.noise):
-                if ratio is not None or not len(lines.frequencies) or not self.forcings:
-                    raise locked_error(transient, repeat.period, ratio)
+            # A forcing's cycles are compared at the samples themselves, and others between them.
+            if repeat is not None and repeat.mismatch < (
+                _REPEATS if self.forcings else max(_REPEATS, record.noise)
+            ):
+                forced = self.forcings[0].frequency if self.forcings else None
+                raise locked_error(transient, repeat.period, lines.ratio(repeat.period, forced))
             if lattice is None or ratio is not None:
                 continue
             try:
@@ -224,8 +227,10 @@ class _Search(NamedTuple):
         locked = None, ()
         for rhythms in self._candidates(lines) if len(lines.frequencies) else ():
             lattice = Lattice.of(lines, (rhythms[0].frequency, rhythms[1].frequency))
-            if lattice.unexplained > allowed or not lattice.is_resolved(lines):
+            if lattice.unexplained > allowed:
                 continue
+            if not lattice.is_resolved(lines):
+                break
             if len(self.forcings) == 2 or lattice.ratio(lines) is None:
                 return lattice, rhythms
             if locked[0] is None:

@@ -38,6 +38,10 @@ _FEWEST_CYCLES = 80
 _COMPARED = 256
 # The lines above this share of the drive's size show how fast the harmonics decay.
 _SEEN = 1e-4
+# They are given this many times the harmonics that they seem to need, to spare a compilation.
+_MARGIN = 1.25
+# A symmetry can leave out harmonics, so that their orders differ by up to this.
+_WIDEST_GAP = 3
 # The numbers that are held at once while the lines are projected out.
 _BLOCK = 2**22
 
@@ -74,6 +78,20 @@ class Lines(NamedTuple):
             amplitudes=np.exp(logs[peaks]),
             bin=width,
         )
+
+    def ratio(self, period: float, forced: float | None) -> tuple[int, int] | None:
+        """The ratio of the two rhythms in periodic motion, if it shows two.
+
+        One is a forcing or else the strongest line. The other is the strongest line, or in a free
+        motion the strongest that is no multiple of that.
+        """
+        harmonics = [round(one * period) for one in self.frequencies[:_MOST_TRIED]]
+        harmonics = [harmonic for harmonic in harmonics if harmonic]
+        if not harmonics:
+            return None
+        first = harmonics[0] if forced is None else round(forced * period)
+        others = harmonics if forced is not None else [one for one in harmonics if one % first]
+        return (first, others[0]) if others else None
 
     def pairs(self, forced: Iterable[float] | None) -> Iterator[tuple[float, float]]:
         """The pairs to try, strongest first. The first of each is one of `forced`, if given."""
@@ -139,8 +157,9 @@ class Lattice(NamedTuple):
 
     def harmonics(self, size: float, tol: float) -> Float[np.ndarray, " 2"]:
         """How many harmonics of each frequency a drive of this `size` needs, to lose only `tol`."""
-        highest = abs(self.orders[self.amplitudes > _SEEN * size]).max(axis=0, initial=1)
-        return highest * max(np.log(tol) / np.log(_SEEN), 1)
+        seen = abs(self.orders[self.amplitudes > _SEEN * size])
+        highest = np.array([_before_gap(orders) for orders in seen.T])
+        return _MARGIN * highest * max(np.log(tol) / np.log(_SEEN), 1)
 
     def series(
         self, record: Record, harmonics: int, angles: int
@@ -178,6 +197,12 @@ class Lattice(NamedTuple):
         in_time = by_angle(series, angles) @ time_table(first, series.shape[-1] // 2).T
         drive = np.einsum("dast,ta->tds", in_time, time_table(second, angles // 2))
         return float(np.linalg.norm(drive - record.drive[some]) / np.sqrt(_COMPARED) / record.swing)
+
+
+def _before_gap(orders: Int[np.ndarray, " lines"]) -> int:
+    """The highest order below the first wide gap. A line beyond that has matched by chance."""
+    present = np.unique(np.append(orders, 1))
+    return int(present[np.argmax(np.diff(present, append=np.inf) > _WIDEST_GAP)])
 
 
 def _is_clear(

@@ -151,18 +151,13 @@ def follow(
 
 
 @lean_jit
-def on_intervals(
-    history: History, past: Float[Array, "count intervals 4 outputs modes"], other: History
-) -> Float[Array, "count others 4 outputs modes"]:
-    """Changes in a history, as changes in one that covers the same time with other intervals."""
-    starts = jnp.asarray(other.starts)
+def on_intervals(history: History, mesh: History) -> Float[Array, "intervals 4 outputs modes"]:
+    """The `ends` that a history has on the intervals of another, which covers the same time."""
+    starts = jnp.asarray(mesh.starts)
     in_use = jnp.isfinite(starts)
     starts = jnp.where(in_use, starts, starts[0])
 
-    def resampled(ends: Array) -> Array:
-        def at(t: Scalar) -> Array:
-            return jnp.stack(jax.jvp(history._replace(ends=ends), (t,), (jnp.ones(()),)))
+    def at(t: Scalar) -> Array:
+        return jnp.stack(jax.jvp(history, (t,), (jnp.ones(()),)))
 
-        return jnp.hstack([jax.vmap(at)(starts), jax.vmap(at)(starts + in_use * other.widths)])
-
-    return jax.vmap(resampled)(past)
+    return jnp.hstack([jax.vmap(at)(starts), jax.vmap(at)(starts + in_use * mesh.widths)])

@@ -47,6 +47,8 @@ _WIDEST_SPREAD = 18.0
 _MOST_HALVINGS = 12
 # A delay starts with room for this many steps.
 _FEWEST_DELAY_STEPS = 128
+# The past at the start has at least this many intervals for each perturbation.
+_INTERVALS_PER_PERTURBATION = 4
 # A solution's simulation is put back on it once a perturbation has grown by e to this.
 _HELD_GROWTH = 2.0
 # The relative change in a solution's drive that gives a direction along a symmetry.
@@ -137,9 +139,29 @@ def _state_after(solution: Solution, time: float, points: int) -> FieldState:
     return state._replace(t=time, history=history)
 
 
-def _on_solution(solution: Solution, time: float, points: int) -> tuple[FieldState, Perturbations]:
+def _on_mesh(state: FieldState, mesh: History | None) -> FieldState:
+    """The state with its history on the intervals of another."""
+    if state.history is None or mesh is None:
+        return state
+    ends = on_intervals(state.history, mesh)
+    return state._replace(history=mesh._replace(ends=np.asarray(ends)))
+
+
+def _with_fine_past(state: FieldState, count: int, reach: float) -> FieldState:
+    """A constant past is one interval, which has no room for many perturbations of it."""
+    intervals = _INTERVALS_PER_PERTURBATION * count
+    if state.history is None or len(state.history.starts) >= intervals:
+        return state
+    width = (reach or 1.0) / (intervals - 1)
+    starts = state.t - width * np.arange(intervals, 0, -1)
+    return _on_mesh(state, History._make([starts, np.full(intervals, width), None]))
+
+
+def _on_solution(
+    solution: Solution, time: float, points: int, mesh: History | None
+) -> tuple[FieldState, Perturbations]:
     """That state, and its change along each symmetry that moves the solution."""
-    state = _state_after(solution, time, points)
+    state = _on_mesh(_state_after(solution, time, points), mesh)
     series = np.asarray(solution.series)
     symmetries = find_symmetries(solution.model, solution.periodic, solution.frame.angle)
     phases = phase_conditions(cast(jax.Array, series), solution.layout.modes, symmetries)
@@ -149,9 +171,7 @@ def _on_solution(solution: Solution, time: float, points: int) -> tuple[FieldSta
     for row in rows:
         nudged = series + _NUDGE * drive_scale(solution.series) * np.reshape(row, series.shape)
         there = _state_after(solution.but(nudged, solution.period, solution.frame), time, points)
-        if there.history is not None and state.history is not None:
-            ends = on_intervals(there.history, there.history.ends[None], state.history)[0]
-            there = there._replace(history=state.history._replace(ends=np.asarray(ends)))
+        there = _on_mesh(there, mesh)
         changes.append(jax.tree.map(np.subtract, Perturbations.part_of(there), here))
     return state, jax.tree.map(lambda *rows: np.stack(rows)[1:] / _NUDGE, *changes)
 
@@ -185,9 +205,10 @@ class Growth:
         self._reach = float(longest_lag(model))
         self._solution = start if isinstance(start, Solution) else None
         if isinstance(start, Solution):
-            state, along = _on_solution(start, 0.0, points)
+            state = _with_fine_past(_state_after(start, 0.0, points), count, self._reach)
+            state, along = _on_solution(start, 0.0, points, state.history)
         else:
-            state = jax.device_get(start)
+            state = _with_fine_past(jax.device_get(start), count, self._reach)
             along = _random(state, 0, self._reach)
         self._trivial = len(along.z)
         self._count = int(min(self._trivial + count, dimension_of(state)))
@@ -298,11 +319,9 @@ class Growth:
         """Put the simulation back on its solution. Returns what that does to the sizes."""
         assert self._solution is not None
         old = jax.device_get(self._state)
-        state, along = _on_solution(self._solution, float(old.t), points_of(self._model, old.z))
+        points = points_of(self._model, old.z)
+        state, along = _on_solution(self._solution, float(old.t), points, old.history)
         others = jax.tree.map(lambda rows: np.asarray(rows)[self._trivial :], self._changes)
-        if state.history is not None:
-            past = on_intervals(cast(History, old.history), others.past, state.history)
-            others = others._replace(past=np.asarray(past))
         distance = np.sqrt(np.mean(abs(state.z - old.z) ** 2))
         self._straying = max(self._straying, distance / (state.t - self._held_at))
         self._held_at = state.t
