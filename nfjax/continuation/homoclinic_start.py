@@ -24,22 +24,29 @@ _PERIOD_GROWTH = 3.0
 _MOST_STEPS = 100
 # It must then slow down to this share of its greatest speed.
 _LINGERS = 0.3
-# A period that is far longer than needed is shortened at most this often.
+# A period that is longer than needed is shortened at most this often, by at least this factor.
 _MOST_SHORTENINGS = 6
+_TRIAL = 0.8
+# A period that is held changes by less than this share.
+_ROUNDING = 1e-6
 
 
 def first_loop(setting: Setting, rules: Rules, orbit: Solution) -> tuple[Curve, Point]:
     """Make the curve, and its first point from a long orbit, with a period just long enough."""
     curve = Curve(setting, periodic=True, one_sign=rules.one_sign)
     curve.max_period = rules.max_period
-    start = curve.point(orbit)
     try:
-        point = first_point(curve, start)
+        point = first_point(curve, curve.point(orbit))
         for _ in range(_MOST_SHORTENINGS):
-            if point.enough_period is None:
+            # The error of the resolution can hide how much too long it is, so this tries.
+            period = point.enough_period or _TRIAL * point.period
+            shorter = curve.solution(curve.condition.with_period(curve, point, period))
+            try:
+                point = first_point(curve, curve.point(shorter))
+            except ConvergenceError:
                 break
-            shorter = curve.condition.with_period(curve, point, point.enough_period)
-            point = first_point(curve, shorter._replace(tangent=start.tangent))
+            if point.period > period * (1 + _ROUNDING):
+                break
     except ConvergenceError as error:
         raise ConvergenceError(f"The curve of homoclinic orbits cannot start. {error}") from None
     return curve, point

@@ -366,7 +366,7 @@ class Walker:
         return ending.end
 
     def _end_after_failure(self, half: _Half, error: Exception) -> End:
-        if isinstance(error, HeldByRounding):
+        if isinstance(error, HeldByRounding | PeriodTooLong):
             with contextlib.suppress(*FAILURES):
                 end = self._end_by_shrinking(half, stuck=True)
                 if end is not None:

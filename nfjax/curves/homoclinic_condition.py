@@ -4,22 +4,28 @@ An orbit of the period T beside a homoclinic one has its parameters off by about
 is the slower of the rates at which it nears the saddle and leaves it. So the period is one more
 size of the resolution. It is held fixed in each solve, and Newton's Jacobian gives the slope of the
 parameters in it. That slope over λ is the error. If the slower rate is that of a spiral, the slope
-oscillates, and is also taken a quarter of a turn later. The same holds for a cycle through several
-saddles that a symmetry makes alike.
+oscillates, and is also taken a quarter of a turn later. The same holds for a cycle that passes
+several times by a saddle or its mirror images, with the time of one passage in the place of T.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex
 
 from .._errors import ConvergenceError
 from ..equations.grid import Resolution
 from ..equations.newton import Root
+from ..equations.symmetry import phase_conditions
 from ..equations.system import Problem
-from ..solutions.saddle import saddle_of, speeds, stretched
+from ..equations.unknowns import unpack
+from ..solutions.saddle import Coefficients, passages, saddle_of, speeds, stretched, symmetrised
+from ..solutions.solution import Solution
 from ..stability.analysis import analyse_once
-from ..stability.problem import Sizes
+from ..stability.problem import Sizes, is_finite
 from ..stability.roots import SearchRegion
 from .condition import Condition, Ending, Truncation, VanishingPart
 from .critical_condition import CriticalCondition
@@ -40,6 +46,8 @@ _MOST_LENGTHENING = 1.5
 # and shortened by one between these two, or not at all.
 _LEAST_SHORTENING = 0.85
 _MOST_SHORTENING = 0.6
+# If the slower rate is not known, it may be a spiral's. The second slope is taken this much later.
+_BLIND = 0.07
 # Whatever its error, an orbit must slow down to this share of its greatest speed.
 _LINGERS = 0.05
 # The length along the tangent over which a saddle's rates are compared.
@@ -52,32 +60,60 @@ _APPROACH = 0.5
 _BESIDE = 5e-3
 # or within this share if no step can go closer.
 _BESIDE_IF_STUCK = 0.1
+# A saddle's stable rate matters to the orbits' stability up to this many times its unstable one.
+_COMPARABLE = 1.5
 # The saddle's one exponent for the step control has this error, in units of its unstable rate.
 _RATE_ERROR = 1e-5
 
 
+def _eigenvalues(state: Solution, region: SearchRegion) -> tuple[Complex[np.ndarray, " n"], float]:
+    """Those that a search finds, and the real part that all the others lie below."""
+    analysis = analyse_once(state, Sizes.of(state), region, 0.0)
+    roots = analysis.roots
+    return np.append(logs_of(analysis), roots.inner / roots.unit), roots.depth / roots.unit
+
+
 def _saddle(curve: Curve, point: Point) -> Saddle | None:
     """The rates of the saddle that a point's orbit lingers by, unless there is none."""
+    orbit = curve.solution(point)
     try:
-        state = saddle_of(curve.solution(point))
-        analysis = analyse_once(state, Sizes.of(state), SearchRegion(), 0.0)
+        state = saddle_of(orbit)
+        found, depth = _eigenvalues(state, SearchRegion())
+        leaving = np.real(found).min(initial=np.inf)
+        if leaving > 0 and _COMPARABLE * leaving > -depth and is_finite(state):
+            found, depth = _eigenvalues(state, SearchRegion(leading=True))
     except FAILURES:
         return None
-    roots = analysis.roots
-    found = np.append(logs_of(analysis), roots.inner / roots.unit)
     unstable = found[np.real(found) > 0]
     stable = found[np.real(found) <= 0]
     if not len(unstable):
         return None
-    # Whatever the search has not seen decays faster than its edge, or is essential.
-    unseen = roots.depth / roots.unit + 0j
     is_seen = len(stable) > 0
+
+    def moved_by(solution: Solution) -> int:
+        phases = phase_conditions(solution.series, solution.layout.modes, curve.symmetries)
+        return int(phases.phase_active + np.sum(phases.space_active))
+
+    # A symmetry that moves the orbit and not the saddle gives that a copy of its unstable rate.
+    copies = moved_by(orbit) - moved_by(state)
     return Saddle(
         leaving=unstable[np.argmin(np.real(unstable))],
-        nearing=stable[np.argmax(np.real(stable))] if is_seen else unseen,
-        unstable=len(unstable),
+        nearing=stable[np.argmax(np.real(stable))] if is_seen else complex(depth),
+        unstable=max(len(unstable) - copies, 1),
         certain=is_seen,
     )
+
+
+def _changed(
+    curve: Geometry,
+    point: Point,
+    change: Callable[[Coefficients, Coefficients], tuple[Coefficients, Coefficients]],
+) -> Point:
+    """The point after a change in its drive and in the drive's part of its tangent."""
+    drive, rate = change(*(curve.series(one, point.resolution) for one in (point.x, point.tangent)))
+    point = point.moved(drive=drive)
+    tangent = unpack(point.tangent)._replace(drive=rate).pack()
+    return point._replace(tangent=tangent / curve.length(tangent, point.x))
 
 
 class _Fold(NamedTuple):
@@ -114,37 +150,35 @@ class HomoclinicCondition(Condition):
         return problem._replace(holds_period=True)
 
     def complete(self, curve: Curve, point: Point, problem: Problem, root: Root) -> Point:
-        return point._replace(det_sign=0.0)
+        return _changed(curve, point, symmetrised)._replace(det_sign=0.0)
 
     # The period.
 
     def with_period(self, curve: Geometry, point: Point, period: float) -> Point:
         if np.isclose(period, point.period, rtol=1e-6):
             return point
-        given = [curve.series(vector, point.resolution) for vector in (point.x, point.tangent)]
-        drive, rate = stretched(given[0], period / point.period, given[1])
-        tangent = point._replace(x=point.tangent).moved(drive=rate).x
-        point = point.moved(drive=drive, log_period=np.log(period))
-        return point._replace(tangent=tangent / curve.length(tangent, point.x))
+        change = functools.partial(stretched, factor=period / point.period)
+        return _changed(curve, point, change).moved(log_period=np.log(period))
 
     def truncation(self, curve: Curve, point: Point, tol: float) -> Truncation:
         saddle = _saddle(curve, point)
         period = point.period
         slower = 0j if saddle is None else saddle.slower
         slope = curve.slope_in_period(point)
-        if slower.imag:
-            later = min(period + np.pi / 2 / abs(slower.imag), _MOST_LENGTHENING * period)
+        series = curve.series(point.x, point.resolution)
+        passes = passages(series)
+        has_rate = saddle is not None and saddle.knows_slower
+        if slower.imag or not has_rate:
+            quarter = passes * np.pi / 2 / abs(slower.imag) if slower.imag else _BLIND * period
+            later = min(period + quarter, _MOST_LENGTHENING * period)
             other = curve.slope_in_period(self.with_period(curve, point, later))
-            slope = np.hypot(slope, other * np.exp(abs(slower.real) * (later - period)))
-        decays = abs(slower.real) * period
+            slope = np.hypot(slope, other * np.exp(abs(slower.real) * (later - period) / passes))
+        decays = abs(slower.real) * period / passes
         error = float(slope / max(decays / _SAFETY, 1))
         # With no rate to go by, the error is taken to fall as it has from 1.
-        has_rate = saddle is not None and saddle.knows_slower
         decays = decays if has_rate else max(-np.log(error + TINY), 1)
-        # Below the error of the resolution, the slope shows only that.
-        remaining = min(error, np.exp(-decays)) if error < point.error else error
-        factor = 1 + np.log((remaining + TINY) / (_AIM * tol)) / decays
-        slowest = speeds(curve.series(point.x, point.resolution)).min()
+        factor = 1 + np.log((error + TINY) / (_AIM * tol)) / decays
+        slowest = speeds(series).min()
         if error > tol or slowest > _LINGERS:
             factor = np.clip(factor, _LEAST_LENGTHENING, _MOST_LENGTHENING)
         elif factor < _LEAST_SHORTENING and slowest ** max(factor, _MOST_SHORTENING) < _LINGERS / 2:
@@ -158,14 +192,12 @@ class HomoclinicCondition(Condition):
     def stability(self, curve: Curve, point: Point, persist: bool) -> Point:
         """The long orbits have the sum of the saddle's two rates, and its other exponents."""
         saddle = point.saddle or _saddle(curve, point)
-        if saddle is None:
+        if saddle is None or not saddle.knows_slower:
             return point
-        quantity = 1 + saddle.nearing.real / saddle.leaving.real
+        quantity = 1 + max(saddle.nearing.real / saddle.leaving.real, -_COMPARABLE)
         logs = np.append(quantity, np.ones(saddle.unstable - 1)) + 0j
         spectrum = PointSpectrum.complete(logs[:1], _RATE_ERROR)
-        return point._replace(
-            logs=logs, certain=saddle.knows_slower, spectrum=spectrum, saddle=saddle
-        )
+        return point._replace(logs=logs, certain=True, spectrum=spectrum, saddle=saddle)
 
     def spectral_kinds(self, periodic: bool) -> tuple[str, ...]:
         return ("neutral_saddle",)
@@ -215,8 +247,8 @@ class HomoclinicCondition(Condition):
         place = curve.describe(point._replace(x=point.x + fold.length * point.tangent), digits=3)
         return End(
             "fold",
-            f"Its saddle meets a fold at about {place}, where the period that it needs has no "
-            "bound. Beyond that, the orbits end on the fold.",
+            f"Its saddle meets a fold, or a branch point, at about {place}. The period that it "
+            "needs has no bound there. Beyond a fold, the orbits end on the fold itself.",
         )
 
     def fold_curve(self, curve: Curve) -> Curve:

@@ -67,7 +67,7 @@ class Saddle(NamedTuple):
 
     leaving: complex
     nearing: complex
-    # How many are unstable.
+    # How many are unstable, apart from those along which a symmetry moves the orbit.
     unstable: int
     # False if `nearing` is only a bound on how slowly the saddle attracts.
     certain: bool

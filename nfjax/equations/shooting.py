@@ -37,6 +37,9 @@ from .local import Series, harmonics_of
 
 # Enough that no segment grows by many orders, and few enough for a small matrix.
 _SEGMENTS = 32
+# A long period has one for this many nodes, as far as the matrix then stays within this size.
+_NODES_A_SEGMENT = 32
+_LARGEST_MATRIX = 1024
 # A shift in time solves the system for r = 0. This much damping a period keeps it regular.
 _DAMPING = 1e-6
 
@@ -119,12 +122,16 @@ class _Course:
 
     # The nodes in a period.
     nodes: int = eqx.field(static=True)
+    segments: int = eqx.field(static=True)
     # That of the drive over the angles of a torus.
     passing: Passing | None
 
-    @property
-    def segments(self) -> int:
-        return math.gcd(self.nodes // 2, _SEGMENTS) if self.passing is None else self.passing.count
+    @classmethod
+    def of(cls, nodes: int, states: int, passing: Passing | None) -> "_Course":
+        if passing is not None:
+            return cls(nodes=nodes, segments=passing.count, passing=passing)
+        most = max(min(nodes // _NODES_A_SEGMENT, _LARGEST_MATRIX // states), _SEGMENTS)
+        return cls(nodes, segments=math.gcd(nodes // 2, 1 << most.bit_length() - 1), passing=None)
 
     @property
     def succession(self) -> Float[Array, "segments segments"]:
@@ -232,7 +239,6 @@ class Shooting:
         size = rows.shape[1]
         shape = (grid.layout.drives * grid.angles, grid.layout.size, -1)
         h = 2 * period / nodes
-        course = _Course(nodes=nodes, passing=Passing.over_angles(model, period, grid.angles))
 
         def at_one_angle(chunks: LocalSystem) -> FlowMatrices:
             # What is too fast for the steps is slowed down. It only has to be roughly right.
@@ -240,6 +246,7 @@ class Shooting:
 
         by_angle = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, grid.angles), chunks)
         in_frame = jax.vmap(at_one_angle, in_axes=-1, out_axes=-1)(by_angle)
+        course = _Course.of(nodes, len(in_frame.a), Passing.over_angles(model, period, grid.angles))
         matrices = FlowMatrices._make(course.along(jnp.moveaxis(x, 2, 0)) for x in in_frame)
         steps = in_segments(step_matrices(matrices.a, h, course.following), course.segments)
         to_end, from_start = propagators(steps)

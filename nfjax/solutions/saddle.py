@@ -4,9 +4,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.special import expit
 
-from .._fourier import derivative, host_fit, host_sample
+from .._errors import ConvergenceError
+from .._fourier import derivative, host_fit, host_sample, multiply
 from ..equations.grid import Resolution
+from ..equations.linear import TINY
 from ..interface.field import AbstractField
 from .refine import converge
 from .solution import Solution
@@ -23,6 +26,14 @@ _SLOWEST = 0.15
 _SQUEEZED = 1.25
 # but never more than this share of the period.
 _MOST_SQUEEZED = 0.98
+# Whether a phase counts as slow turns on this power of its speed.
+_SHARPNESS = 8
+# A direction with less than this share of a drive holds only errors.
+_PRESENT = 1e-7
+# Passages are images of each other if they differ by less than this share of the oscillation.
+_SYMMETRIC = 1e-3
+# An orbit comes within this share of its greatest distance of the saddle that it lingers by.
+_NEAR = 0.2
 
 
 def speeds(series: Coefficients) -> Float[np.ndarray, " phases"]:
@@ -39,26 +50,76 @@ def saddle_of(orbit: Solution, model: AbstractField | None = None) -> Solution:
     """The steady state by which an orbit is slowest, on its grid. A failure raises."""
     series = np.asarray(orbit.series)
     speed = speeds(series)
+    samples = host_sample(series, len(speed))
     guess = Solution.of(
         model=model or orbit.model,
-        series=host_sample(series, len(speed))[..., np.argmin(speed), None],
+        series=samples[..., np.argmin(speed), None],
         period=1.0,
         resolution=Resolution.constant(orbit.points),
         pinned=tuple(name for name in orbit.pinned if name == "points"),
         frame=orbit.frame,
     )
-    return converge(guess)[0]
+    state, _ = converge(guess)
+    distances = np.linalg.norm(samples - np.asarray(state.series), axis=(0, 1))
+    if distances.min() > _NEAR * distances.max():
+        raise ConvergenceError(
+            "The orbit lingers by no steady state. Follow it to a longer period."
+        )
+    return state
 
 
-def stretched(series: Coefficients, factor: float, *others: Coefficients) -> list[Coefficients]:
-    """A drive with `factor` times its period, and other series under the same change of time.
+def passages(series: Coefficients) -> int:
+    """How often in a period a drive lingers, as it does twice between mirror images."""
+    speed = speeds(series)
+    lingers = speed < np.sqrt(speed.min())
+    return max(int(np.sum(lingers & ~np.roll(lingers, 1))), 1)
+
+
+def symmetrised(series: Coefficients, other: Coefficients) -> tuple[Coefficients, Coefficients]:
+    """A cycle whose passages are images of each other, and another series, made exactly so.
+
+    Such a cycle of n passages obeys a(t + T/n) = Q a(t), for an orthogonal Q, which is fitted here.
+    Hardly anything holds the passages equally long, so rounding would soon make them differ. Any
+    other drive is left as it is.
+    """
+    count = passages(series)
+    if count == 1:
+        return series, other
+    terms = series.shape[-1]
+    rows = series.reshape(-1, terms)
+    basis, sizes, _ = np.linalg.svd(rows, full_matrices=False)
+    basis = basis[:, sizes > _PRESENT * sizes[0]]
+    angles = 2 * np.pi * np.arange(terms // 2 + 1) / count
+
+    def later(coordinates: Coefficients) -> Coefficients:
+        return np.asarray(multiply(coordinates, np.cos(angles), np.sin(angles)))  # pyright: ignore
+
+    left, _, right = np.linalg.svd(later(basis.T @ rows) @ rows.T @ basis)
+    image = left @ right
+
+    def averaged(one: Coefficients) -> Coefficients:
+        copies = [basis.T @ one.reshape(-1, terms)]
+        for _ in range(count - 1):
+            copies.append(image.T @ later(copies[-1]))
+        return one + (basis @ (np.mean(copies, axis=0) - copies[0])).reshape(one.shape)
+
+    exact = averaged(series)
+    is_symmetric = np.linalg.norm(exact - series) < _SYMMETRIC * np.linalg.norm(rows[:, 1:])
+    return (exact, averaged(other)) if is_symmetric else (series, other)
+
+
+def stretched(
+    series: Coefficients, other: Coefficients, factor: float
+) -> tuple[Coefficients, Coefficients]:
+    """A drive with `factor` times its period, and another series under the same change of time.
 
     Only the time at the saddles changes. The phase of the greatest speed stays where it is.
     """
     speed = speeds(series)
     samples = len(speed)
     share = _SLOWEST if factor > 1 else min(_SQUEEZED * (1 - factor), _MOST_SQUEEZED)
-    is_slow = (speed <= np.quantile(speed, share)).astype(float)
+    # A sharp cut could tell mirror images apart by their rounding, and so break their symmetry.
+    is_slow = expit(_SHARPNESS * np.log((np.quantile(speed, share) + TINY) / (speed + TINY)))
     slowness = uniform_filter1d(is_slow, int(_NEIGHBOURHOOD * samples) | 1, mode="wrap")
     lengths = 1 + (factor - 1) * slowness / slowness.mean()
     # The new phase of each old one, from 0 to 1.
@@ -74,4 +135,4 @@ def stretched(series: Coefficients, factor: float, *others: Coefficients) -> lis
         spline = CubicSpline(old, closed, axis=-1, bc_type="periodic")
         return host_fit(spline(sources), one.shape[-1] // 2)
 
-    return [warped(one) for one in (series, *others)]
+    return warped(series), warped(other)
