@@ -12,10 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from .._complex import by_parts
 from .._records import record
 
 # A wave fades as this power of its wavenumber.
 _FADING_ORDER = 32
+# A matrix beats an FFT on grids of at most so many points, if enough of them share it.
+_FEW_POINTS = 128
+_POINTS_PER_GRID = 2
 
 Values = Inexact[Array, "*batch points"]
 
@@ -76,6 +80,16 @@ class Multiplier:
     def twice(self) -> "Multiplier":
         return Multiplier(factors=self.factors * self.factors, dim=self.dim)
 
+    def _by_matrix(self, values: Values) -> Values:
+        *batch, count = self.factors.shape
+        column = jnp.fft.irfft(self.factors[..., : count // 2 + 1], count)
+        circulant = column[..., (np.arange(count) - np.arange(count)[:, None]) % count]
+
+        def product(part: Array) -> Array:
+            return (part.reshape(*batch, -1, count) @ circulant).reshape(part.shape)
+
+        return by_parts(product, values) if jnp.iscomplexobj(values) else product(values)
+
     def __call__(self, values: Values) -> Values:
         """The last axis can hold several grids, one after another."""
         *batch, count = self.factors.shape
@@ -83,6 +97,9 @@ class Multiplier:
         between = (1,) * (values.ndim - self.factors.ndim + 1)
         factors = self.factors.reshape(*batch, *between, *sides)
         cube = values.reshape(*values.shape[:-1], values.shape[-1] // count, *sides)
+        grids = cube.size // self.factors.size
+        if self.dim == 1 and count <= min(_FEW_POINTS, _POINTS_PER_GRID * grids):
+            return self._by_matrix(values)
         axes = range(-self.dim, 0)
         if jnp.iscomplexobj(values):
             image = jnp.fft.ifftn(factors * jnp.fft.fftn(cube, axes=axes), axes=axes)

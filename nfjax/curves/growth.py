@@ -21,6 +21,12 @@ from .point import End, Point, Setting
 _SPAN = 1.6
 # Below this power of T, q falls too slowly for a limit to be in sight.
 _LEAST_POWER = 1.8
+# Above this power, it falls too fast for a saddle-node.
+_MOST_POWER = 6.0
+# That is diagnosed only once the period has grown by this factor.
+_SPAN_OF_POWER_LAW = 2.0
+# The slopes of its line must agree to within this logarithm.
+_MOST_BEND = 0.3
 # A change in the parameter is noise below this many times the last point's error.
 _NOISE_PER_ERROR = 30
 # For that, the error counts as at least this.
@@ -41,12 +47,17 @@ class _Growth(NamedTuple):
     limit: float
 
 
-def _last_stretch(points: Sequence[Point]) -> Sequence[Point]:
-    """The last points, along which the period rises, and by no more than is needed for `_SPAN`."""
+def _rising(points: Sequence[Point]) -> Sequence[Point]:
+    """The last points, along which the period rises."""
     periods = np.array([point.period for point in points])
-    first = int(np.flatnonzero(np.diff(periods, prepend=np.inf) <= 0)[-1])
-    shorter = int(np.searchsorted(periods[first:], periods[-1] / _SPAN))
-    return points[first + max(shorter - 1, 0) :]
+    return points[int(np.flatnonzero(np.diff(periods, prepend=np.inf) <= 0)[-1]) :]
+
+
+def _last_stretch(points: Sequence[Point]) -> Sequence[Point]:
+    """As many of those as are needed for `_SPAN`."""
+    rising = _rising(points)
+    shorter = np.searchsorted([point.period for point in rising], points[-1].period / _SPAN)
+    return rising[max(int(shorter) - 1, 0) :]
 
 
 def _estimate(curve: Geometry, points: Sequence[Point]) -> _Growth | None:
@@ -60,9 +71,14 @@ def _estimate(curve: Geometry, points: Sequence[Point]) -> _Growth | None:
     error = max(np.nan_to_num([point.error for point in tail[-2:]]).max(), _LEAST_ERROR)
     noise = _NOISE_PER_ERROR * error * curve.size(last)
     swings = abs(q) * periods
-    has_settled = swings[-1] < noise
+    # A tangent can be less exact than the points are.
+    late = [point.parameter for point in tail[len(tail) // 2 :]]
+    has_settled = min(swings[-1], np.ptp(late) / np.log(_SPAN)) < noise
     if not has_settled and (q * q[-1] > 0).all():
-        return _extrapolated(periods, q, last)
+        growth = _extrapolated(periods, q, last)
+        # The start of any curve fits either law, and a power law takes the longer to show.
+        needed = _SPAN_OF_POWER_LAW if growth is not None and growth.kind == "snic" else _SPAN
+        return growth if periods[-1] >= needed * _rising(points)[0].period else None
     # It has settled, or swings about its limit as beside a saddle-focus.
     has_decayed = has_settled or swings[-1] < swings.max() / _DECAY
     is_small = swings[-1] < _SMALL_SWING * max(abs(last), 1)
@@ -90,8 +106,12 @@ def _extrapolated(
     root_bend = abs(np.log(root_slopes[1] / root_slopes[0]))
     earlier, latest = abs(q[-2:])
     step = periods[-1] - periods[-2]
-    if log_bend < root_bend:
-        return _Growth(kind="homoclinic", limit=last + q[-1] * step / np.log(earlier / latest))
+    power = np.log(q[0] / q[-1]) / np.log(periods[-1] / periods[0])
+    if log_bend < root_bend or power > _MOST_POWER:
+        rate = np.log(earlier / latest) / step if earlier > latest else log_slopes[1]
+        return _Growth(kind="homoclinic", limit=last + q[-1] / rate)
+    if root_bend > _MOST_BEND or earlier <= latest:
+        return None
     return _Growth(kind="snic", limit=last + q[-1] * step / 2 / (1 - (latest / earlier) ** (1 / 3)))
 
 

@@ -12,7 +12,8 @@ and each derivative needs (P − slope) δz = b. Its solution is
 
 Each power of U is again a factor at each point and one shift. So weak damping costs only a few more
 factors, where iterating would cost many more cycles. A grid spoils that identity by its aliasing,
-so the product serves as the preconditioner of GMRES.
+so the product serves as the preconditioner of GMRES. The few angles of a torus are cheaper to
+eliminate directly.
 """
 
 import functools
@@ -26,7 +27,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from .._tracing import detach
 from ..coupling.shifts import Multiplier, rolled
 from ..parameters.parts import Scalar
-from ..riccati.mobius import Mobius
+from ..riccati.mobius import Mobius, reciprocal
 from ..riccati.segments import periodic_recurrence
 from .gmres import Map
 from .krylov import solve_complex
@@ -50,6 +51,8 @@ _LAST_STEP = 1e-8
 _MOST_STEPS = 30
 # No step moves z by more than this, since the disc has the radius 1.
 _LONGEST_STEP = 0.3
+# Up to this many points on a line, the matrix of P − slope is inverted.
+_FEW_POINTS = 100
 
 
 def by_gmres(operator: Map, b: Field, preconditioner: Map | None = None) -> Field:
@@ -100,33 +103,69 @@ class _Powers(NamedTuple):
         return jax.lax.fori_loop(0, self.doublings, doubled, (b, self.shift))[0]
 
 
+def is_few(way: Way, count: int) -> bool:
+    return len(way) == 1 and count <= _FEW_POINTS
+
+
+def _inverse(shift: Multiplier, slope: Field) -> Complex[Array, "points points rows"]:
+    """(1 − U)⁻¹ for every row, by Gauss-Jordan elimination. U contracts, so it needs no pivoting.
+
+    The rows come last, where XLA vectorises them.
+    """
+    count = slope.shape[-1]
+    back = shift(jnp.eye(count)).reshape(count, count, 1)
+    matrix = jnp.eye(count)[..., None] - back * slope.reshape(-1, count).T
+
+    def eliminated(k: Array, matrix: Array) -> Array:
+        is_k = jnp.arange(count)[:, None] == k
+        column = matrix[:, k]
+        row = jnp.where(is_k, 1.0, matrix[k]) * reciprocal(column[k])
+        rest = jnp.where(is_k, 0.0, matrix) - column[:, None] * row
+        return jnp.where(is_k[:, None], row, rest)
+
+    return jax.lax.fori_loop(0, count, eliminated, matrix)
+
+
 class Closure(NamedTuple):
     """The inverse of P − slope."""
 
     shift: Multiplier
     slope: Field
-    powers: _Powers
+    # The matrices of `_inverse`, if the points are few.
+    inverse: _Powers | Complex[Array, "points points rows"]
 
     @classmethod
     def of(cls, way: Way, gains: Steps) -> "Closure":
-        """From the slope of each step's map."""
-        shift = Multiplier.shift(way, gains.shape[-1])
+        """From the slope of each step's map. With few points, that of the whole cycle will do."""
+        count = gains.shape[-1]
+        shift = Multiplier.shift(way, count)
+        slope = gains.prod(axis=0)
+        if is_few(way, count):
+            return cls(shift=shift, slope=slope, inverse=_inverse(detach(shift), detach(slope)))
         # Each step turns a perturbation by far less than π, so this sum has no jumps.
         log_gain = jnp.log(detach(gains)).sum(axis=0)
-        return cls(
-            shift=shift, slope=gains.prod(axis=0), powers=_Powers.of(log_gain, detach(shift))
-        )
+        return cls(shift=shift, slope=slope, inverse=_Powers.of(log_gain, detach(shift)))
 
     def _product(self, dz: Field, transposed: bool) -> Field:
         shift = self.shift.transposed() if transposed else self.shift
         return shift(dz) - self.slope * dz
 
+    def _series(self, b: Field, transposed: bool) -> Field:
+        """(1 − U)⁻¹ b or its transpose, exactly or as far as the powers give it."""
+        if isinstance(self.inverse, _Powers):
+            return self.inverse.sum(b, transposed)
+        columns = b.reshape(-1, b.shape[-1]).T
+        matrices = self.inverse.swapaxes(0, 1) if transposed else self.inverse
+        return jnp.sum(matrices * columns, axis=1).T.reshape(b.shape)
+
     def _solve(self, b: Field, transposed: bool) -> Field:
         def preconditioner(b: Field) -> Field:
             if transposed:
-                return self.shift(self.powers.sum(b, transposed=True))
-            return self.powers.sum(self.shift.transposed()(b), transposed=False)
+                return self.shift(self._series(b, transposed=True))
+            return self._series(self.shift.transposed()(b), transposed=False)
 
+        if not isinstance(self.inverse, _Powers):
+            return preconditioner(b)
         product = functools.partial(self._product, transposed=transposed)
         return by_gmres(product, b, preconditioner)
 

@@ -24,7 +24,7 @@ from ..interface.sites import Sites
 from ..parameters.parts import Scalar
 from ..riccati.magnus import Lanes, Passage
 from ..riccati.step import GAUSS_NODES, Samples, Step
-from .closure import Closure, Field, Way, by_newton, rough_start
+from .closure import Closure, Field, Way, by_newton, is_few, rough_start
 
 Nodes = Complex[Array, "steps populations points"]
 
@@ -65,14 +65,20 @@ class Passing:
         return Closure.of(self.way, self.grouped(gains))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _closed(maps: Step, way: Way, shape: tuple[int, ...]) -> Nodes:
-    """z at rest, at the start of each step."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _closed(maps: Step, way: Way, known: Nodes | None, shape: tuple[int, ...]) -> Nodes:
+    """z at rest, at the start of each step. If that is `known`, this only adds its derivative."""
+    if known is not None:
+        return known
     lanes = Lanes(maps=maps, shape=shape)
     passage = Passage.of(lanes)
 
     def step_from(start: Field) -> Field:
-        closure = Closure.of(way, lanes.in_time().slope(passage.carried(start)))
+        if is_few(way, shape[-1]):
+            gains = jax.jvp(passage.whole, (start,), (jnp.ones_like(start),))[1][None]
+        else:
+            gains = lanes.in_time().slope(passage.carried(start))
+        closure = Closure.of(way, gains)
         return closure(passage.whole(start) - closure.shift(start))
 
     return passage.carried(by_newton(step_from, rough_start(passage.whole, way)))
@@ -80,12 +86,14 @@ def _closed(maps: Step, way: Way, shape: tuple[int, ...]) -> Nodes:
 
 @_closed.defjvp
 def _change_in_z(
-    shape: tuple[int, ...], primals: tuple[Step, Way], tangents: tuple[Step, Way]
+    shape: tuple[int, ...],
+    primals: tuple[Step, Way, Nodes | None],
+    tangents: tuple[Step, Way, Nodes | None],
 ) -> tuple[Nodes, Nodes]:
     """The tangent recurrence of `riccati/magnus.py`. A longer way acts as one more push."""
-    maps, way = primals
-    maps_change, way_change = tangents
-    z = _closed(maps, way, shape)
+    maps, way, known = primals
+    maps_change, way_change, _ = tangents
+    z = _closed(maps, way, known, shape)
     steps = Lanes(maps=maps, shape=shape).in_time()
     changes = Lanes(maps=maps_change, shape=shape).in_time()
     gains = steps.slope(z)
@@ -97,12 +105,19 @@ def _change_in_z(
     return z, jnp.concatenate([closure.shift.transposed()(ends[-1:]), ends[:-1]])
 
 
-def drifting_nodes(first: Samples, second: Samples, passing: Passing) -> Nodes:
-    """z in the frame at the start of each step, from the Magnus samples of the points at rest."""
+def drifting_nodes(
+    first: Samples, second: Samples, passing: Passing, known: Nodes | None = None
+) -> Nodes:
+    """z in the frame at the start of each step, from the Magnus samples of the points at rest.
+
+    A derivative need not find z again if it is `known`.
+    """
     shape = first[0].shape
+    to_rest = passing.to_rest(np.arange(shape[0]) / shape[0])
     lanes = Lanes.of(*jax.tree.map(passing.grouped, (first, second)))
-    z = _closed(lanes.maps, passing.way, lanes.shape).reshape(shape)
-    return passing.to_rest(np.arange(len(z)) / len(z)).transposed()(z)
+    at_rest = None if known is None else passing.grouped(to_rest(known))
+    z = _closed(lanes.maps, passing.way, at_rest, lanes.shape)
+    return to_rest.transposed()(z.reshape(shape))
 
 
 class Drift(NamedTuple):

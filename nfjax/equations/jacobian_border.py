@@ -20,7 +20,7 @@ from ..riccati.step import Samples, StepSlopes
 from .critical import Nulls
 from .linear import Vector
 from .local import Mesh, harmonics_of, magnus_samples
-from .loop import Chunk, Nodes, chunk_moments
+from .loop import Chunk, Nodes, chunk_moments, own_nodes
 from .system import System
 from .unknowns import Unknowns, count_extras, places
 
@@ -132,7 +132,7 @@ def chunk_slopes(
             pushes = steps.push(values, change)
             dz = jnp.roll(periodic_recurrence(steps.gain, pushes), 1, axis=0)
         else:
-            _, dz = jax.jvp(lambda place: chunk_at(place).nodes(), (here,), (move,))
+            _, dz = jax.jvp(lambda place: own_nodes(chunk_at(place), z), (here,), (move,))
         return jax.jvp(outputs, (here, z), (move, dz))[1]
 
     return jax.vmap(slope)((jnp.asarray(_local_extras(system)), profiles))

@@ -163,15 +163,19 @@ def local_nodes(
     period: Scalar,
     steps: int,
     method: ThreeTrajectories | None = None,
+    known: Complex[Array, "times populations points"] | None = None,
 ) -> Complex[Array, "times populations points"]:
-    """The periodic z at the start of each of `steps` equal steps, or with none the steady z."""
+    """The periodic z at the start of each of `steps` equal steps, or with none the steady z.
+
+    Where only its derivative is wanted, a `known` z can save work.
+    """
     if not steps:
         return Steady.of(sites, series).z[-1:]
     if method is None:
         first, second = magnus_samples(sites, series, period, Mesh.uniform(steps))
         passing = Passing.of(sites, period)
         if passing is not None:
-            return drifting_nodes(first, second, passing)
+            return drifting_nodes(first, second, passing, known)
         return periodic_nodes(first, second)
     return _by_three_trajectories(sites, series, period, steps, method)
 

@@ -85,9 +85,7 @@ class Chunk(NamedTuple):
         if self.grid.by_magnus:
             lanes = _step_maps(self, mesh_of)
             return Solved(z=periodic_under(lanes), lanes=lanes)
-        sites, _ = self.sites()
-        z = local_nodes(sites, self.series, self.period, self.grid.steps, self.grid.method)
-        return Solved(z=z, lanes=None)
+        return Solved(z=own_nodes(self), lanes=None)
 
     def nodes(self) -> Nodes:
         return self.solved().z
@@ -103,6 +101,15 @@ class Solved(NamedTuple):
 
     def slopes(self) -> StepSlopes | None:
         return None if self.lanes is None else step_slopes(self.lanes, self.z)
+
+
+@small_jit
+def own_nodes(chunk: Chunk, known: Nodes | None = None) -> Nodes:
+    """z where the kernels that all models share do not apply. See `local_nodes` for `known`."""
+    sites, _ = chunk.sites()
+    return local_nodes(
+        sites, chunk.series, chunk.period, chunk.grid.steps, chunk.grid.method, known
+    )
 
 
 @small_jit
@@ -175,7 +182,7 @@ def pass_over_points(
 
     @functools.wraps(function)
     def call(subject: Subject, grid: Grid, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        if grid.by_magnus and grid.fusion is Fusion.STAGES:
+        if (grid.by_magnus or grid.angles > 1) and grid.fusion is Fusion.STAGES:
             return in_stages(subject, grid, *args, **kwargs)
         if grid.matrix_free or not runs_in_stages((subject, args)):
             return whole(subject, grid, *args, **kwargs)
