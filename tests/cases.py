@@ -200,3 +200,22 @@ def delayed_nodes(nodes=4):
     link = nf.Connection(0, 0, -3.0, nf.MatrixKernel(weights, distances))
     population = nf.Population(np.linspace(1.0, 2.0, nodes), 1.0)
     return nf.QIFField([population], [link], domain=nf.Network(nodes))
+
+
+def fast_inhibition(forcing=None):
+    """A rhythm of period 2.758 on one point, from z = 0. Forcing(0.5, 1.7) makes it a torus."""
+    link = nf.Connection(0, 0, -21.0, synapse=nf.ExponentialSynapse(0.5))
+    return nf.QIFField([nf.Population(4.0, 0.3)], [link], forcing)
+
+
+def two_rhythms(weight=0.5):
+    """That population and a faster copy, which excite each other. From z = 0 it is a torus."""
+    own = [nf.Connection(n, n, -21.0, synapse=nf.ExponentialSynapse(0.5)) for n in (0, 1)]
+    mutual = [nf.Connection(0, 1, weight), nf.Connection(1, 0, weight)]
+    return nf.QIFField([nf.Population(4.0, 0.3), nf.Population(9.0, 0.3)], own + mutual)
+
+
+def delayed_rhythm(forcing=None):
+    """A rhythm that a delay causes, from z = 0."""
+    link = nf.Connection(0, 0, -6.0, synapse=nf.Delay(1.0))
+    return nf.QIFField([nf.Population(2.0, 0.3)], [link], forcing)

@@ -53,14 +53,15 @@ def closed(way, gains, b):
     return Closure.of(way, gains)(b)
 
 
+@pytest.mark.parametrize("count", [32, 128], ids=["directly", "by GMRES"])
 @given(seed=st.integers(0, 2**16), way=st.floats(-1.5, 1.5), damping=st.floats(1e-3, 3))
-def test_the_closure_solves_its_dense_system(seed, way, damping):
+def test_the_closure_solves_its_dense_system(count, seed, way, damping):
     rng = np.random.default_rng(seed)
-    x = 2 * np.pi * np.arange(32) / 32
+    x = 2 * np.pi * np.arange(count) / count
     rates = -damping * (1.1 + np.cos(x + rng.normal())) + 1j * rng.normal() * np.sin(x)
-    b = rng.normal(size=32) + 1j * rng.normal(size=32)
-    k = np.fft.fftfreq(32, 1 / 32) * (np.arange(32) != 16)
-    shift = np.fft.ifft(np.exp(-2j * np.pi * way * k)[:, None] * np.fft.fft(np.eye(32)), axis=0)
+    b = rng.normal(size=count) + 1j * rng.normal(size=count)
+    k = np.fft.fftfreq(count, 1 / count) * (np.arange(count) != count // 2)
+    shift = np.fft.ifft(np.exp(-2j * np.pi * way * k)[:, None] * np.fft.fft(np.eye(count)), axis=0)
     expected = np.linalg.solve(shift - np.diag(np.exp(rates)), b)
     found = closed(np.array([way]), np.exp(np.tile(rates / 8, (8, 1))), b)
     assert_allclose(found, expected, atol=1e-8 * abs(expected).max())

@@ -84,6 +84,8 @@ class Condition(abc.ABC):
     size_near_end: ClassVar[float]
     # Whether the equations can turn singular for good, as at the tip of an Arnold tongue.
     may_turn_singular: ClassVar[bool] = False
+    # Whether the step control follows the slopes, so that no step passes two turns of a parameter.
+    watches_turns: ClassVar[bool] = True
     # The share of the tolerance that is left to the resolution. The rest is for the `truncation`.
     share_of_resolution: ClassVar[float] = 1.0
 

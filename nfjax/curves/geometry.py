@@ -126,7 +126,8 @@ class Geometry:
 
     def test_values(self, point: Point) -> Float[np.ndarray, " tests"]:
         """Everything that changes sign at events besides the exponents. The slopes come first."""
-        return np.append(self.slopes(point), self.condition.test_values(point))
+        slopes = self.slopes(point) if self.condition.watches_turns else np.ones(1)
+        return np.append(slopes, self.condition.test_values(point))
 
     def region(self, point: Point) -> SearchRegion:
         """Which exponents matter along the curve."""

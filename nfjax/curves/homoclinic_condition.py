@@ -135,6 +135,8 @@ class HomoclinicCondition(Condition):
     stop_kinds = ("neutral_saddle",)
     final_ends = ("bogdanov_takens",)
     size_near_end = 5e-3
+    # The slopes jump wherever the period is changed, and a turn is no bifurcation here.
+    watches_turns = False
     # The error of the resolution has a slope in the period too, which must not pass for the other.
     share_of_resolution = 0.2
 

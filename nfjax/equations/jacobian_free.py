@@ -177,7 +177,10 @@ def _linearise(system: System, grid: Grid, y: Vector) -> tuple[Vector, KrylovInv
         held_directions=whole.held_directions,
     )
     inverse = KrylovInverse(
-        operator=operator, preconditioner=whole.preconditioner, harmonics=harmonics
+        operator=operator,
+        preconditioner=whole.preconditioner,
+        harmonics=harmonics,
+        angles=grid.angles,
     )
     return whole.residual, inverse, whole.moments
 

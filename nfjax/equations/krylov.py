@@ -26,6 +26,9 @@ _LARGE_BASIS = 2**26
 _SHORTEST_CYCLE = 40
 # The work of orthogonalising grows as the square of a cycle's length, so that is capped.
 _LONGEST_CYCLE = 300
+# Each harmonic in the second angle of a torus brings eigenvalues near zero, and so needs more room.
+_CYCLE_PER_ANGLE = 20
+_LONGEST_ON_TORUS = 900
 # With a preconditioner a few products usually do, and clearing a long cycle would cost more.
 _PRECONDITIONED_CYCLE = 60
 
@@ -168,10 +171,13 @@ class KrylovInverse:
     operator: Operator
     preconditioner: Preconditioner | None
     harmonics: int = eqx.field(static=True)
+    angles: int = eqx.field(default=1, static=True)
 
     def _room(self, unknowns: int) -> int:
         if self.preconditioner is None:
-            return cycle_length(unknowns, self.harmonics)
+            for_torus = min(_CYCLE_PER_ANGLE * self.angles, _LONGEST_ON_TORUS, unknowns)
+            affordable = min(for_torus, _LARGE_BASIS // unknowns)
+            return max(cycle_length(unknowns, self.harmonics), affordable)
         return min(unknowns, _PRECONDITIONED_CYCLE)
 
     def solve(self, b: Vector, rtol: ArrayLike = EXACT) -> Vector:

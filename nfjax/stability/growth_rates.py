@@ -38,7 +38,7 @@ from ..solutions.waves import way_in
 # The most numbers in all the perturbations. A step holds some twenty copies, which fill 5 GB.
 MAX_PERTURBED = 2**25
 # The perturbations are made orthonormal after this many of the model's time scales,
-_INTERVAL = 4.0
+_INTERVAL = 8.0
 # and at least this often in a run.
 _FEWEST_INTERVALS = 200
 # Within an interval, the logarithms of their growths must be within this of each other and of zero.
@@ -213,8 +213,10 @@ class Growth:
         self._trivial = len(along.z)
         self._count = int(min(self._trivial + count, dimension_of(state)))
         self._time_scale = 1 / typical_rate(model, points_of(model, state.z))
+        # The steps are chosen by the error of the motion, which says nothing where that is at rest.
+        is_at_rest = isinstance(start, Solution) and not start.periodic
         self._longest_step = min(
-            LONGEST_STEP * self._time_scale,
+            (LONGEST_STEP if is_at_rest else 1.0) * self._time_scale,
             float(fastest_filter(model)),
             float(finest_detail(forcings_of(model))),
         )
