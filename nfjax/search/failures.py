@@ -41,10 +41,15 @@ def no_torus_error(
         verdict = f"Its frequencies look locked {ratio[0]}:{ratio[1]}, which `find_orbit` can tell."
     elif record.is_growing() or record.is_fading():
         verdict = "The size of its oscillation is still changing."
+    elif record.comes_back():
+        verdict = (
+            "It keeps coming close to its past, but no two frequencies account for its spectrum. "
+            "It may be locking slowly, or have a third frequency."
+        )
     else:
         verdict = (
-            "No two frequencies account for its spectrum. It may be chaotic, or have a third "
-            "frequency, which `lyapunov_exponents` can tell."
+            "No two frequencies account for its spectrum. It may be chaotic, which "
+            "`lyapunov_exponents` can tell."
         )
     return ConvergenceError(
         f"The simulation has shown no torus up to t = {transient.elapsed:.4g}. {verdict} Try a "
