@@ -14,6 +14,7 @@ nav:
       - continuation.md
       - diagrams.md
       - moving.md
+      - tori.md
       - linear-response.md
       - fitting.md
       - devices.md
@@ -28,6 +29,7 @@ nav:
       - gallery/whole-brain.md
       - gallery/bursting.md
       - gallery/two-parameters.md
+      - gallery/ends.md
       - gallery/chimera.md
       - gallery/moving.md
       - gallery/fit.md

@@ -5,14 +5,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from nfjax.equations.grid import Resolution
-
 from .engine import cores, device, launches, programs
 from .moving import moving
 from .noise import noise
 from .peers import auto
 from .recording import recording
 from .tables import Context, checkout, megabytes, seconds, table
+from .tori import tori
 from .worker import ROOT, measure
 
 RELEASE = "7aa8b57"
@@ -261,7 +260,8 @@ def shooting(context: Context) -> str:
 
 def growth(context: Context) -> str:
     """Scaling of a solve without the matrix"""
-    rows, names = [("Domain", "Resolution", "Warm solve", "Peak memory")], Resolution._fields
+    rows = [("Domain", "Resolution", "Warm solve", "Peak memory")]
+    names = ("points", "harmonics", "steps")
     cases = [("ring", s) for s in ((256, 32, 128), (2560, 32, 128), (256, 320, 1280))]
     for name, size in (*cases, ("torus", (256, 24, 96))):
         file, pins = _pacemaker(context, name)[0], dict(zip(names, size, strict=True))
@@ -309,5 +309,5 @@ SECTIONS = {
     f.__name__: f
     for f in (race, numpy, startup, scaling, jacobian, stability, gradient, torus, curve, commit)
     + (methods, sizes, shooting, growth, branches, integrator, structures)
-    + (programs, cores, launches, device, noise, recording, moving)
+    + (programs, cores, launches, device, noise, recording, moving, tori)
 }

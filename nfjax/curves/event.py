@@ -65,7 +65,7 @@ class Event:
         On a branch of tori, "torus_instability" is a Lyapunov exponent that passes zero.
 
         On a curve: "cusp", "bogdanov_takens", "bautin", "zero_hopf", "double_hopf", "resonance", or
-        one of the rarer kinds that the manual lists.
+        one of the rarer kinds that the manual lists. A point of a homoclinic curve is "homoclinic".
         """
         return self._found.kind
 
