@@ -132,3 +132,13 @@ def test_a_cycle_between_mirror_images_has_melnikovs_slope():
     a, b = (curve.parameters[path] for path in "ab")
     assert [end.kind for end in curve.ends] == ["bound"] * 2
     assert (abs(b - a / 5) < 2e-3 * a**2 + 1e-6).all()
+
+
+def test_a_branch_point_of_the_resolution_alone_is_not_certain():
+    """Near the connection, the place of one bump hardly depends on that of the one before."""
+    coarse = nf.find_orbit(theta(-2.29), bump, points=256, harmonics=20, steps=128, **QUIET)
+    options = {"bounds": (-2.31, -2.29), "stability": False, **QUIET}
+    with pytest.warns(nf.AccuracyWarning, match="may be false"):
+        (event,) = nf.continue_branch(coarse, "eta0", tol=5e-3, **options).events
+    assert event.kind == "branch_point" and not event.certain
+    assert not nf.continue_branch(coarse, "eta0", tol=1e-5, **options).events

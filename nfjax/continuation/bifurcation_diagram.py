@@ -19,7 +19,7 @@ from ..interface.field import AbstractField, forcing_period, require_model
 from ..search.find_orbit import find_orbit
 from ..search.find_steady_state import find_steady_state
 from ..simulation.start import Start
-from ..solutions.results import AnySolution, Orbit, SteadyState, unwrap
+from ..solutions.results import AnySolution, SteadyState, unwrap
 from .arguments import Bounds, read_bounds
 from .continue_branch import continue_branch
 from .diagram_checkpoint import DiagramCheckpoint, Grown
@@ -117,7 +117,7 @@ class _Tree:
 
     def __init__(
         self,
-        follow: Callable[[Orbit | SteadyState | Branch], Branch],
+        follow: Callable[[AnySolution | Branch], Branch],
         file: DiagramCheckpoint,
         bounds: Bounds,
         depth: int,
@@ -131,9 +131,7 @@ class _Tree:
         # The events whose branches have all been looked for.
         self._searched: list[Event] = []
 
-    def add(
-        self, start: Orbit | SteadyState | Branch, origin: Event | None, generation: int
-    ) -> None:
+    def add(self, start: AnySolution | Branch, origin: Event | None, generation: int) -> None:
         """Follow one branch, and queue its events."""
         self.file.origin = origin
         try:

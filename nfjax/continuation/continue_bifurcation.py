@@ -114,13 +114,11 @@ def continue_bifurcation(
         if earlier is not None:
             walker = resume(file.resume(given, start.setting) or earlier, setting, rules, pins)
         else:
+            if is_homoclinic and start.double:
+                guess = _orbit_beside(setting, locus, guess, rules, pins)
+                setting = setting._replace(model=guess.model, pinned=guess.pinned)
+                rules = rules._replace(max_period=max_period or PERIOD_GROWTH * float(guess.period))
             if is_homoclinic:
-                if start.double:
-                    of_hopfs = setting._replace(condition=CriticalCondition(locus))
-                    guess = _beside(of_hopfs, guess, rules, pins)
-                    setting = setting._replace(model=guess.model, pinned=guess.pinned)
-                    longest = max_period or PERIOD_GROWTH * float(guess.period)
-                    rules = rules._replace(max_period=longest)
                 curve, origin = first_loop(setting, rules, guess)
                 given = curve.solution(origin)
             else:
@@ -151,9 +149,12 @@ class _Start(NamedTuple):
     double: bool = False
 
 
-def _beside(setting: Setting, double: Solution, rules: Rules, pins: dict[str, int]) -> Solution:
-    """A long orbit beside a Bogdanov-Takens point. The setting is that of its Hopf curve."""
-    hopfs, hopf = start_curve(setting, rules.one_sign, double, 0.0, double=True)
+def _orbit_beside(
+    setting: Setting, locus: Locus, double: Solution, rules: Rules, pins: dict[str, int]
+) -> Solution:
+    """A long orbit beside a Bogdanov-Takens point. The locus is that of its Hopf curve."""
+    of_hopfs = setting._replace(condition=CriticalCondition(locus))
+    hopfs, hopf = start_curve(of_hopfs, rules.one_sign, double, 0.0, double=True)
     orbit = orbit_beside(hopfs, hopfs.point(double), hopf, rules)
     return adopt(orbit.model, orbit, pins)
 

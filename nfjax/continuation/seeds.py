@@ -11,7 +11,7 @@ from ..curves.diagram import same_place
 from ..curves.event import Event
 from ..curves.likeness import fingerprint, unlikeness
 from ..curves.solve import solve
-from ..solutions.results import AnySolution, Orbit, SteadyState, unwrap
+from ..solutions.results import AnySolution, unwrap
 
 # A solution lies on a branch if it is this much nearer to it than to the event of its birth.
 _NEARER = 0.01
@@ -43,7 +43,7 @@ def beside_end(branch: Branch, end: Event) -> AnySolution:
     return solve(end.solution.model.replace({branch.path: value}), end.solution)
 
 
-def lies_on(branch: Branch, seed: Orbit | SteadyState, origin: Event) -> bool:
+def lies_on(branch: Branch, seed: AnySolution, origin: Event) -> bool:
     """Whether a solution that was born at `origin`, or a copy of it, lies on the branch."""
     data = unwrap_branch(branch)
     own = unwrap(seed)

@@ -10,7 +10,7 @@ import contextlib
 import numpy as np
 
 from ..._errors import ConvergenceError
-from ..curve import Curve
+from ..curve import FAILURES, Curve
 from ..point import Bifurcation, Point
 from ..spectra import with_stability
 from ..synchrony import equal_nodes, has_equal_nodes
@@ -26,6 +26,14 @@ _ALWAYS_FLAT = 1e-4
 _SINGULAR = 0.2
 # The logarithm of a ratio of determinants is cut off here, so that the ratio cannot overflow.
 _LARGEST_LOG = 50
+# A zero of the determinant is confirmed with a solution whose error is smaller by this factor,
+_MORE_ACCURATE = 30
+# which is taken to make its place more accurate by this one.
+_LEAST_GAIN = 3
+# It may then lie between these shares of the step.
+_WIDER = (-0.5, 1.5)
+# A solution with an error below this needs no such check.
+_EXACT = 1e-9
 # A multiplier whose angle is within this of π is real and negative.
 _ANGLE_ROUNDING = 1e-9
 # Of a crowd of exponents, no more than this many are located in one step.
@@ -94,29 +102,61 @@ def singular_points(curve: Curve, a: Point, b: Point) -> list[Bifurcation]:
         if sum(event.multiplicity for event in events) % 2:
             return events
 
+    zero = _locate_singularity(curve, *(_opposite_signs(curve, a, b) or (a, b)))
+    if zero.change == Change.JUMP:
+        return []
+    event = Bifurcation(kind="branch_point", point=zero.point, certain=zero.change == Change.ZERO)
+    with contextlib.suppress(*FAILURES):
+        return [_checked_when_finer(curve, a, b, event)]
+    return [event]
+
+
+def _opposite_signs(
+    curve: Curve, a: Point, b: Point, shares: tuple[float, float] = (0, 1)
+) -> tuple[Point, Point] | None:
+    """The solutions at two shares of a step, if their determinants have opposite signs.
+
+    Determinants compare only at one resolution, and must be those of the solutions themselves.
+    """
+    try:
+        start, end = (curve.correct(curve.between(a, b, share), exact=True) for share in shares)
+    except ConvergenceError:
+        return None
+    return (start, end) if start.det_sign * end.det_sign < 0 else None
+
+
+def _locate_singularity(curve: Curve, a: Point, b: Point) -> Located:
     def determinant(point: Point) -> float:
         """The determinant, relative to its size at `a`."""
-        return point.det_sign * np.exp(
-            np.clip(point.det_log - a.det_log, -_LARGEST_LOG, _LARGEST_LOG)
-        )
+        log_ratio = np.clip(point.det_log - a.det_log, -_LARGEST_LOG, _LARGEST_LOG)
+        return point.det_sign * np.exp(log_ratio)
 
     def test(guess: Point) -> tuple[Point, float]:
         point = curve.correct(guess, exact=True)
         return point, determinant(point)
 
-    ends = (determinant(a), determinant(b))
-    # Determinants compare only at one resolution, and must be those of the solutions themselves.
-    with contextlib.suppress(ConvergenceError):
-        start, at_start = test(curve.between(a, b, 0))
-        end, at_end = test(curve.between(a, b, 1))
-        if at_start * at_end < 0:
-            a = start
-            b = end
-            ends = (at_start, at_end)
-    zero = locate(curve, a, b, ends, test)
-    if zero.change == Change.JUMP:
-        return []
-    return [Bifurcation(kind="branch_point", point=zero.point, certain=zero.change == Change.ZERO)]
+    return locate(curve, a, b, (determinant(a), determinant(b)), test)
+
+
+def _checked_when_finer(curve: Curve, a: Point, b: Point, event: Bifurcation) -> Bifurcation:
+    """Look for a zero of the determinant again, with solutions that are far more accurate.
+
+    Where a multiplier stays near 1, the resolution's error can move that zero far, or cause it.
+    """
+    error = max(a.error, b.error)
+    if not error > _EXACT:
+        return event
+    finer = curve.refine(curve.between(a, b, 0), tol=error / _MORE_ACCURATE).resolution
+    a = curve.resized(a, finer)
+    b = curve.resized(b, finer)
+    bracket = _opposite_signs(curve, a, b) or _opposite_signs(curve, a, b, _WIDER)
+    zero = None if bracket is None else _locate_singularity(curve, *bracket)
+    if zero is None or zero.change == Change.JUMP:
+        return event._replace(certain=False)
+    moved = curve.change(event.point, zero.point)
+    if moved <= curve.setting.tol:
+        return event
+    return event._replace(point=zero.point._replace(error=max(error, moved / _LEAST_GAIN)))
 
 
 def _passes_one(a: Point, b: Point) -> bool:
