@@ -164,7 +164,7 @@ def test_foreign_damaged_and_newer_files(branch, tmp_path):
     path.write_text("eta0,period\n")
     with pytest.raises(ValueError, match="not an nfjax file"):
         nf.load(path)
-    with pytest.raises(TypeError, match="Orbit, a SteadyState, a Branch"):
+    with pytest.raises(TypeError, match="Orbit, a SteadyState, a QuasiPeriodicOrbit, a Branch"):
         nf.save(path, theta().kernel)
     with pytest.raises(FileNotFoundError, match="folder does not exist"):
         nf.save(tmp_path / "missing" / "file.npz", branch)

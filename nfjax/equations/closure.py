@@ -46,6 +46,8 @@ _MOST_GROWTH = 10.0
 # The products in a cycle of GMRES, and its relative residual.
 _CYCLE = 150
 _EXACT = 1e-12
+# With up to this many real unknowns a cycle has room for all of them, so it cannot stall.
+_WHOLE_CYCLE = 300
 # Newton's method ends with a step this short, or after this many.
 _LAST_STEP = 1e-8
 _MOST_STEPS = 30
@@ -57,7 +59,9 @@ _FEW_POINTS = 100
 
 def by_gmres(operator: Map, b: Field, preconditioner: Map | None = None) -> Field:
     """Solve operator(δz) = b, closely enough to serve within another solve."""
-    return solve_complex(operator, b, _EXACT, min(_CYCLE, 2 * b.size), preconditioner)
+    unknowns = 2 * b.size
+    room = unknowns if unknowns <= _WHOLE_CYCLE else _CYCLE
+    return solve_complex(operator, b, _EXACT, room, preconditioner)
 
 
 class _Powers(NamedTuple):
