@@ -340,3 +340,15 @@ def test_a_new_kernel_and_a_new_synapse_get_every_tool(rhythm, tmp_path):
     expected = results(nf.ExponentialKernel(0.7), chain)
     for new, old in zip(results(Exponential(0.7), LateDecay(0.3, 0.5)), expected, strict=True):
         assert_allclose(new, old, atol=1e-6)
+
+
+def test_a_filter_in_a_local_loop_is_part_of_its_point():
+    """The shortest waves feel only the local loop, so they move as a neural mass with that loop."""
+    adaptation = nf.Connection(0, 0, -4.0, nf.LocalKernel(), nf.ExponentialSynapse(3.0))
+    links = [nf.Connection(0, 0, 1.0, nf.GaussianKernel(1.0)), adaptation]
+    model = nf.QIFField([nf.Population(1.0, 1.0)], links, domain=nf.Ring(10.0))
+    rest = nf.find_steady_state(model, 0.0)
+    r, v = rest.firing_rate()[0, 0], rest.voltage()[0, 0]
+    jacobian = [[2 * v, 2 * r, 0], [-2 * np.pi**2 * r, 2 * v, -4], [1 / 3, 0, -1 / 3]]
+    slowest = np.linalg.eigvals(jacobian).real.max()
+    assert nf.floquet(rest).essential_exponents.real.max() == pytest.approx(slowest)

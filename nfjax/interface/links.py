@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .._compile import lean_jit
 from ..coupling.connection import synapse_of
+from ..coupling.gains import local_gain
 from ..coupling.kernels import AbstractKernel
 from ..coupling.modes import Modes
 from ..coupling.operator import Path
@@ -31,6 +32,8 @@ class Link(NamedTuple):
     delayed: bool
     # Whether it is the loop by which a slow variable feeds itself.
     slow: bool = False
+    # Whether its kernel has a part by which a point feeds itself.
+    local: bool = False
     # If the kernel conducts, this stands for the weight, the kernel and the synapse's delay.
     spread: Spread | None = None
 
@@ -48,6 +51,7 @@ class _Arrays(NamedTuple):
     matrix: Float[Array | np.ndarray, "modes modes"]
     # The kernel, if it conducts.
     conducting: AbstractKernel | None
+    local_gain: Scalar | None
 
 
 @lean_jit
@@ -64,6 +68,7 @@ def _arrays(model: AbstractField, modes: Modes | None) -> list[_Arrays]:
             weight=connection.weight,
             matrix=matrix,
             conducting=kernel if kernel.conducts else None,
+            local_gain=local_gain(kernel),
         )
         found.append(arrays)
     return found
@@ -81,7 +86,7 @@ def links_of(model: AbstractField, points: int | None = None, *, waves: Modes = 
     found = _arrays(model, modes)
     first_slow = len(found) - len(model.slow_variables())
     links = []
-    for number, (path, weight, matrix, conducting) in enumerate(found):
+    for number, (path, weight, matrix, conducting, gain) in enumerate(found):
         lag = 0.0 if path.lag is None else float(path.lag)
         spread = None
         if conducting is not None:
@@ -95,6 +100,7 @@ def links_of(model: AbstractField, points: int | None = None, *, waves: Modes = 
             stages=[float(tau) for tau in path.stages],
             delayed=path.delayed,
             slow=number >= first_slow,
+            local=gain is not None,
             spread=spread,
         )
         if lag < 0 or min(link.stages, default=1.0) <= 0:

@@ -139,9 +139,11 @@ class Eigenproblem:
         """The exponents that the filters add to the essential spectrum.
 
         If the kernels pass every wave, each wave has a filter of its own. As the waves get shorter
-        their loops open, and their exponents gather at the filter's own decay.
+        their loops open, and their exponents gather at the filter's own decay. A local loop never
+        opens, so its filter is part of the point.
         """
-        return np.array(filter_decays(self.links) if self.layout.truncated else [], float)
+        opening = [link for link in self.links if not link.local]
+        return np.array(filter_decays(opening) if self.layout.truncated else [], float)
 
     def flow_steps(self, least: float) -> int:
         """The Runge-Kutta steps in an orbit's period: `least`, or what the fastest filter needs."""

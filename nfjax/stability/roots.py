@@ -202,7 +202,8 @@ class SearchRegion(NamedTuple):
         if not self.finite and not essential < np.log(radius) < 0:
             raise ValueError(
                 "radius must lie between that of the essential spectrum, "
-                f"{np.exp(essential):.6g}, and 1; got {radius:g}."
+                f"{np.exp(essential):.6g}, and 1; got {radius:g}. A slow filter's own decay can "
+                "set that lower limit too."
             )
         return float(np.log(radius))
 
