@@ -1,5 +1,6 @@
 """Lyapunov exponents and Poincaré sections."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from cases import delayed_rhythm, forced, resting_pair
@@ -90,6 +91,21 @@ def test_an_orbit_passes_a_section_once_a_period(gamma_orbit):
     assert_allclose(np.diff(run.section().ts), gamma_orbit.period, rtol=1e-6)
 
 
+def test_a_section_that_fixes_the_rate_is_drawn_as_a_return_map(gamma_orbit):
+    run = nf.simulate(gamma_orbit.model, 0.0, 20 * gamma_orbit.period)
+    ax = nf.plot.section(run)
+    plt.close(ax.figure)
+    voltage = run.section().voltage()[:, 0, 0]
+    assert_allclose(ax.get_lines()[0].get_xydata(), np.column_stack([voltage[:-1], voltage[1:]]))
+    assert ax.get_ylabel() == "next mean voltage"
+
+
+def test_the_section_of_an_orbit_is_drawn_as_one_dot(gamma_orbit):
+    ax = nf.plot.section(nf.simulate(gamma_orbit.model, gamma_orbit, 5 * gamma_orbit.period))
+    plt.close(ax.figure)
+    assert np.ptp(ax.get_lines()[0].get_ydata()) < 1e-3 * np.ptp(ax.get_ylim())
+
+
 def test_a_forcing_sets_the_default_section():
     run = nf.simulate(forced(3.0), 0.0, 21.0)
     exact = nf.simulate(forced(3.0), 0.0, 20.0, dt=2.0)
@@ -105,3 +121,10 @@ def test_a_bad_section_is_refused():
         run.section(np.ones(len(run.ts)))
     with pytest.raises(ValueError, match="a finite value for each"):
         run.section(np.ones(3))
+
+
+def test_a_recording_refuses_the_uneven_times_of_a_section(gamma_orbit):
+    section = nf.simulate(gamma_orbit.model, 0.0, 20 * gamma_orbit.period).section()
+    recording = nf.Recording(np.ones(2), t=np.asarray(section.ts[:2]))
+    with pytest.raises(ValueError, match="evenly spaced"):
+        recording.residuals(section)

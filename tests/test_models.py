@@ -222,6 +222,10 @@ BAD_MODELS = [
     (lambda: theta().replace(eta=1), "Did you mean 'eta0'"),
     (lambda: theta().replace(A=1), "Did you mean 'kernel.A'"),
     (lambda: gamma_rhythm().get("connections.0.wieght"), "Did you mean 'connections.0.weight'"),
+    (
+        lambda: theta(synapse=nf.SynapseChain([nf.Delay(1.0)] * 2)).get("synapse.1.tau"),
+        "Did you mean 'synapse.synapses.1.tau'",
+    ),
     (lambda: gamma_rhythm().get("connections.2.weight"), "has no parameter"),
     (lambda: nf.Delay(-1), "tau must not be negative"),
     (lambda: nf.ExponentialSynapse(-1), "tau must be positive"),

@@ -158,6 +158,8 @@ def test_a_branch_passes_through_zero_speed(wave):
     branch = nf.continue_branch(slow, B, bounds=(-0.005, 0.005), **QUIET)
     assert not branch.events and branch.stable.all()
     assert_allclose(branch.velocity[[0, -1]], [-slow.velocity, slow.velocity], rtol=1e-6)
+    header, first = (line.split() for line in repr(branch).splitlines()[1:3])
+    assert header[-1] == "velocity" and float(first[2]) == pytest.approx(branch.velocity[0])
     (at_rest,) = branch.at(0.0)
     assert abs(at_rest.velocity) < 1e-9
     bump_at_rest = nf.find_steady_state(lopsided(0.0), half_active, **QUIET)

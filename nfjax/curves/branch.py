@@ -139,9 +139,22 @@ class Branch(CurveResult[AnySolution]):
         kind = "orbits" if self._data.periodic else "steady states"
         return f"Branch of {len(self)} {'tori' if self._has_tori else kind} in {self.path}"
 
+    @property
+    def _has_waves(self) -> bool:
+        return not self._data.periodic and self._data.setting.velocity_unit is not None
+
+    def _measure_name(self) -> str:
+        if not self._has_waves:
+            return "period"
+        return "velocity" if self.model.domain.dim == 1 else "speed"
+
     def _rows(self, shown: list[int]) -> list[list[str]]:
-        def row(label: str, parameter: float, period: float, note: str) -> list[str]:
-            return [label, f"{parameter:.7g}", "" if np.isnan(period) else f"{period:.7g}", note]
+        def row(label: str, point: Point, period: float, note: str) -> list[str]:
+            velocity = point.velocity[: self.model.domain.dim]
+            speed = velocity[0] if len(velocity) == 1 else np.linalg.norm(velocity)
+            measure = speed if self._has_waves else period
+            text = "" if np.isnan(measure) else f"{measure:.7g}"
+            return [label, f"{point.parameter:.7g}", text, note]
 
         def name(event: Event) -> str:
             times = f" (multiplicity {event.multiplicity})" if event.multiplicity > 1 else ""
@@ -151,10 +164,10 @@ class Branch(CurveResult[AnySolution]):
         rows = []
         for index in range(len(self) + 1):
             here = (event for event in self.events if event.index == index)
-            rows += [row("*", event.parameter, event.period, name(event)) for event in here]
+            rows += [row("*", event._found.point, event.period, name(event)) for event in here]
             if index in shown:
                 point = self._points[index]
-                rows.append(row(str(index), point.parameter, periods[index], verdict(point)))
+                rows.append(row(str(index), point, periods[index], verdict(point)))
         return rows
 
 

@@ -169,7 +169,10 @@ class CurveResult(abc.ABC, Generic[Item]):
 
     @abc.abstractmethod
     def _rows(self, shown: list[int]) -> list[list[str]]:
-        """For the points that are shown: a label, each parameter, the period and a note."""
+        """For the points that are shown: a label, each parameter, the measure and a note."""
+
+    def _measure_name(self) -> str:
+        return "period"
 
     def _table(self) -> tuple[str, list[list[str]]]:
         """The title, and the rows with their header."""
@@ -180,7 +183,7 @@ class CurveResult(abc.ABC, Generic[Item]):
         title = self._name()
         if len(shown) < count:
             title += f" ({len(shown)} shown)"
-        header = ["", *self._data.setting.paths, "period", ""]
+        header = ["", *self._data.setting.paths, self._measure_name(), ""]
         return title, [header, *self._rows(shown)]
 
     def _footer(self) -> list[str]:
@@ -191,9 +194,9 @@ class CurveResult(abc.ABC, Generic[Item]):
         title, rows = self._table()
         widths = [max(len(path), 14) for path in self._data.setting.paths]
         lines = []
-        for label, *values, period, note in rows:
+        for label, *values, measure, note in rows:
             parameters = " ".join(map(str.rjust, values, widths))
-            lines.append(f"{label:>5} {parameters} {period:>11}  {note}".rstrip())
+            lines.append(f"{label:>5} {parameters} {measure:>11}  {note}".rstrip())
         return "\n".join([title, *lines, *self._footer()])
 
     def _repr_html_(self) -> str:

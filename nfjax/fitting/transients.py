@@ -36,6 +36,11 @@ def predict(
     """A quantity at some times and positions, or its mean over either. It is NaN beyond the run."""
     ts = concrete(trajectory.ts)
     wanted = None if t is None else concrete(t)
+    if ts is not None and len(ts) > 2 and not np.allclose(np.diff(ts), ts[1] - ts[0], atol=0):
+        raise ValueError(
+            "A recording needs a trajectory with evenly spaced times, which a section lacks. "
+            "Give it the whole run."
+        )
     if ts is not None and wanted is not None:
         slack = _ROUNDING * (ts[-1] - ts[0])
         if wanted.min() < ts[0] - slack or wanted.max() > ts[-1] + slack:

@@ -138,10 +138,18 @@ def get_path(root: object, path: str) -> object:
     return node
 
 
+def _is_short_for(path: str, full: str) -> bool:
+    """Whether the path's names stand in the full one in the same order, and end it."""
+    *first, last = path.split(".")
+    *earlier, end = full.split(".")
+    remaining = iter(earlier)
+    return last == end and all(name in remaining for name in first)
+
+
 def _unknown_path_error(root: object, path: str) -> ValueError:
     known = list(paths(root))
-    # The user may have left out the start of the path, as in "A" for "kernel.A".
-    completions = [full for full in known if full.endswith("." + path)]
+    # The user may have left out some of the path's names, as in "A" for "kernel.A".
+    completions = [full for full in known if _is_short_for(path, full)]
     hint = suggestion(completions[0] if completions else path, known)
     return ValueError(f"{type(root).__name__} has no parameter {path!r}. {hint}")
 

@@ -1,8 +1,10 @@
 """Poincaré sections of tori and of trajectories."""
 
-from typing import TYPE_CHECKING, cast
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._arguments import UserArray, whole_number
 from ..simulation.trajectory import Trajectory
@@ -17,6 +19,10 @@ if TYPE_CHECKING:
 
 # The section of a torus is drawn at this many points for each of its angles.
 _POINTS_PER_ANGLE = 16
+# A quantity is constant on a section if it varies there by less than this share of its whole range.
+_CONSTANT = 1e-3
+_SIZE = (4.5, 4.0)
+_PLANE: tuple[Quantity, Quantity] = ("firing_rate", "voltage")
 
 
 def _of_torus(torus: QuasiPeriodicOrbit, quantity: Quantity) -> np.ndarray:
@@ -28,6 +34,21 @@ def _of_torus(torus: QuasiPeriodicOrbit, quantity: Quantity) -> np.ndarray:
         return np.asarray(solution.evaluate(quantity, 0 * turns, lead=turns))
     ts = float(solution.period) * turns
     return np.asarray(solution.evaluate(quantity, ts, lead=-ts / float(angle.period)))
+
+
+def _draw_dots(ax: "Axes", dots: np.ndarray, ranges: np.ndarray, color: "ColorType") -> None:
+    """Draw the two rows of `dots` against each other, or the return map of the one that varies."""
+    labels = [LABELS[name] for name in _PLANE]
+    varying = np.flatnonzero(np.ptp(dots, axis=1) > _CONSTANT * ranges)
+    if len(varying) == 1:
+        (row,) = varying
+        dots = np.stack([dots[row, :-1], dots[row, 1:]])
+        labels = [labels[row], f"next {labels[row]}"]
+    elif not len(varying):
+        # The axes would otherwise magnify an orbit's rounding errors into a cloud.
+        ax.update_datalim([dots[:, 0] - ranges / 2, dots[:, 0] + ranges / 2])
+    ax.plot(*dots, ".", markersize=2, color=color)
+    ax.set(xlabel=labels[0], ylabel=labels[1])
 
 
 def section(
@@ -42,7 +63,8 @@ def section(
     """Draw a Poincaré section in the plane of the firing rate and the mean voltage.
 
     A torus gives a closed curve: its states once in each period of its first frequency. A
-    trajectory gives a dot for each time of its `section`.
+    trajectory gives a dot for each time of its `section`. If the section fixes one of the two
+    quantities, the dots are the return map of the other: each value against the next.
 
     Args:
         motion: A `QuasiPeriodicOrbit` or a `Trajectory`.
@@ -58,18 +80,18 @@ def section(
     population = whole_number("population", population, 0, motion.model.n_populations - 1)
     count = motion.points**motion.model.domain.dim
     where = slice(None) if point is None else [whole_number("point", point, 0, count - 1)]
+
+    def shown(values: Iterable[ArrayLike]) -> np.ndarray:
+        return np.stack([np.asarray(one)[:, population, where].mean(axis=1) for one in values])
+
     if isinstance(motion, Trajectory):
-        dots = motion.section(at)
-        values = [np.asarray(dots.firing_rate()), np.asarray(dots.voltage())]
-    elif at is None:
-        values = [_of_torus(motion, cast(Quantity, name)) for name in ("firing_rate", "voltage")]
-    else:
+        dots, whole = (shown([r.firing_rate(), r.voltage()]) for r in (motion.section(at), motion))
+        ax = panel(ax, size=_SIZE)
+        _draw_dots(ax, dots, np.ptp(whole, axis=1), color or colour(1))
+        return ax
+    if at is not None:
         raise ValueError("`at` is for a trajectory. Simulate from the torus to cut it elsewhere.")
-    ax = panel(ax, size=(4.5, 4.0))
-    rate, voltage = (one[:, population, where].mean(axis=1) for one in values)
-    if isinstance(motion, Trajectory):
-        ax.plot(rate, voltage, ".", markersize=2, color=color or colour(1))
-    else:
-        ax.plot(rate, voltage, color=color or colour(0))
+    ax = panel(ax, size=_SIZE)
+    ax.plot(*shown(_of_torus(motion, name) for name in _PLANE), color=color or colour(0))
     ax.set(xlabel=LABELS["firing_rate"], ylabel=LABELS["voltage"])
     return ax
