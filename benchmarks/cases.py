@@ -6,9 +6,9 @@ import numpy as np
 
 import nfjax as nf
 from nfjax._compile import lean_jit
-from nfjax.equations.grid import Resolution
 from nfjax.equations.jacobian import jacobian_matrix
 from nfjax.equations.newton import newton
+from nfjax.equations.resolution import Resolution
 from nfjax.equations.system import pose
 from nfjax.paper.cases import bump, theta, two_populations, wave, winfree
 from nfjax.solutions.results import unwrap, wrap

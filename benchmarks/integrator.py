@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 
 from nfjax._compile import lean_jit
 from nfjax.equations.flow import linear_flow, runge_kutta
-from nfjax.equations.grid import Grid, Resolution
+from nfjax.equations.grid import Grid
+from nfjax.equations.resolution import Resolution
 
 from .large import pacemaker
 from .timing import Result, once

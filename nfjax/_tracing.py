@@ -11,6 +11,8 @@ from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
+# NumPy's arrays in the drivers, and JAX's in the kernels.
+Numbers = TypeVar("Numbers", np.ndarray, jax.Array)
 
 # An array in a `staged` function, which may be NumPy's outside a trace. Such code uses only what
 # the two have in common, so the type checker takes it for JAX's.

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import nfjax as nf
-from nfjax.simulation.section import between_samples, upward_zeros
+from nfjax._interpolation import interpolate
+from nfjax.simulation.section import NODES, upward_zeros
 
 QUIET = {"progress": False}
 
@@ -79,7 +80,7 @@ def test_zeros_are_found_between_the_samples(frequency, phase):
     assert_allclose(
         frequency * places + phase, 2 * np.pi * np.arange(1, len(places) + 1), atol=1e-4
     )
-    assert_allclose(between_samples(np.cos(angles), places), 1, atol=1e-4)
+    assert_allclose(interpolate(np.cos(angles), places, NODES), 1, atol=1e-4)
 
 
 def test_an_orbit_passes_a_section_once_a_period(gamma_orbit):

@@ -19,7 +19,7 @@ from recorded import kernel_calls
 from test_many_branches import assert_same_branches, bumps_near, many
 
 import nfjax as nf
-from nfjax.equations.grid import Resolution
+from nfjax.equations.resolution import Resolution
 from nfjax.solutions.results import unwrap, wrap
 from nfjax.solutions.solution import Solution
 from nfjax.sweeping.batches import Batches, Members, solve_batch

@@ -16,8 +16,9 @@ from nfjax import _basis, _compile, _threads
 from nfjax._devices import mesh_of
 from nfjax._lockstep import Lockstep
 from nfjax.equations.accuracy import Errors
-from nfjax.equations.grid import Grid, Resolution, check_size
+from nfjax.equations.grid import Grid
 from nfjax.equations.ladder import coarser
+from nfjax.equations.resolution import Resolution, check_size
 from nfjax.riccati.magnus import periodic_nodes
 from nfjax.riccati.segments import periodic_recurrence, running_product
 from nfjax.riccati.step import step_map

@@ -17,7 +17,7 @@ from nfjax.continuation import bifurcation_diagram as module
 from nfjax.continuation import walker
 from nfjax.curves.likeness import fingerprint
 from nfjax.curves.synchrony import find_clusters, sort_keys
-from nfjax.equations.grid import Resolution
+from nfjax.equations.resolution import Resolution
 from nfjax.solutions.solution import Solution
 
 ETA = "populations.0.eta"

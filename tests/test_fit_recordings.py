@@ -11,7 +11,7 @@ from independent import gamma_pair, integrate, pair_state
 from numpy.testing import assert_allclose
 
 import nfjax as nf
-from nfjax.fitting.interpolation import interpolate, periodic_error
+from nfjax._interpolation import interpolate, periodic_error
 from nfjax.fitting.misfit import doubt_about
 
 

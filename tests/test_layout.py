@@ -33,6 +33,7 @@ ORDER = [
         "_tables",
         "_complex",
         "_fourier",
+        "_interpolation",
     ),
     *("parameters", "coupling", "interface", "models", "riccati", "simulation", "spiking"),
     *("equations", "solutions", "search", "stability", "curves", "storage", "continuation"),

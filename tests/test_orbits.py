@@ -13,8 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nfjax as nf
-from nfjax.equations.grid import Grid, Resolution
+from nfjax.equations.grid import Grid
 from nfjax.equations.jacobian import jacobian_matrix
+from nfjax.equations.resolution import Resolution
 from nfjax.equations.system import pose
 from nfjax.interface.frame import Frame
 

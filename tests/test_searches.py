@@ -10,7 +10,8 @@ from scipy.optimize import brentq
 
 import nfjax as nf
 from nfjax import _display
-from nfjax.equations.grid import Grid, Resolution
+from nfjax.equations.grid import Grid
+from nfjax.equations.resolution import Resolution
 from nfjax.search import homotopy
 from nfjax.search.recurrence import Record
 from nfjax.search.transient import Transient

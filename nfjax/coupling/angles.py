@@ -8,7 +8,7 @@ many evenly spaced values of θ determine them. An orbit has one.
 """
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .. import _fourier
-from .._tracing import namespace
-
-Numbers = TypeVar("Numbers", np.ndarray, Array)
+from .._tracing import Numbers, namespace
 
 
 def by_angle(series: Numbers, angles: int) -> Numbers:

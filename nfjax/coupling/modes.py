@@ -2,16 +2,17 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Self, TypeVar, cast
+from typing import Self, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._tracing import Numbers
+
 # The non-zero wavevectors of a basis, one of each pair ±k. Its functions are 1, and then √2 cos and
 # √2 sin for each.
 Modes = tuple[tuple[int, ...], ...]
-Numbers = TypeVar("Numbers", np.ndarray, Array)
 
 
 class _Hashed(tuple[tuple[int, ...], ...]):

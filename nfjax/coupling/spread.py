@@ -19,7 +19,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,7 @@ from scipy.special import j0
 
 from .._errors import SizeLimitError
 from .._records import cached
-from .._tracing import namespace
+from .._tracing import Numbers, namespace
 from .modes import convolve
 
 # The most gains (lags × waves) that a kernel's taps can hold, which bounds their memory.
@@ -60,7 +60,6 @@ _BLOCK = 2**22
 # the gain of a sum of exponentials can pass through zero on its way down.
 _HALF_OCTAVES = 2 ** (np.arange(8) / 2)
 
-Numbers = TypeVar("Numbers", np.ndarray, Array)
 Lags = Float[Array | np.ndarray, "rows #modes"]
 
 

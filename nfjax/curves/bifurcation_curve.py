@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import suggestion
-from ..equations.grid import Resolution
+from ..equations.resolution import Resolution
 from ..equations.unknowns import unpack
 from .critical_condition import locus_of
 from .criticality import hopf_criticality

@@ -7,8 +7,8 @@ from jaxtyping import Complex, Inexact
 from .._errors import ConvergenceError
 from .._fourier import host_fit
 from ..coupling.angles import as_rows
-from ..equations.grid import check_size
 from ..equations.ladder import angles_from, rung
+from ..equations.resolution import check_size
 from ..equations.symmetry import phase_conditions, space_generators
 from ..equations.unknowns import pack, unpack
 from ..solutions.refine import Drifts

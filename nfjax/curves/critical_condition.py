@@ -13,7 +13,6 @@ from jaxtyping import ArrayLike, Float
 
 from ..equations.accuracy import Defects
 from ..equations.critical import Critical
-from ..equations.grid import Resolution
 from ..equations.lyapunov import lyapunov
 from ..equations.newton import Root
 from ..equations.null_vectors import (
@@ -24,6 +23,7 @@ from ..equations.null_vectors import (
     survey,
     with_conditions,
 )
+from ..equations.resolution import Resolution
 from ..equations.status import Status
 from ..equations.system import Problem
 from ..equations.unknowns import unpack

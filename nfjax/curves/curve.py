@@ -10,12 +10,13 @@ from .._errors import ConvergenceError, SizeLimitError
 from ..equations.accuracy import Defects, Errors, Lost, defects, error_of_half_grid, weigh
 from ..equations.angle_error import angle_error
 from ..equations.detail import find_detail
-from ..equations.grid import Grid, Resolution
+from ..equations.grid import Grid
 from ..equations.ladder import coarser
 from ..equations.line import Line, along
 from ..equations.linear import solve_with
 from ..equations.local import Series
 from ..equations.newton import Root, newton, tangent_at, unfolding_rates
+from ..equations.resolution import Resolution
 from ..equations.status import Status
 from ..equations.symmetry import find_symmetries
 from ..equations.system import Problem

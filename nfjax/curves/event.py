@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._tracing import is_traced, namespace, require_values
-from ..equations.grid import Resolution
+from ..equations.resolution import Resolution
 from ..equations.unknowns import Unknowns, pack, unpack
 from ..interface.field import AbstractField
 from ..interface.layout import layout

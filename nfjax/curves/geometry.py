@@ -5,7 +5,7 @@ from jaxtyping import Bool, Complex, Float
 
 from .._errors import require_x64
 from ..coupling.angles import with_angles
-from ..equations.grid import Resolution
+from ..equations.resolution import Resolution
 from ..equations.symmetry import Symmetries, find_symmetries
 from ..equations.unknowns import DIRECTIONS, pack, unpack
 from ..interface.field import AbstractField

@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Complex
 
 from .._errors import ConvergenceError
-from ..equations.grid import Resolution
 from ..equations.newton import Root
+from ..equations.resolution import Resolution
 from ..equations.symmetry import phase_conditions
 from ..equations.system import Problem
 from ..equations.unknowns import unpack

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._tracing import is_traced, namespace
-from ..equations.grid import Resolution
+from ..equations.resolution import Resolution
 from ..equations.unknowns import Unknowns, unpack
 from ..interface.field import AbstractField
 from ..interface.frame import Frame

@@ -32,11 +32,12 @@ from .._tracing import namespace
 from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
 from .detail import Changes, Detail
-from .grid import Grid, Resolution
+from .grid import Grid
 from .linear import Vector, solve_with
 from .local import FINER_GRID, RICHARDSON, Series, drive_scale, harmonics_of
 from .loop import caused_drive
 from .newton import Root
+from .resolution import Resolution
 from .symmetry import SLOWEST
 from .unknowns import Unknowns, pack, unpack
 

@@ -13,11 +13,12 @@ from ..coupling.angles import with_angles
 from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
 from .accuracy import ROUGHLY, relative_error
-from .grid import Grid, Resolution
+from .grid import Grid
 from .jacobian import linearise
-from .ladder import angles_from
+from .ladder import angles_after
 from .linear import Vector, solve_with
 from .local import Series
+from .resolution import Resolution
 from .system import Problem
 from .unknowns import unpack
 
@@ -34,7 +35,7 @@ def angle_error(
     The `weight` is that of `weigh`.
     """
     xp = namespace(problem)
-    finer = resolution._replace(angles=angles_from(resolution.angles + 2))
+    finer = resolution._replace(angles=angles_after(resolution.angles))
 
     def padded(vector: Vector) -> Vector:
         parts = unpack(xp.asarray(vector), problem.translations)

@@ -34,10 +34,11 @@ from ..interface.pulse import trains_as_waveforms
 from ..interface.sites import Sites, map_sites
 from ..parameters.parts import Scalar, parts
 from ..parameters.sampling import bend, mean_error, rough_share
-from .grid import MAX_STEPS, Grid, Resolution, chunk_width
+from .grid import Grid, chunk_width
 from .linear import TINY
 from .local import Series, drive_scale, harmonics_of, local_nodes, signals_at
 from .loop import caused_drive
+from .resolution import MAX_STEPS, Resolution
 
 # The samples in a period of the forcing at which a model's own code is searched for narrow terms.
 _CODE_TIMES = 2**13

@@ -13,7 +13,7 @@ from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
 from ..riccati.step import StepSlopes
 from .flow import LocalSystem
-from .grid import Grid, is_small_ode
+from .grid import Grid
 from .jacobian_border import (
     Border,
     Outputs,
@@ -36,6 +36,7 @@ from .loop import (
     over_chunks,
     pass_over_points,
 )
+from .resolution import is_small_ode
 from .response import Linearisation, WaveLinearisation, fits_in_memory
 from .shooting import Shooting, node_stride
 from .system import System, finish, state_at

@@ -14,7 +14,7 @@ from ..interface.field import AbstractField
 from ..interface.first_grid import default_points
 from ..interface.layout import layout, moves
 from .accuracy import Errors
-from .grid import MAX_ANGLES, MAX_HARMONICS, Resolution, is_small_ode
+from .resolution import MAX_ANGLES, MAX_HARMONICS, Resolution, is_small_ode
 
 # The harmonics on the rungs of a small problem. Each such number is called a stride.
 _STRIDES = (20, 40, 80, 160)
@@ -104,6 +104,11 @@ def rung(
 def angles_from(wanted: float) -> int:
     """The fewest angles on the ladder that are at least so many. Beyond it, an odd number."""
     return next((angles for angles in _ANGLES if angles >= wanted), int(wanted) | 1)
+
+
+def angles_after(angles: int) -> int:
+    """The next number of angles on the ladder."""
+    return angles_from(angles + 2)
 
 
 def torus_rung(

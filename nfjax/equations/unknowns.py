@@ -1,13 +1,13 @@
 """The unknowns, and the one place where they become a vector and come apart again."""
 
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import Generic, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
-# NumPy's arrays in the drivers, and JAX's in the kernels.
-Numbers = TypeVar("Numbers", np.ndarray, Array)
+from .._tracing import Numbers
+
 # The velocity has room for the two directions of a torus on any domain.
 DIRECTIONS = 2
 # How many of the unknowns every problem has: all but the drive and the unfoldings.

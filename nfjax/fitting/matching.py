@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._compile import lean_jit
+from .._interpolation import interpolate, periodic_error
 from .._tracing import concrete, detach, known_values
 from ..equations.symmetry import find_symmetries
 from ..interface.field import forcing_period
 from ..parameters.parts import Scalar
 from ..solutions.results import AbstractSolution, unwrap
 from .alignment import Alignment, Shift, candidates, correction, polish
-from .interpolation import interpolate, periodic_error
 
 # The coarse search for the best shift compares the data with the orbit on even cells. More cells
 # resolve sharper peaks, and cost more. These are the cells along a side, by the domain's dimension.

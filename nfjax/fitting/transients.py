@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._compile import lean_jit
+from .._interpolation import are_evenly_spaced, interpolate
 from .._tracing import concrete
 from ..coupling.domains import AbstractDomain
 from ..simulation.trajectory import Trajectory
-from .interpolation import interpolate
 
 # Between saved times, the values come from this many of them. Their difference from the values that
 # two fewer give is taken as their error.
@@ -36,7 +36,7 @@ def predict(
     """A quantity at some times and positions, or its mean over either. It is NaN beyond the run."""
     ts = concrete(trajectory.ts)
     wanted = None if t is None else concrete(t)
-    if ts is not None and len(ts) > 2 and not np.allclose(np.diff(ts), ts[1] - ts[0], atol=0):
+    if ts is not None and not are_evenly_spaced(ts):
         raise ValueError(
             "A recording needs a trajectory with evenly spaced times, which a section lacks. "
             "Give it the whole run."
@@ -72,8 +72,8 @@ def _sample(
         return Prediction(values=mean, errors=jnp.zeros_like(mean))
     share = (t - ts[0]) / (ts[-1] - ts[0])
     places = share * (len(ts) - 1)
-    fine = interpolate(values, places, _SAMPLES, periodic=False)
-    rough = interpolate(values, places, max(min(_SAMPLES, len(ts)) - 2, 1), periodic=False)
+    fine = interpolate(values, places, _SAMPLES)
+    rough = interpolate(values, places, max(min(_SAMPLES, len(ts)) - 2, 1))
     is_inside = (share >= -_ROUNDING) & (share <= 1 + _ROUNDING)
     # The nearest sample alone stands in for the rough values of a very short trajectory.
     is_saved = abs(places - jnp.round(places)) < _ROUNDING

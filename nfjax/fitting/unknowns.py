@@ -1,7 +1,7 @@
 """The parameters being fitted, as one vector of well-scaled unknowns."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._arguments import Misread, UserArray, real_array
 from .._errors import SizeLimitError, suggestion
+from .._tracing import Numbers
 from ..interface.field import AbstractField
 from ..interface.scales import typical_size
 from ..parameters.ranges import range_of
 
 MAX_UNKNOWNS = 4096
 
-Numbers = TypeVar("Numbers", np.ndarray, Array)
 # One number for each unknown.
 Scaled = Float[np.ndarray, " unknowns"]
 

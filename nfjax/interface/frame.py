@@ -10,12 +10,13 @@ was sent when the frame stood Ωd further back, so it arrives multiplied by exp(
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from .._tracing import Numbers
 from ..coupling.connection import Connection, synapse_of
 from ..coupling.domains import AbstractDomain
 from ..coupling.kernels import AbstractKernel, Amplitudes, Exponent, Signal
@@ -26,8 +27,6 @@ from ..parameters.trees import rebuild
 from .field import AbstractField, Slow
 from .inputs import SecondAngle
 from .layout import layout, own_connections
-
-Numbers = TypeVar("Numbers", np.ndarray, Array)
 
 
 class Pairs(NamedTuple):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError, UnstableError, warn
 from .._tracing import concrete, detach, is_traced, namespace
 from ..coupling.domains import MAX_POINTS
-from ..equations.grid import Resolution
+from ..equations.resolution import Resolution
 from ..interface.layout import fewest_points, layout
 from ..solutions.solution import Solution
 from ..solutions.solve import solve_near

@@ -11,10 +11,10 @@ from .._display import Report, status_line
 from .._errors import ConvergenceError
 from .._fourier import tails
 from .._tracing import require_values
-from ..equations.grid import MAX_HARMONICS, MAX_UNKNOWNS, Resolution, check_size
 from ..equations.ladder import harmonics_for, rung
 from ..equations.local import drive_scale
 from ..equations.newton import Root
+from ..equations.resolution import MAX_HARMONICS, MAX_UNKNOWNS, Resolution, check_size
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import Frame
 from ..interface.promises import check_model

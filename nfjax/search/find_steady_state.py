@@ -13,8 +13,8 @@ from .._display import Report, status_line
 from .._errors import ConvergenceError, SizeLimitError
 from .._fourier import host_sample
 from .._tracing import require_values
-from ..equations.grid import Resolution, check_size
 from ..equations.local import Series
+from ..equations.resolution import Resolution, check_size
 from ..interface.field import AbstractField, forcing_period
 from ..interface.frame import Frame
 from ..interface.layout import grid_transform

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._display import Report
 from .._errors import ConvergenceError, SizeLimitError
-from ..equations.grid import MAX_STEPS, Resolution
 from ..equations.ladder import rung
+from ..equations.resolution import MAX_STEPS, Resolution
 from ..equations.symmetry import find_symmetries
 from ..interface.field import AbstractField
 from ..interface.scales import typical_rate

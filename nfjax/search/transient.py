@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from .._display import Report
 from .._errors import ConvergenceError
-from ..equations.grid import MAX_STEPS
+from ..equations.resolution import MAX_STEPS
 from ..interface.field import AbstractField
 from ..interface.first_grid import default_points
 from ..interface.frame import drive_pairs, rotates

@@ -13,6 +13,7 @@ from .._arguments import UserArray, as_vector, positive_number, real_array
 from .._compile import lean_jit
 from .._display import Summarised
 from .._errors import AccuracyWarning, require_x64, warn
+from .._interpolation import are_evenly_spaced, interpolate
 from .._tables import Labelled, WithAxes, of_field
 from .._tracing import concrete, is_traced, known_values, outside_trace, require_values
 from ..interface.field import AbstractField
@@ -21,7 +22,7 @@ from ..interface.layout import layout
 from ..interface.sites import Sites, voltage
 from ..interface.states import regrid, slow_row
 from .memory import FieldState, longest_lag, on_grid, slow_values
-from .section import NODES, between_samples, upward_zeros
+from .section import NODES, upward_zeros
 from .start import AbstractStart, move, still
 
 # A section warns if interpolation may have left a larger error in z than this.
@@ -106,15 +107,15 @@ class Trajectory(Summarised, WithAxes, AbstractStart):
         require_values("section", (self, at), "Take the section outside.")
         require_one(self, "A section")
         ts = np.asarray(self.ts)
-        if len(ts) < NODES or not np.allclose(np.diff(ts), ts[1] - ts[0]):
+        if len(ts) < NODES or not are_evenly_spaced(ts):
             raise ValueError(f"A section needs at least {NODES} evenly spaced times.")
         at = longest_period(self.model) if at is None else at
         if at is None:
             rate = np.asarray(self.firing_rate())[:, 0].mean(axis=1)
             at = rate - rate.mean()
         places, rougher = _passages(ts, as_vector(np.asarray(real_array("at", at))))
-        z = between_samples(np.asarray(self.z), places)
-        error = abs(z - between_samples(np.asarray(self.z), rougher, NODES - 2)).max(initial=0)
+        z = interpolate(np.asarray(self.z), places, NODES)
+        error = abs(z - interpolate(np.asarray(self.z), rougher, NODES - 2)).max(initial=0)
         if error > _SECTION_ERROR:
             warn(
                 f"The saved times are so sparse that z may be off by {error:.1e} on the section. "
@@ -123,10 +124,10 @@ class Trajectory(Summarised, WithAxes, AbstractStart):
             )
         return Trajectory(
             model=self.model,
-            ts=jnp.asarray(between_samples(ts, places)),
+            ts=jnp.asarray(interpolate(ts, places, NODES)),
             z=jnp.asarray(z),
             points=self.points,
-            _drive_modes=jnp.asarray(between_samples(np.asarray(self._drive_modes), places)),
+            _drive_modes=jnp.asarray(interpolate(np.asarray(self._drive_modes), places, NODES)),
             _final=self._final,
         )
 

@@ -3,8 +3,8 @@
 import equinox as eqx
 
 from .._arguments import whole_number
-from ..equations.grid import MAX_HARMONICS, MAX_STEPS, Resolution, check_size
 from ..equations.ladder import fewest_steps
+from ..equations.resolution import MAX_HARMONICS, MAX_STEPS, Resolution, check_size
 from ..interface.field import AbstractField, forcing_period
 from ..interface.first_grid import default_points
 from ..interface.layout import check_points, layout

@@ -10,8 +10,8 @@ from .._arguments import whole_number
 from .._devices import Device, memory_of
 from .._errors import SizeLimitError
 from .._schedule import schedule
-from ..equations.grid import matrix_entries, prefers_matrix
 from ..equations.krylov import cycle_length
+from ..equations.resolution import matrix_entries, prefers_matrix
 from .solution import Solution
 
 # A batch of the default size may take this share of a device's memory. The estimate is rough, and a

@@ -15,8 +15,8 @@ from .._fourier import fit, time_basis
 from ..coupling.angles import by_angle, from_angles, with_angles
 from ..coupling.shifts import Multiplier
 from ..coupling.transform import Transform
-from ..equations.grid import Resolution, chunk_width
-from ..equations.ladder import angles_from
+from ..equations.grid import chunk_width
+from ..equations.ladder import angles_after
 from ..equations.local import (
     Mesh,
     Series,
@@ -26,6 +26,7 @@ from ..equations.local import (
     local_nodes,
     scaled_coefficients,
 )
+from ..equations.resolution import Resolution
 from ..interface.field import AbstractField
 from ..interface.frame import rotation_of
 from ..interface.inputs import SecondAngle
@@ -180,7 +181,7 @@ def evaluate_moving(
 
 def angles_of_values(resolution: Resolution) -> int:
     """The angles at which a torus's z is found. Interpolating it takes more than a sum does."""
-    return angles_from(resolution.angles + 2) if resolution.is_torus else 1
+    return angles_after(resolution.angles) if resolution.is_torus else 1
 
 
 @lean_jit

@@ -14,12 +14,13 @@ from jax.core import eval_context
 from jaxtyping import Array, Float
 
 from .._tracing import is_traced
-from ..equations.grid import Fusion, Grid, Resolution
+from ..equations.grid import Fusion, Grid
 from ..equations.jacobian import linear_solver, linearise
 from ..equations.line import Line, along_leaf
 from ..equations.linear import EXACT, Inverse, Vector
 from ..equations.local import Series, harmonics_of
 from ..equations.newton import newton, tangent_at
+from ..equations.resolution import Resolution
 from ..equations.system import Problem, System
 from ..equations.unknowns import unpack
 from ..interface.field import AbstractField

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from .._arguments import positive_number
 from .._errors import AccuracyWarning, ConvergenceError, SizeLimitError
 from ..equations.accuracy import Errors, Lost
-from ..equations.grid import Resolution, check_size
 from ..equations.ladder import finer
 from ..equations.local import drive_scale
 from ..equations.newton import Root
+from ..equations.resolution import Resolution, check_size
 from ..equations.status import PRIMES, Status, repeats
 from ..equations.unknowns import unpack
 from ..interface.field import forcing_period

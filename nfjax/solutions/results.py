@@ -14,10 +14,9 @@ from .._arguments import UserArray, real_array
 from .._display import Summarised
 from .._errors import SizeLimitError, require_x64
 from .._tables import Labelled, WithAxes, of_field
-from .._tracing import concrete, detach, is_traced
-from ..equations.grid import Resolution
+from .._tracing import Numbers, concrete, detach, is_traced
 from ..equations.local import Series, harmonics_of
-from ..equations.unknowns import Numbers
+from ..equations.resolution import Resolution
 from ..interface.field import AbstractField
 from ..interface.frame import Frame
 from ..interface.inputs import SecondAngle

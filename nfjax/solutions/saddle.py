@@ -8,8 +8,8 @@ from scipy.special import expit
 
 from .._errors import ConvergenceError
 from .._fourier import derivative, host_fit, host_sample, multiply
-from ..equations.grid import Resolution
 from ..equations.linear import TINY
+from ..equations.resolution import Resolution
 from ..interface.field import AbstractField
 from .refine import converge
 from .solution import Solution

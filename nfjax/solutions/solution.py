@@ -15,9 +15,10 @@ from ..coupling.modes import rebase
 from ..equations.accuracy import Errors, defects, weigh
 from ..equations.angle_error import angle_error
 from ..equations.detail import find_detail
-from ..equations.grid import Grid, Resolution, check_size
+from ..equations.grid import Grid
 from ..equations.local import Series, drive_scale, harmonics_of
 from ..equations.newton import Root, misfit, newton
+from ..equations.resolution import Resolution, check_size
 from ..equations.symmetry import SLOWEST, velocity_unit
 from ..equations.system import STEP_TOL, Problem, pose
 from ..interface.field import AbstractField, forcing_period

@@ -5,8 +5,8 @@ import jax
 import numpy as np
 
 from .._tracing import detach, is_traced
-from ..equations.grid import check_size
 from ..equations.newton import Root, newton
+from ..equations.resolution import check_size
 from ..equations.system import pose
 from ..interface.field import AbstractField, forcing_period
 from ..interface.inputs import terms_of

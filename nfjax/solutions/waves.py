@@ -15,9 +15,9 @@ from .._fourier import derivative, host_sample
 from .._tracing import concrete, is_traced, namespace
 from ..coupling.domains import AbstractPeriodicDomain
 from ..coupling.modes import mode_angles, quarter_wave
-from ..equations.grid import Resolution
 from ..equations.local import harmonics_of
 from ..equations.newton import Root
+from ..equations.resolution import Resolution
 from ..equations.symmetry import space_generators
 from ..interface.field import AbstractField, forcing_period
 from ..parameters.parts import Scalar

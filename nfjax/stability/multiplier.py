@@ -17,8 +17,9 @@ from .._compile import lean_jit
 from .._errors import ConvergenceError, SizeLimitError
 from .._tracing import concrete, detach, is_traced
 from ..equations.critical import Exponent, characteristic_matrix
-from ..equations.grid import Grid, matrix_entries
+from ..equations.grid import Grid
 from ..equations.local import Series
+from ..equations.resolution import matrix_entries
 from ..interface.field import AbstractField
 from ..parameters.parts import Scalar
 from ..solutions.results import AbstractSolution, read_solution

@@ -19,9 +19,10 @@ from jaxtyping import Array, Complex, Float
 from .._compile import rehearsed, small_jit
 from .._errors import SizeLimitError
 from .._threads import in_waves
-from ..equations.grid import Fusion, Grid, Resolution
+from ..equations.grid import Fusion, Grid
 from ..equations.local import magnus_samples
 from ..equations.loop import Chunk, Nodes, sampled
+from ..equations.resolution import Resolution
 from ..equations.response import Linearisation, feedthrough_response
 from ..interface.sites import Coefficients
 from ..riccati.segments import running_product

@@ -20,8 +20,8 @@ from .._errors import SizeLimitError
 from .._fourier import derivative, fit, sample
 from .._records import cached
 from ..equations.flow import Flow, LocalSystem
-from ..equations.grid import is_small_ode
 from ..equations.local import harmonics_of, local_nodes
+from ..equations.resolution import is_small_ode
 from ..equations.shooting import cyclic, in_segments, propagators, step_matrices
 from ..interface.field import forcing_period
 from ..interface.frame import InFrame

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..curves.point import Bifurcation, BranchData, End, Placed, Point, Setting
-from ..equations.grid import Resolution
+from ..equations.resolution import Resolution
 from ..equations.unknowns import DIRECTIONS, pack, unpack
 from ..interface.field import AbstractField
 from ..interface.frame import rotates

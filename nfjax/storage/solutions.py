@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..equations.grid import Resolution
+from ..equations.resolution import Resolution
 from ..interface.field import AbstractField
 from ..interface.frame import Frame, rotates
 from ..interface.inputs import SecondAngle

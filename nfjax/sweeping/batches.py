@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import Generic, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -13,11 +13,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from .._devices import MEMBERS, Device, mesh_of, place, read_devices
+from .._tracing import Numbers
 from ..solutions.batch_size import members_per_device
 from ..solutions.solution import Solution
 from ..solutions.solve import solve_near
-
-Numbers = TypeVar("Numbers", np.ndarray, Array)
 
 
 class Members(NamedTuple, Generic[Numbers]):

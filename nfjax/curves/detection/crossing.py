@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
-from ...equations.grid import Resolution
+from ...equations.resolution import Resolution
 from ...stability.problem import Sizes
 from ...stability.refinement import analyse
 from ..curve import FAILURES, Curve

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._errors import ConvergenceError, SizeLimitError
 from ...coupling.angles import by_angle
-from ...equations.grid import Resolution
 from ...equations.ladder import rung
+from ...equations.resolution import Resolution
 from ...interface.frame import Frame
 from ...solutions.refine import refine, stride
 from ...solutions.solution import Solution
@@ -132,21 +132,22 @@ def torus_end(curve: Curve, last: Point, part: VanishingPart) -> Ending:
     limit = vanished(curve, last, [part])
     points, harmonics, steps, angles = limit.resolution
     series = by_angle(curve.series(limit.x, limit.resolution), angles)
-    period = limit.period
-    other = limit.second_period
     if part.kind == "torus":
         series = series[:, 0]
+        period = limit.period
+        lost_period = limit.second_period
     else:
         # The rhythm in time has gone, and that of the second angle is the orbit.
         series = series[..., 0].mT
-        period, other = other, period
+        period = limit.second_period
+        lost_period = limit.period
         harmonics = angles // 2
-        steps = steps * period / other
+        steps = steps * period / lost_period
     model = curve.model_of(limit)
     given = Resolution(points=points, harmonics=harmonics, steps=1)
     orbit = Solution.of(model, series, period, given, curve.setting.pinned, Frame(limit.rotation))  # pyright: ignore
     orbit = refine(orbit.recast(rung(model, points, harmonics, steps, {})), curve.setting.tol)
-    found = _crossing(curve, last, orbit, "torus", np.exp(2j * np.pi * period / other))
+    found = _crossing(curve, last, orbit, "torus", np.exp(2j * np.pi * period / lost_period))
     return Ending(found, End("torus", f"{_FATES['torus']} at {curve.describe(found.point)}."))
 
 

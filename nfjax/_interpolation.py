@@ -1,35 +1,43 @@
 """Polynomial interpolation between evenly spaced samples, from the nearest few of them."""
 
 import math
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
+
+from ._tracing import Numbers, namespace
+
+
+def are_evenly_spaced(times: Float[np.ndarray, " times"]) -> bool:
+    return len(times) < 3 or np.allclose(np.diff(times), times[1] - times[0], atol=0)
 
 
 def interpolate(
-    samples: Float[Array, "samples columns"],
-    places: Float[Array, " places"],
+    samples: Inexact[Numbers, "samples *rest"],
+    places: Float[Numbers, " places"],
     count: int,
     *,
-    periodic: bool,
-) -> Float[Array, "places columns"]:
+    periodic: bool = False,
+) -> Inexact[Numbers, "places *rest"]:
     """The values at some places, which count in samples, from the `count` samples round each."""
+    xp = namespace(samples, places)
     count = min(count, len(samples))
-    first = jnp.floor(places).astype(int) - (count // 2 - 1)
+    first = xp.floor(places).astype(int) - (count // 2 - 1)
     if not periodic:
-        first = jnp.clip(first, 0, len(samples) - count)
-    offset = (places - first)[:, None]
+        first = xp.clip(first, 0, len(samples) - count)
+    offset = (places - first).reshape(-1, *(1,) * (samples.ndim - 1))
     # Newton's form, p = Σ_k Δᵏy · binomial(offset, k), would be shorter. Lagrange's is exact at
     # each sample, whatever the rounding.
-    total = jnp.zeros(())
+    total = xp.zeros(())
     for k in range(count):
         others = [other for other in range(count) if other != k]
-        weight = math.prod(offset - other for other in others) / np.prod(
-            k - np.array(others, float)
+        weight = math.prod(offset - other for other in others) / math.prod(
+            k - other for other in others
         )
-        total += weight * samples[(first + k) % len(samples)]
-    return total
+        total = total + weight * samples[(first + k) % len(samples)]
+    return cast(Numbers, total)
 
 
 def periodic_error(samples: Float[Array, "samples columns"], count: int) -> Float[Array, ""]:
