@@ -90,6 +90,8 @@ def test_another_model_compiles_no_kernel_of_the_riccati_pass(alternating):
 
 
 def test_the_number_of_threads_changes_no_bit(alternating, monkeypatch):
+    # A GPU would take this grid as one chunk, which leaves the threads nothing to share.
+    monkeypatch.setenv("NFJAX_SCHEDULE", "cpu")
     found = []
     for threads in (1, 2):
         monkeypatch.setattr(_threads, "thread_count", lambda n=threads: n)

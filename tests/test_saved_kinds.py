@@ -175,6 +175,10 @@ def test_files_of_format_3_open():
     assert len(network.spikes()[0]) == round(2 * network.firing_rate().sum())
 
 
+# With these options each batch is one member, on any device.
+ONE_BY_ONE = {"batch_size": 1, "progress": False}
+
+
 class Counted:
     """Counts the batches that are solved, and raises an error in place of one of them."""
 
@@ -194,7 +198,7 @@ class Counted:
 @settings(max_examples=8)
 @given(st.integers(2, 10))
 def test_a_sweep_that_fails_anywhere_resumes_to_the_same_members(resting, tmp_path_factory, when):
-    options = {"checkpoint": tmp_path_factory.mktemp("sweep") / "run.npz", "progress": False}
+    options = {"checkpoint": tmp_path_factory.mktemp("sweep") / "run.npz", **ONE_BY_ONE}
     with pytest.MonkeyPatch.context() as patch, pytest.raises(MemoryError):
         Counted(patch, when, MemoryError)
         nf.sweep(resting, GRID, **options)
@@ -214,12 +218,12 @@ def test_the_checkpoint_is_written_before_the_sweep_ends(resting, tmp_path, monk
         return solve(*arguments)
 
     monkeypatch.setattr(Batches, "__call__", watched)
-    nf.sweep(resting, GRID, checkpoint=path, progress=False)
+    nf.sweep(resting, GRID, checkpoint=path, **ONE_BY_ONE)
     assert seen[:2] == [0, 1]
 
 
 def test_a_finished_checkpoint_solves_only_new_members(resting, tmp_path, monkeypatch):
-    options = {"checkpoint": tmp_path / "run.npz", "progress": False}
+    options = {"checkpoint": tmp_path / "run.npz", **ONE_BY_ONE}
     first = nf.sweep(resting, GRID, **options)
     batches = Counted(monkeypatch)
     for start in (first[0, 1], resting):

@@ -73,7 +73,7 @@ def test_an_interrupt_keeps_the_finished_members(coarse, monkeypatch):
 
     monkeypatch.setattr(Batches, "__call__", interrupted)
     with pytest.warns(nf.AccuracyWarning, match="2 of 4"):
-        result = nf.sweep(coarse, {"eta0": [-0.7, -0.8, -0.9, -1.0]}, progress=False)
+        result = nf.sweep(coarse, {"eta0": [-0.7, -0.8, -0.9, -1.0]}, batch_size=1, progress=False)
     assert not result.complete and result.converged.tolist() == [True, True, False, False]
 
 
