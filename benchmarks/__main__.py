@@ -3,7 +3,9 @@
 import argparse
 import os
 import platform
+import sys
 import tempfile
+import traceback
 from pathlib import Path
 
 from .sections import RELEASE, SECTIONS
@@ -39,10 +41,20 @@ def main() -> None:
             f"{machine['jax']}; {machine['flops'] / 1e9:.0f} GFLOP/s on a float64 matrix product."
         ]
         print(parts[0], flush=True)
+        failed = []
         for name in options.only:
-            parts.append(f"## {SECTIONS[name].__doc__}\n\n{SECTIONS[name](context)}")
+            try:
+                text = SECTIONS[name](context)
+            except Exception as error:
+                # The other sections do not depend on this one, and a whole run is long.
+                traceback.print_exc()
+                failed.append(name)
+                text = f"FAILED: {error}"
+            parts.append(f"## {SECTIONS[name].__doc__}\n\n{text}")
             print(f"\n{parts[-1]}\n", flush=True)
             (options.out / "results.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+    if failed:
+        sys.exit(f"Some sections failed. To repeat them, pass --only {' '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -134,15 +134,14 @@ def gradient(start: str, eta0: float) -> Result:
         return nf.solve(orbit.model.replace(eta0=profile), orbit).period
 
     target = orbit.model.replace(eta0=profile)
-    problem = pose(
-        target, orbit.model, orbit.coefficients, orbit.period, None, unwrap(orbit).cycles
-    )
+    guess = unwrap(orbit)
+    problem = pose(target, guess.model, guess.series, guess.period, guess.frame, guess.cycles)
     slope = jax.jit(jax.grad(period))
     return {
         "solve": warm(lambda: period(profile)),
         "gradient": warm(lambda: slope(profile)),
         "plain": warm(lambda: jax.grad(period)(profile)),
-        "jacobians": int(newton(problem, unwrap(orbit).grid()).jacobians),
+        "jacobians": int(newton(problem, guess.grid()).jacobians),
     }
 
 
