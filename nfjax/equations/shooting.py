@@ -37,9 +37,10 @@ from .local import Series, harmonics_of
 
 # Enough that no segment grows by many orders, and few enough for a small matrix.
 _SEGMENTS = 32
-# A long period has one for this many nodes, as far as the matrix then stays within this size.
+# A long period has one for this many nodes.
 _NODES_A_SEGMENT = 32
-_LARGEST_MATRIX = 1024
+# That stops at this size of matrix. Factorising a larger one costs more than it saves in GMRES.
+_LARGEST_MATRIX = 256
 # A shift in time solves the system for r = 0. This much damping a period keeps it regular.
 _DAMPING = 1e-6
 
