@@ -9,8 +9,8 @@ import nfjax as nf
 from .timing import Result, warm
 
 SIZES = {"points": 256, "harmonics": 10, "steps": 64}
-# Release 7aa8b57 lists no eigenvalue of the network at rest below this, so none is compared.
-_DEEPEST = -0.8
+# The real part of the leading eigenvalue of 300 nodes at rest, from their dense Jacobian.
+_LEADING_AT_REST = -0.99681026
 
 
 def theta(eta0: float = -0.7, gamma: float = 0.01, **options: object) -> nf.ThetaField:
@@ -87,7 +87,11 @@ def large_calls() -> Result:
         return np.real(spectrum.exponents).max(initial=spectrum.cutoff)
 
     def leading_at_rest(state: nf.SteadyState) -> float:
-        return max(leading(state), _DEEPEST)
+        # A release may stop its search before that eigenvalue, and then gives its cutoff.
+        spectrum = nf.floquet(state, progress=False)
+        found = np.real(spectrum.exponents).max(initial=spectrum.cutoff)
+        np.testing.assert_allclose(found, max(_LEADING_AT_REST, spectrum.cutoff), rtol=1e-6)
+        return np.real(spectrum.essential_exponents).max()
 
     def stronger(orbit: nf.Orbit) -> jax.Array:
         return nf.solve(orbit.model.replace({"connections.0.weight": -10.1}), orbit).period
