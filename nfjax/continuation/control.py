@@ -75,12 +75,12 @@ class StepControl:
         """Find an end for the step from the last of `points` such that it hides no bifurcation.
 
         That is the first of `ahead`, or a point on the way to it. If no halving helps, the whole
-        step is taken and is noted as uncleared.
+        step is taken and is noted as uncleared. So a step that is taken back never returns as it
+        was, which would repeat for ever.
         """
         curve = self.curve
         tip = points[-1]
         goal = ahead[0]
-        verdict = None
         for halvings in range(_HALVINGS + 1):
             end = ahead[0]
             # The steps of a run without stability may not have respected a delay's phase.
@@ -92,15 +92,16 @@ class StepControl:
             if verdict == Verdict.SUSPECT:
                 shortest *= _SHORTEST_SUSPECT
             is_last_try = length < shortest or halvings == _HALVINGS
+            taken = goal if end is goal else end._replace(step=_REGROWTH * length)
             # With no verdict, a step this short is the first, to a bound right beside the start.
             if verdict == Verdict.CLEAR or (is_last_try and verdict != Verdict.UNCLEAR):
-                return goal if end is goal else end._replace(step=_REGROWTH * length)
+                return taken
             middle = None if is_last_try else self._middle(tip, end)
             if middle is None:
+                if verdict == Verdict.SUSPECT:
+                    return taken
                 break
             ahead = [middle, *ahead]
-        if verdict == Verdict.SUSPECT:
-            return goal
         self.uncleared.append(Step(start=tip, end=goal))
         return goal._replace(certain=False, step=_ESCAPE * goal.step)
 
