@@ -23,6 +23,7 @@ _POINTS_PER_ANGLE = 16
 _CONSTANT = 1e-3
 _SIZE = (4.5, 4.0)
 _PLANE: tuple[Quantity, Quantity] = ("firing_rate", "voltage")
+_AXES = [LABELS[name] for name in _PLANE]
 
 
 def _of_torus(torus: QuasiPeriodicOrbit, quantity: Quantity) -> np.ndarray:
@@ -38,7 +39,7 @@ def _of_torus(torus: QuasiPeriodicOrbit, quantity: Quantity) -> np.ndarray:
 
 def _draw_dots(ax: "Axes", dots: np.ndarray, ranges: np.ndarray, color: "ColorType") -> None:
     """Draw the two rows of `dots` against each other, or the return map of the one that varies."""
-    labels = [LABELS[name] for name in _PLANE]
+    labels = _AXES
     varying = np.flatnonzero(np.ptp(dots, axis=1) > _CONSTANT * ranges)
     if len(varying) == 1:
         (row,) = varying
@@ -93,5 +94,5 @@ def section(
         raise ValueError("`at` is for a trajectory. Simulate from the torus to cut it elsewhere.")
     ax = panel(ax, size=_SIZE)
     ax.plot(*shown(_of_torus(motion, name) for name in _PLANE), color=color or colour(0))
-    ax.set(xlabel=LABELS["firing_rate"], ylabel=LABELS["voltage"])
+    ax.set(xlabel=_AXES[0], ylabel=_AXES[1])
     return ax

@@ -5,8 +5,6 @@ cross between them go the same way. Each is then confirmed by the condition that
 that cannot be is marked as not `certain`.
 """
 
-import contextlib
-
 import numpy as np
 
 from ..._errors import ConvergenceError
@@ -32,7 +30,7 @@ _MORE_ACCURATE = 30
 _LEAST_GAIN = 3
 # It may then lie between these shares of the step.
 _WIDER = (-0.5, 1.5)
-# A solution with an error below this needs no such check.
+# A solution with an error below this needs no such check. Rounding may allow none that is better.
 _EXACT = 1e-9
 # A multiplier whose angle is within this of π is real and negative.
 _ANGLE_ROUNDING = 1e-9
@@ -94,8 +92,8 @@ def singular_points(curve: Curve, a: Point, b: Point) -> list[Bifurcation]:
     """The branch points that the determinant shows, between two points that lack a spectrum."""
     if not curve.passes_singularity(a, b):
         return []
-    if has_equal_nodes(curve, a):
-        # Its zero may be a multiple one, which only the spectrum can count and locate well.
+    if has_equal_nodes(curve, a) or not a.resolution.is_fixed_by(curve.setting.pinned):
+        # Only the spectrum counts a multiple zero, and resolves the direction of the new branch.
         start = with_stability(curve, a, persist=False)
         end = with_stability(curve, b, persist=False)
         events = [event for event in crossings(curve, start, end) if event.kind == "branch_point"]
@@ -106,9 +104,10 @@ def singular_points(curve: Curve, a: Point, b: Point) -> list[Bifurcation]:
     if zero.change == Change.JUMP:
         return []
     event = Bifurcation(kind="branch_point", point=zero.point, certain=zero.change == Change.ZERO)
-    with contextlib.suppress(*FAILURES):
+    try:
         return [_checked_when_finer(curve, a, b, event)]
-    return [event]
+    except FAILURES:
+        return [event._replace(certain=False)]
 
 
 def _opposite_signs(
@@ -146,7 +145,8 @@ def _checked_when_finer(curve: Curve, a: Point, b: Point, event: Bifurcation) ->
     error = max(a.error, b.error)
     if not error > _EXACT:
         return event
-    finer = curve.refine(curve.between(a, b, 0), tol=error / _MORE_ACCURATE).resolution
+    tol = max(error / _MORE_ACCURATE, _EXACT)
+    finer = curve.refine(curve.between(a, b, 0), tol=tol).resolution
     a = curve.resized(a, finer)
     b = curve.resized(b, finer)
     bracket = _opposite_signs(curve, a, b) or _opposite_signs(curve, a, b, _WIDER)
