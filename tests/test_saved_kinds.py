@@ -12,6 +12,7 @@ import pytest
 from cases import bump, plastic, theta, twenty_nodes, two_groups
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from moving import lopsided
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nfjax as nf
@@ -173,6 +174,21 @@ def test_files_of_format_3_open():
     assert_allclose(spectrum.exponents, [exact.max()], rtol=1e-7)
     assert run.ts[-1] == 2 and fields_of(run)["final"].history is not None
     assert len(network.spikes()[0]) == round(2 * network.firing_rate().sum())
+
+
+def test_files_of_a_torus_a_wave_and_a_homoclinic_curve_open():
+    torus, wave, curve = (
+        nf.load(DATA / f"format3_{name}.npz") for name in ("torus", "wave", "homoclinic")
+    )
+    assert_allclose(torus.frequencies, [1 / 1.7, 0.362675253], rtol=1e-6)
+    later = nf.simulate(torus.model, torus, 10.0, progress=False)
+    assert_allclose(later.firing_rate(), torus.firing_rate(later.ts), atol=1e-4)
+    assert eqx.tree_equal(wave.model, lopsided(0.15))
+    again = nf.solve(wave.model, wave)
+    assert wave.velocity > 0.1 and again.velocity == pytest.approx(float(wave.velocity))
+    gaps = curve.parameters["populations.0.gap"]
+    assert curve.kind == "homoclinic" and [end.kind for end in curve.ends] == ["bound"] * 2
+    assert np.interp(2.7, gaps, curve.parameters[ETA]) == pytest.approx(0.11210784)
 
 
 # With these options each batch is one member, on any device.
