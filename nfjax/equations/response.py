@@ -403,7 +403,9 @@ def local_response(
     assert sites.basis is not None
     if not steps:
         gain = rest_gains(sites, series, exponent)
-        matrix = jnp.einsum("odn,rn,sn->ords", gain * weights, sites.basis, sites.basis)
+        # einsum may multiply the two bases first, and JAX deprecates a complex product of reals.
+        basis = sites.basis.astype(gain.dtype)
+        matrix = jnp.einsum("odn,rn,sn->ords", gain * weights, basis, basis)
         return matrix[:, :, None, :, :, None]
     linear = Linearisation.of(sites, series, period, Mesh.uniform(steps), z)
     if exponent is not None:
