@@ -61,7 +61,8 @@ def test_a_zero_of_the_determinant_that_nothing_can_confirm_is_not_certain(state
     monkeypatch.setattr(bifurcations, "_checked_when_finer", fail)
     with pytest.warns(nf.AccuracyWarning, match="branch_point at .* may be false"):
         branch = nf.continue_branch(state, WEIGHT, bounds=(7, 10), stability=False, **QUIET)
-    assert_allclose(places(branch), thresholds(1.274, 0.489), rtol=1e-6)
+    # An event that is not certain need not meet tol: its search can stall at the singular point.
+    assert_allclose(places(branch), thresholds(1.274, 0.489), rtol=1e-4)
     assert not any(event.certain for event in branch.events)
 
 

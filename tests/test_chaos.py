@@ -13,6 +13,9 @@ from nfjax._interpolation import interpolate
 from nfjax.simulation.section import NODES, upward_zeros
 
 QUIET = {"progress": False}
+# The largest exponent of `forced(3.0)`, to ±0.0001. It is the mean of 60 runs to t = 1e5 of the
+# equations for the rate, the voltage and their tangent, by classical Runge-Kutta steps of 0.01.
+CHAOS = 0.1828
 
 
 def assert_within_error(found, expected, most):
@@ -26,14 +29,14 @@ def floquet_exponents(solution, count):
 
 def test_chaos_has_the_reference_exponent():
     found = nf.lyapunov_exponents(forced(3.0), 0.0, 1e5, 2, **QUIET)
-    assert abs(found.exponents[0] - 0.184) < found.error[0] < 0.004
+    assert abs(found.exponents[0] - CHAOS) < found.error[0] < 0.004
     assert found.stable is None and "±" in repr(found)
 
 
 def test_the_error_of_a_short_run_covers_the_truth():
     starts = np.linspace(-0.8, 0.8, 20)
     runs = [nf.lyapunov_exponents(forced(3.0), z, 2000.0, 2, **QUIET) for z in starts]
-    misses = np.array([abs(run.exponents[0] - 0.184) / run.error[0] for run in runs])
+    misses = np.array([abs(run.exponents[0] - CHAOS) / run.error[0] for run in runs])
     assert (misses < 1).sum() >= 19 and np.median(misses) > 0.05
 
 
