@@ -29,6 +29,8 @@ def splitting(eta, gap):
     saddle, focus = saddle_and_focus(eta, gap)
     r, v = saddle
     rates, vectors = np.linalg.eig([[2 * v - gap, 2 * r], [-2 * np.pi**2 * r, 2 * v]])
+    # A saddle has real eigenvalues, but newer versions of NumPy return them as complex numbers.
+    rates, vectors = rates.real, vectors.real
 
     def flow(t, y, sign):
         r, v = y
